@@ -1,0 +1,1 @@
+"""Device protocols, mirror limits, the bench and the loop."""

@@ -1,0 +1,1 @@
+"""Frames in, wavefront out: prepare, capture, refine, judge."""

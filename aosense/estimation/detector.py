@@ -1,0 +1,42 @@
+"""What the user knows of the camera."""
+
+from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
+
+from aosense.checks import number_within, real_array
+
+
+@dataclass(frozen=True, eq=False)
+class Detector:
+    """The camera's noise and faults. What is not given is estimated from the frames.
+
+    gain: electrons per count.
+    read_noise: electrons RMS.
+    bias, saturation: counts, in the raw frames. Pixels at or above `saturation` are left out.
+    dark: counts to subtract, bias included. flat: relative sensitivity. bad_pixels: true where a
+        pixel is to be left out. Each has the shape of one frame.
+    """
+
+    gain: float | None = None
+    read_noise: float | None = None
+    _: KW_ONLY
+    bias: float | None = None
+    saturation: float | None = None
+    dark: np.ndarray | None = None
+    flat: np.ndarray | None = None
+    bad_pixels: np.ndarray | None = None
+
+    def __post_init__(self) -> None:
+        for name, low, high in (
+            ("gain", 1e-12, 1e15),
+            ("read_noise", 0.0, 1e6),
+            ("bias", -1e12, 1e12),
+            ("saturation", 1e-12, 1e30),
+        ):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, number_within(getattr(self, name), name, low, high))
+        for name in ("dark", "flat", "bad_pixels"):
+            if getattr(self, name) is not None:
+                # NaN in any of these marks a pixel to leave out.
+                object.__setattr__(self, name, real_array(getattr(self, name), name, ndim=2, finite=False))

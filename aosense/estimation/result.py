@@ -1,0 +1,125 @@
+"""The estimate: the same object from Python, the command line and the service."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from math import pi
+from typing import Any
+
+import numpy as np
+
+from aosense.errors import InputError, unknown_name
+from aosense.optics.zernike import noll_to_ansi, noll_to_fringe
+
+ARRAY_NAMES = ("opd_m", "amplitude", "measured", "model", "state")
+_INDEX_OF = {"noll": int, "ansi": noll_to_ansi, "fringe": noll_to_fringe}
+
+
+def _empty() -> np.ndarray:
+    return np.empty(0, np.float32)
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """A wavefront, and how far to trust it. Use it only where `status` is "ok".
+
+    zernike_nm, zernike_sigma_nm: RMS OPD and its standard error by Noll index, from Z2.
+    rms_nm, strehl: over the pupil, without piston, tip and tilt.
+    residual: |model - data| / |data| over the pixels used.
+    fitted: bench parameters that the fit freed, such as `f_number`. Keys end in their unit.
+    corner: (row, column) in the frames of the first pixel of `measured` and `model`.
+    opd_m: [y, x] map whose sides touch the pupil, without tip and tilt; zero where `amplitude` is.
+    amplitude: on the same grid, with a peak of 1.
+    measured, model: [plane, y, x] windows round the spot, in counts above the background.
+        Pixels that the fit left out are NaN in `measured`.
+    state: opaque numbers that make `Estimator.estimate(start=...)` fast.
+
+    An array that a service reply or a file did not carry is empty.
+    """
+
+    status: str
+    warnings: list[str]
+    method: str
+    zernike_nm: dict[int, float]
+    zernike_sigma_nm: dict[int, float]
+    rms_nm: float
+    strehl: float
+    residual: float
+    seconds: float
+    wavelength_m: float
+    fitted: dict[str, Any] = field(default_factory=dict)
+    corner: tuple[int, int] = (0, 0)
+    opd_m: np.ndarray = field(default_factory=_empty, repr=False)
+    amplitude: np.ndarray = field(default_factory=_empty, repr=False)
+    measured: np.ndarray = field(default_factory=_empty, repr=False)
+    model: np.ndarray = field(default_factory=_empty, repr=False)
+    state: np.ndarray = field(default_factory=_empty, repr=False)
+
+    @property
+    def phase_rad(self) -> np.ndarray:
+        """`opd_m` as unwrapped phase."""
+        return self.opd_m * (2 * pi / self.wavelength_m)
+
+    @property
+    def coefficients_m(self) -> np.ndarray:
+        """The Zernike coefficients as a vector in metres; element 0 is Z2."""
+        return 1e-9 * np.array([self.zernike_nm[noll] for noll in sorted(self.zernike_nm)])
+
+    def zernike(self, order: str = "noll", unit: str = "nm", sigma: bool = False) -> dict[int, float]:
+        """Coefficients, or their errors, by "noll", "ansi" or "fringe" index, in "nm", "waves" or "rad".
+
+        Only the numbering changes with `order`: every mode keeps unit RMS.
+        """
+        waves_per_nm = 1e-9 / self.wavelength_m
+        per_nm = {"nm": 1.0, "waves": waves_per_nm, "rad": 2 * pi * waves_per_nm}
+        if order not in _INDEX_OF:
+            raise unknown_name("Zernike order", order, _INDEX_OF)
+        if unit not in per_nm:
+            raise unknown_name("unit", unit, per_nm)
+        values = self.zernike_sigma_nm if sigma else self.zernike_nm
+        return dict(sorted((_INDEX_OF[order](noll), nm * per_nm[unit]) for noll, nm in values.items()))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything but the arrays, ready for JSON."""
+        return {
+            "status": self.status,
+            "warnings": list(self.warnings),
+            "method": self.method,
+            "zernike_nm": {str(noll): nm for noll, nm in self.zernike_nm.items()},
+            "zernike_sigma_nm": {str(noll): nm for noll, nm in self.zernike_sigma_nm.items()},
+            "rms_nm": self.rms_nm,
+            "strehl": self.strehl,
+            "residual": self.residual,
+            "seconds": self.seconds,
+            "wavelength_m": self.wavelength_m,
+            "fitted": dict(self.fitted),
+            "corner_px": list(self.corner),
+        }
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """The arrays that this result holds, by name."""
+        return {name: getattr(self, name) for name in ARRAY_NAMES if getattr(self, name).size}
+
+    @classmethod
+    def from_dict(
+        cls, document: Mapping[str, Any], arrays: Mapping[str, np.ndarray] | None = None
+    ) -> "Result":
+        """The inverse of `to_dict` and `arrays`. Keys that it does not know are passed over."""
+        try:
+            row, column = document.get("corner_px", (0, 0))
+            return cls(
+                status=str(document["status"]),
+                warnings=[str(sentence) for sentence in document["warnings"]],
+                method=str(document["method"]),
+                zernike_nm={int(noll): float(nm) for noll, nm in document["zernike_nm"].items()},
+                zernike_sigma_nm={int(noll): float(nm) for noll, nm in document["zernike_sigma_nm"].items()},
+                rms_nm=float(document["rms_nm"]),
+                strehl=float(document["strehl"]),
+                residual=float(document["residual"]),
+                seconds=float(document["seconds"]),
+                wavelength_m=float(document["wavelength_m"]),
+                fitted=dict(document.get("fitted", {})),
+                corner=(int(row), int(column)),
+                **{name: array for name, array in (arrays or {}).items() if name in ARRAY_NAMES},
+            )
+        except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
+            raise InputError(f"not an aosense result: missing or bad field ({error})") from None

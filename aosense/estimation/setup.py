@@ -1,0 +1,151 @@
+"""An estimator's settings, checked, and their form in messages and files."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, Self
+
+import numpy as np
+
+from aosense.checks import integer_within, real_array
+from aosense.errors import InputError, unknown_name
+from aosense.estimation.detector import Detector
+from aosense.optics.system import Optics
+
+METHODS = ("auto", "ml", "copr", "gs", "airls", "altmin", "phasecut", "phaselift")
+FIT_TERMS = ("amplitude", "sampling", "source_size", "defocus_scale", "defocus_shape", "pixels")
+MAX_NOLL = 496
+SETUP_KEYS = ("optics", "detector", "defocus_m", "z_m", "method", "max_noll", "fit", "options")
+SETUP_ARRAYS = ("diversity_m", "pupil", "dark", "flat", "bad_pixels")
+
+# JSON key -> argument
+_OPTICS_KEYS = {
+    "wavelength_m": "wavelength",
+    "pixel_size_m": "pixel_size",
+    "spider_angle_rad": "spider_angle",
+    "bandwidth_m": "bandwidth",
+    "source_size_m": "source_size",
+} | {name: name for name in ("f_number", "na", "index", "sampling", "obscuration", "spiders", "spider_width")}
+_DETECTOR_KEYS = {name: name for name in ("gain", "read_noise", "bias", "saturation")}
+_DETECTOR_ARRAYS = ("dark", "flat", "bad_pixels")
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """See `Estimator`, which is a set-up that can also estimate."""
+
+    optics: Optics
+    defocus: Sequence[float] | np.ndarray | None = None
+    _: KW_ONLY
+    z: Sequence[float] | np.ndarray | None = None
+    diversity: np.ndarray | None = None
+    detector: Detector | None = None
+    method: str = "auto"
+    max_noll: int = 37
+    fit: Sequence[str] = ()
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.optics, Optics):
+            raise InputError("optics must be an aosense.Optics")
+        if not isinstance(self.detector, Detector | None):
+            raise InputError("detector must be an aosense.Detector")
+        if not isinstance(self.method, str) or self.method not in METHODS:
+            raise unknown_name("method", self.method, METHODS)
+        if not isinstance(self.options, Mapping):
+            raise InputError("options must map names to values")
+        object.__setattr__(self, "options", dict(self.options))
+        object.__setattr__(self, "max_noll", integer_within(self.max_noll, "max_noll", 4, MAX_NOLL))
+        self._check_fit()
+        self._check_planes()
+
+    def _check_fit(self) -> None:
+        names = (self.fit,) if isinstance(self.fit, str) else self.fit
+        if not isinstance(names, list | tuple | set | frozenset):
+            raise InputError(f"fit must be a list of names from {', '.join(FIT_TERMS)}")
+        for name in names:
+            if not isinstance(name, str) or name not in FIT_TERMS:
+                raise unknown_name("term to fit", name, FIT_TERMS)
+        object.__setattr__(self, "fit", tuple(name for name in FIT_TERMS if name in names))
+
+    def _check_planes(self) -> None:
+        counts = {}
+        for name, ndim, limit_m in (("defocus", 1, 1e-3), ("z", 1, 10.0), ("diversity", 3, 1e-3)):
+            if getattr(self, name) is not None:
+                array = real_array(getattr(self, name), name, ndim, unit="m")
+                if np.abs(array).max() > limit_m:
+                    raise InputError(f"{name} reaches {np.abs(array).max():g} m: it must be in metres")
+                object.__setattr__(self, name, array)
+                counts[name] = len(array)
+        if not counts:
+            raise InputError("give the planes: defocus, z or diversity")
+        if "defocus" in counts and "z" in counts:
+            raise InputError("give defocus or z, not both")
+        if len(set(counts.values())) > 1:
+            raise InputError(f"plane counts differ: {', '.join(f'{n} in {k}' for k, n in counts.items())}")
+        if self.diversity is not None and not self.diversity.shape[1] == self.diversity.shape[2] >= 8:
+            raise InputError("diversity maps must be square and at least 8 x 8, as [plane, y, x]")
+        if self.z is not None:
+            self.optics.stage_opd(np.zeros(1))
+
+    @property
+    def planes(self) -> int:
+        """How many frames a stack must have."""
+        return next(len(given) for given in (self.defocus, self.z, self.diversity) if given is not None)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The settings as the JSON keys of a service request. See `arrays` for the rest."""
+        document: dict[str, Any] = {"optics": _given(self.optics, _OPTICS_KEYS)}
+        for key, positions in (("defocus_m", self.defocus), ("z_m", self.z)):
+            if positions is not None:
+                document[key] = np.asarray(positions).tolist()
+        if self.detector is not None:
+            document["detector"] = _given(self.detector, _DETECTOR_KEYS)
+        return document | {
+            "method": self.method,
+            "max_noll": self.max_noll,
+            "fit": list(self.fit),
+            "options": dict(self.options),
+        }
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """The settings that are images, by their names in a service request."""
+        found = {"diversity_m": self.diversity, "pupil": self.optics.pupil}
+        found |= {name: getattr(self.detector, name, None) for name in _DETECTOR_ARRAYS}
+        return {name: array for name, array in found.items() if array is not None}
+
+    @classmethod
+    def from_dict(cls, document: Mapping[str, Any], arrays: Mapping[str, np.ndarray] | None = None) -> Self:
+        """The inverse of `to_dict` and `arrays`. Unknown keys are refused."""
+        arrays = arrays or {}
+        for kind, given, known in (("setting", document, SETUP_KEYS), ("array", arrays, SETUP_ARRAYS)):
+            for key in given:
+                if key not in known:
+                    raise unknown_name(kind, key, known)
+        optics = _arguments(document.get("optics"), "optics", _OPTICS_KEYS)
+        if "wavelength" not in optics:
+            raise InputError("optics needs wavelength_m")
+        detector = _arguments(document.get("detector"), "detector", _DETECTOR_KEYS)
+        detector |= {name: arrays[name] for name in _DETECTOR_ARRAYS if name in arrays}
+        return cls(
+            Optics(**optics, pupil=arrays.get("pupil")),
+            defocus=document.get("defocus_m"),
+            z=document.get("z_m"),
+            diversity=arrays.get("diversity_m"),
+            detector=Detector(**detector) if detector else None,
+            **{key: document[key] for key in ("method", "max_noll", "fit", "options") if key in document},
+        )
+
+
+def _given(source: object, keys: Mapping[str, str]) -> dict[str, Any]:
+    return {key: getattr(source, name) for key, name in keys.items() if getattr(source, name) is not None}
+
+
+def _arguments(table: Any, title: str, keys: Mapping[str, str]) -> dict[str, Any]:
+    if table is None:
+        return {}
+    if not isinstance(table, Mapping):
+        raise InputError(f"{title} must map names to values")
+    for key in table:
+        if key not in keys:
+            raise unknown_name(f"{title} key", key, keys)
+    return {keys[key]: value for key, value in table.items() if value is not None}

@@ -1,0 +1,1 @@
+"""Stacks, results, bench files and logs."""

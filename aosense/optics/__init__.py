@@ -1,0 +1,1 @@
+"""Pupils, modal bases and propagation."""

@@ -1,0 +1,1 @@
+"""Phase retrieval on any linear operator."""

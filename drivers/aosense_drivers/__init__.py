@@ -1,0 +1,1 @@
+"""Simulated and real devices, found through entry points."""

@@ -1,0 +1,1 @@
+"""The window that an operator keeps open."""
