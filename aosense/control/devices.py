@@ -1,8 +1,12 @@
 """What a camera, a mirror and a stage must do. Drivers raise `DeviceError` when they fail."""
 
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
+
+from aosense.checks import number_within
 
 
 class Region(NamedTuple):
@@ -12,6 +16,35 @@ class Region(NamedTuple):
     y: int
     width: int
     height: int
+
+
+@dataclass(frozen=True)
+class MirrorLimits:
+    """Limits on a whole command, in command units. None means no limit.
+
+    max_command: on each actuator's magnitude. max_step: on its change in one send.
+    max_neighbour_difference: between adjacent actuators.
+    max_sum, max_sum_squares: on the total drive, as the sum of magnitudes and of squares.
+    """
+
+    max_command: float = 1.0
+    max_step: float | None = None
+    max_neighbour_difference: float | None = None
+    max_sum: float | None = None
+    max_sum_squares: float | None = None
+
+    def __post_init__(self) -> None:
+        for name, high in zip(vars(self), (1.0, 2.0, 2.0, 1e5, 1e5), strict=True):
+            if name == "max_command" or getattr(self, name) is not None:
+                object.__setattr__(self, name, number_within(getattr(self, name), name, 1e-3, high))
+
+    def within(self, other: "MirrorLimits | None") -> "MirrorLimits":
+        """The stricter of each limit."""
+        strictest = dict(vars(self))
+        for name, limit in vars(other or self).items():
+            if limit is not None and (strictest[name] is None or limit < strictest[name]):
+                strictest[name] = limit
+        return MirrorLimits(**strictest)
 
 
 @runtime_checkable
@@ -48,7 +81,10 @@ class Camera(Protocol):
 
 @runtime_checkable
 class Mirror(Protocol):
-    """Commands run from -1 to 1, are linear in the deflection, and are neutral at 0."""
+    """Commands run from -1 to 1, are linear in the deflection, and are neutral at 0.
+
+    A driver whose hardware has limits of its own also has an attribute `limits`, a `MirrorLimits`.
+    """
 
     @property
     def name(self) -> str:
@@ -76,3 +112,27 @@ class Stage(Protocol):
         """Return once the stage has arrived."""
 
     def close(self) -> None: ...
+
+
+class Truth(Protocol):
+    """What a simulated bench knows and a real one does not. Wavefronts leave out the planes' defocus."""
+
+    def opd_m(self) -> np.ndarray:
+        """The pupil's OPD as a square map, NaN outside it, without piston, tip and tilt."""
+
+    def zernike_nm(self, max_noll: int = 37) -> dict[int, float]:
+        """Coefficients from Z2, by Noll index."""
+
+    def strehl(self) -> float: ...
+
+    def best_strehl(self) -> float:
+        """The most that the mirror could reach, within its range and with its dead actuators."""
+
+    def inject(self, zernike_m: Mapping[int, float]) -> None:
+        """Add to the hidden aberration."""
+
+    def inject_random(self, rms_rad: float) -> None:
+        """Add a random aberration to the hidden one."""
+
+    def set_drift(self, rad_per_frame: float) -> None:
+        """Let the aberration wander by this RMS with each frame; 0 stops it."""

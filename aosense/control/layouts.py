@@ -1,0 +1,68 @@
+"""Where a mirror's actuators sit. Vendors number them differently: calibration finds the orientation."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from aosense.checks import integer_within, real_array
+from aosense.errors import InputError, unknown_name
+
+MAX_ACTUATORS = 10_000
+
+
+def _symmetric(edge: list[int], width: int) -> tuple[int, ...]:
+    return (*edge, *[width] * (width - 2 * len(edge)), *reversed(edge))
+
+
+# Actuators in each row. No rule gives them all: the smallest disc of 277 is not ALPAO's.
+LAYOUT_ROWS = {
+    "alpao-69": _symmetric([5, 7], 9),
+    "alpao-97": _symmetric([5, 7, 9], 11),
+    "alpao-241": _symmetric([7, 11, 13, 15, 15], 17),
+    "alpao-277": _symmetric([7, 9, 11, 13, 15, 17], 19),
+    "alpao-468": _symmetric([8, 12, 16, 18, 20, 20, 22, 22], 24),
+    "bmc-140": _symmetric([10], 12),
+    "bmc-952": _symmetric([12, 16, 20, 22, 24, 26, 28, 30, 30, 32, 32], 34),
+    "bmc-1020": _symmetric([30], 32),
+    "mirao-52": _symmetric([4, 6], 8),
+}
+
+
+def layout_positions(layout: str | Sequence[int] | np.ndarray) -> np.ndarray:
+    """[actuator, (x, y)] in pitches, from a layout's name, its row lengths, or the positions themselves."""
+    if isinstance(layout, str):
+        if layout not in LAYOUT_ROWS:
+            raise unknown_name("layout", layout, LAYOUT_ROWS)
+        layout = LAYOUT_ROWS[layout]
+    if isinstance(layout, list | tuple) and not any(isinstance(row, list | tuple) for row in layout):
+        layout = _centred_rows(layout)
+    positions = real_array(layout, "layout", ndim=2)
+    if positions.shape[1] != 2 or len(positions) > MAX_ACTUATORS:
+        raise InputError(f"a layout is x and y of at most {MAX_ACTUATORS} actuators, not {positions.shape}")
+    if len(np.unique(positions, axis=0)) < len(positions):
+        raise InputError("the layout puts two actuators in one place")
+    return positions
+
+
+def _centred_rows(rows: Sequence[int]) -> np.ndarray:
+    lengths = [integer_within(length, "a row of the layout", 1, 200) for length in rows]
+    integer_within(len(lengths), "the number of rows in the layout", 1, 200)
+    middle = (len(lengths) - 1) / 2
+    return np.array([(x - (n - 1) / 2, y - middle) for y, n in enumerate(lengths) for x in range(n)])
+
+
+def map_positions(grid: np.ndarray) -> np.ndarray:
+    """Positions from a picture of the mirror: actuator numbers from 1, or a mask of ones read by rows.
+
+    Cells without an actuator hold 0 or NaN. Numbers may start at 0 if those cells are negative or NaN.
+    """
+    cells = np.nan_to_num(real_array(grid, "actuator map", ndim=2, finite=False), nan=-1)
+    first = 0 if (cells == 0).sum() == 1 and cells.max() + 1 == (cells >= 0).sum() else 1
+    rows, columns = np.nonzero(cells >= first)
+    numbers = cells[rows, columns]
+    if not len(numbers):
+        raise InputError("the actuator map holds no actuator")
+    if (numbers != 1).any() and not np.array_equal(np.sort(numbers), np.arange(len(numbers)) + first):
+        raise InputError(f"the actuator map must hold each number from 1 to {len(numbers)} once")
+    positions = np.column_stack([columns, rows])[np.argsort(numbers, kind="stable")]
+    return layout_positions(positions - (positions.min(axis=0) + positions.max(axis=0)) / 2)
