@@ -1,0 +1,144 @@
+"""The flags that describe a bench, shared by the commands. `given` turns them into settings."""
+
+import argparse
+import json
+import math
+import re
+from collections.abc import Callable
+from typing import Any
+
+from aosense.errors import InputError
+from aosense.units import parse_length, parse_lengths
+
+_IMAGES = ("pupil", "dark", "flat", "bad_pixels")
+
+
+def allow_negative_values(parser: argparse.ArgumentParser) -> None:
+    """Let `--defocus -150nm,0nm` work. Before Python 3.14, argparse takes such a value for a flag."""
+    parser._negative_number_matcher = re.compile(r"-\.?\d")
+
+
+def flag_type(parse: Callable[[str], Any]) -> Callable[[str], Any]:
+    """An argparse `type` that keeps the message of an InputError."""
+
+    def convert(text: str) -> Any:
+        try:
+            return parse(text)
+        except InputError as error:
+            raise argparse.ArgumentTypeError(str(error)) from None
+
+    return convert
+
+
+def _angle(text: str) -> float:
+    match = re.fullmatch(r"([-+]?(?:\d+\.?\d*|\.\d+))\s*(deg|°|rad)", text.strip())
+    if not match:
+        raise InputError(f"angle {text!r} needs a unit, as in 45deg or 0.79rad")
+    return float(match[1]) if match[2] == "rad" else math.radians(float(match[1]))
+
+
+def _option(text: str) -> tuple[str, Any]:
+    name, equals, value = text.partition("=")
+    if not (name and equals):
+        raise InputError(f"{text!r} is not of the form NAME=VALUE")
+    try:
+        return name, json.loads(value.lower() if value in ("True", "False") else value)
+    except (ValueError, RecursionError):
+        return name, value
+
+
+length = flag_type(parse_length)
+lengths = flag_type(parse_lengths)
+
+
+def add_optics(parser: argparse.ArgumentParser) -> None:
+    """A flag for each argument of `Optics`."""
+    allow_negative_values(parser)
+    group = parser.add_argument_group("optics")
+    add, scale = group.add_argument, group.add_mutually_exclusive_group().add_argument
+    add("--wavelength", type=length, metavar="LENGTH", help="such as 635nm")
+    scale("--f-number", type=float, metavar="N", help="of the beam at the camera")
+    scale("--na", type=float, help="numerical aperture, in place of --f-number")
+    scale("--sampling", type=float, metavar="N", help="pixels per wavelength/D, in place of both")
+    add("--index", type=float, metavar="N", help="refractive index that goes with --na (default 1)")
+    add(
+        "--pixel",
+        dest="pixel_size",
+        type=length,
+        metavar="LENGTH",
+        help="pitch; in the sample's space with --na",
+    )
+    add("--obscuration", type=float, metavar="RATIO", help="diameter of the central stop over the pupil's")
+    add("--spiders", type=int, metavar="N", help="number of evenly spaced vanes")
+    add("--spider-width", type=float, metavar="RATIO", help="over the pupil's diameter (default 0.02)")
+    add("--spider-angle", type=flag_type(_angle), metavar="ANGLE", help="from +x towards +y, such as 45deg")
+    add("--pupil", metavar="FILE", help="square image of the pupil's amplitude")
+    add("--bandwidth", type=length, metavar="LENGTH", help="full width of the band of wavelengths")
+    add(
+        "--source-size", type=length, metavar="LENGTH", help="diameter of the bead or pinhole, as for --pixel"
+    )
+
+
+def add_planes(parser: argparse.ArgumentParser, from_stack: bool = False) -> None:
+    """--defocus and --z; with `from_stack`, also the flags that describe frames already taken."""
+    allow_negative_values(parser)
+    group = parser.add_argument_group("planes")
+    add, either = group.add_argument, group.add_mutually_exclusive_group().add_argument
+    either("--defocus", type=lengths, metavar="LIST", help="Z4 added to each plane (RMS): -150nm,0nm,150nm")
+    either("--z", type=lengths, metavar="LIST", help="stage positions: -1mm,0mm,1mm")
+    if from_stack:
+        either("--z-step", type=length, metavar="LENGTH", help="even stage steps about zero; focus is fitted")
+        add("--diversity", metavar="FILE", help="known OPD map added to each plane, as [plane, y, x]")
+        add("--diversity-unit", choices=("m", "um", "nm"), default="m", help="of that file (default m)")
+
+
+def add_detector(parser: argparse.ArgumentParser, images: bool = True) -> None:
+    """A flag for each argument of `Detector`; without `images`, for its numbers only."""
+    add = parser.add_argument_group("detector").add_argument
+    add("--gain", type=float, metavar="G", help="electrons per count")
+    add("--read-noise", type=float, metavar="R", help="electrons RMS")
+    add("--bias", type=float, metavar="COUNTS", help="level of a pixel with no light")
+    add("--saturation", type=float, metavar="COUNTS", help="pixels at or above this are left out")
+    if images:
+        add("--dark", metavar="FILE", help="frame to subtract, bias included; several are averaged")
+        add("--flat", metavar="FILE", help="image of the pixels' relative sensitivity")
+        add("--bad-pixels", metavar="FILE", help="image that is not zero where a pixel is to be left out")
+
+
+def add_fitting(parser: argparse.ArgumentParser) -> None:
+    """The flags that choose the method and what it fits."""
+    add = parser.add_argument_group("fitting").add_argument
+    add("--method", metavar="M", help="auto (default), ml, copr, gs, airls, altmin, phasecut or phaselift")
+    add("--max-noll", type=int, metavar="N", help="highest Zernike mode (default 37)")
+    add(
+        "--fit",
+        action="extend",
+        type=lambda text: [term.strip().replace("-", "_") for term in text.split(",")],
+        metavar="TERMS",
+        help="also fit these: amplitude, sampling, source_size, defocus_scale, defocus_shape, pixels",
+    )
+    add(
+        "--option",
+        dest="options",
+        action="append",
+        type=flag_type(_option),
+        metavar="NAME=VALUE",
+        help="an option of the method; may be repeated",
+    )
+
+
+def given(args: argparse.Namespace) -> dict[str, Any]:
+    """The flags that were given, with their files read, by the names of `aosense.io.settings`."""
+    from aosense.io.settings import DETECTOR, FITTING, OPTICS, PLANES
+    from aosense.io.stacks import read_image, read_stack
+
+    names = (*OPTICS, *DETECTOR, *PLANES, *FITTING)
+    settings = {name: getattr(args, name) for name in names if getattr(args, name, None) is not None}
+    settings |= {name: read_image(settings[name]) for name in _IMAGES if name in settings}
+    if "diversity" in settings:
+        settings["diversity"] = read_stack(settings["diversity"]).frames * parse_length(
+            f"1{args.diversity_unit}"
+        )
+    if "options" in settings:
+        settings["options"] = dict(settings["options"])
+    return settings

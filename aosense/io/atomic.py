@@ -1,0 +1,88 @@
+"""Writing files whole or not at all, and never over an existing one unless asked."""
+
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import BinaryIO
+
+from aosense.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+
+def check_writable(path: PathLike, overwrite: bool = False) -> Path:
+    """Refuse now, before any long work, what `atomic_write` would refuse at the end."""
+    target = Path(path)
+    with _reported(target):
+        if target.is_dir():
+            raise InputError(f"cannot write {target}: it is a folder")
+        if os.path.lexists(target) and not overwrite:
+            raise _exists(target)
+        if target.exists() and not target.is_file():
+            raise InputError(f"cannot write {target}: it is not a regular file")
+        if not target.parent.is_dir():
+            raise InputError(f"cannot write {target}: there is no folder {target.parent}")
+        if not os.access(target if target.exists() else target.parent, os.W_OK):
+            raise InputError(f"cannot write {target}: permission denied")
+    return target
+
+
+@contextmanager
+def atomic_write(path: PathLike, overwrite: bool = False, mode: int = 0o666) -> Iterator[BinaryIO]:
+    """A binary file that takes the name `path` only once the block has ended without an error."""
+    shown = check_writable(path, overwrite)
+    target = shown.resolve()  # a link keeps pointing at the file
+    temporary = target.with_name(f".aosense-{secrets.token_hex(6)}.tmp")
+    try:
+        with _reported(shown):
+            with open(
+                temporary, "wb", opener=lambda name, flags: os.open(name, flags | os.O_EXCL, mode)
+            ) as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            if overwrite:
+                temporary.replace(target)
+            else:
+                _rename_without_replacing(temporary, target)
+    finally:
+        with suppress(OSError):
+            temporary.unlink()
+
+
+def write_bytes(path: PathLike, content: bytes, overwrite: bool = False, mode: int = 0o666) -> None:
+    """Write `content` through `atomic_write`."""
+    with atomic_write(path, overwrite, mode) as file:
+        file.write(content)
+
+
+def write_text(path: PathLike, text: str, overwrite: bool = False, mode: int = 0o666) -> None:
+    """Write `text` as UTF-8, with its line ends as they are, through `atomic_write`."""
+    write_bytes(path, text.encode("utf-8", "backslashreplace"), overwrite, mode)
+
+
+def _rename_without_replacing(source: Path, target: Path) -> None:
+    try:
+        os.link(source, target)
+    except FileExistsError:
+        raise
+    except OSError:
+        # FAT and many network drives have no hard links: claim the name, then fill it.
+        target.touch(exist_ok=False)
+        source.replace(target)
+
+
+def _exists(path: Path) -> InputError:
+    return InputError(f"{path} exists: choose another name, or replace it with --overwrite")
+
+
+@contextmanager
+def _reported(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except FileExistsError:
+        raise _exists(path) from None
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror or error}") from None

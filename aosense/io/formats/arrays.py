@@ -1,0 +1,98 @@
+"""Arrays saved by NumPy, HDF5 and MATLAB. Nothing is unpickled."""
+
+import zipfile
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from numpy.lib import format as npy
+
+from aosense.errors import InputError
+from aosense.io.formats.base import Pixels, check_present, check_size, choose_dataset
+
+_MATLAB_BYTES = {"double": 8, "single": 4, "logical": 1} | {
+    f"{sign}int{bits}": bits // 8 for sign in ("", "u") for bits in (8, 16, 32, 64)
+}
+
+
+def read_npy(path: Path, dataset: str | None) -> Pixels:
+    """The array in a .npy file."""
+    with path.open("rb") as file:
+        shape, dtype = _npy_header(file)
+        check_present(path, file.tell() + _checked_bytes(shape, dtype))
+        file.seek(0)
+        return Pixels(npy.read_array(file, allow_pickle=False))
+
+
+def read_npz(path: Path, dataset: str | None) -> Pixels:
+    """One array of a .npz file."""
+    with zipfile.ZipFile(path) as archive:
+        headers = {}
+        for member in archive.namelist():
+            if member.endswith(".npy"):
+                with archive.open(member) as file:
+                    headers[member.removesuffix(".npy")] = (*_npy_header(file), file.tell())
+        if not headers:
+            raise InputError("it is a zip archive with no NumPy arrays: unpack it first")
+        if all(dtype.hasobject for _, dtype, _ in headers.values()):
+            _checked_bytes((), np.dtype(object))
+        name = choose_dataset({name: header[0] for name, header in headers.items()}, dataset)
+        shape, dtype, start = headers[name]
+        if archive.getinfo(f"{name}.npy").file_size < start + _checked_bytes(shape, dtype):
+            raise InputError(f"it is truncated: {name} holds less than it declares")
+        with archive.open(f"{name}.npy") as file:
+            return Pixels(npy.read_array(file, allow_pickle=False))
+
+
+def _npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
+    major, _ = npy.read_magic(file)
+    shape, _, dtype = (npy.read_array_header_1_0 if major == 1 else npy.read_array_header_2_0)(file)
+    return shape, dtype
+
+
+def _checked_bytes(shape: tuple[int, ...], dtype: np.dtype) -> int:
+    if dtype.hasobject:
+        raise InputError("it holds pickled Python objects, which can run code: save a plain array of numbers")
+    return check_size(shape, dtype.itemsize)
+
+
+def read_hdf5(path: Path, dataset: str | None) -> Pixels:
+    """One dataset of an HDF5 file, which is also what MATLAB's -v7.3 writes."""
+    import h5py
+
+    with path.open("rb") as raw, h5py.File(raw, "r") as file:
+        shapes = {}
+
+        def note(name: str, item: Any) -> None:
+            if isinstance(item, h5py.Dataset) and item.shape and item.dtype.kind in "buif":
+                shapes[name] = item.shape
+
+        file.visititems(note)
+        item = file[choose_dataset(shapes, dataset)]
+        check_size(item.shape, item.dtype.itemsize)
+        if item.is_virtual or item.external:
+            raise InputError(f"{item.name} is kept in other files: copy its data into one")
+        if item.id.get_storage_size() == 0:
+            raise InputError(f"it is truncated: {item.name} was declared but never written")
+        array, from_matlab = item[()], "MATLAB_class" in item.attrs
+    with path.open("rb") as raw:
+        from_matlab |= raw.read(6) == b"MATLAB"
+    # MATLAB's arrays are column-major, so HDF5 shows their axes reversed.
+    return Pixels(array.T, planes_last=True) if from_matlab else Pixels(array)
+
+
+def read_matlab(path: Path, dataset: str | None) -> Pixels:
+    """One variable of a MAT file up to -v7."""
+    from scipy.io import loadmat, whosmat
+
+    with path.open("rb") as file:
+        found = {name: (shape, kind) for name, shape, kind in whosmat(file) if kind in _MATLAB_BYTES}
+        if not found:
+            raise InputError(
+                "it holds no numeric array: save the stack as a variable, outside any struct or cell"
+            )
+        name = choose_dataset({name: shape for name, (shape, _) in found.items()}, dataset)
+        shape, kind = found[name]
+        check_size(shape, _MATLAB_BYTES[kind])
+        file.seek(0)
+        return Pixels(loadmat(file, variable_names=[name])[name], planes_last=True)

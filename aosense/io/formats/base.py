@@ -1,0 +1,97 @@
+"""What every image reader returns, and the checks that they share."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from aosense.errors import InputError, unknown_name
+
+MAX_IMAGE_BYTES = 4 << 30
+MIN_FRAME_SIDE = 8
+_USUAL_NAMES = ("frames", "stack", "images", "sci", "data")
+
+
+@dataclass
+class Pixels:
+    """An array as a file holds it.
+
+    axes: a letter an axis, where the format says: z plane, t repeat, c channel, s colour sample, y, x,
+        and ? for one that it leaves open. Empty where the format says nothing.
+    planes_last: the format's custom, where `axes` is empty.
+    settings: what the header says of the bench, by the names of `aosense.io.settings`.
+    """
+
+    array: np.ndarray
+    axes: str = ""
+    planes_last: bool = False
+    settings: dict[str, Any] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+
+def check_size(shape: Sequence[int], item_bytes: int) -> int:
+    """The bytes that a declared array needs. Called before any of it is read."""
+    needed = math.prod(int(side) for side in shape) * item_bytes
+    if needed > MAX_IMAGE_BYTES or min(shape, default=0) < 0:
+        raise InputError(
+            f"it declares {describe_shape(shape)} pixels, too large to read (the limit is "
+            f"{MAX_IMAGE_BYTES >> 30} GiB): the header is damaged, or the frames need cropping"
+        )
+    return needed
+
+
+def check_present(path: Path, end: int) -> None:
+    """Refuse a file that stops before byte `end`."""
+    size = path.stat().st_size
+    if size < end:
+        raise InputError(f"it is truncated: it has {size} bytes of the {end} that its header declares")
+
+
+def describe_shape(shape: Sequence[int]) -> str:
+    """Text such as "3 x 64 x 64"."""
+    return " x ".join(str(side) for side in shape) or "1"
+
+
+def is_image(shape: Sequence[int]) -> bool:
+    """Whether an array has two axes long enough to be those of a frame."""
+    return sum(side >= MIN_FRAME_SIDE for side in shape) >= 2
+
+
+def choose_dataset(shapes: Mapping[str, Sequence[int]], dataset: str | None) -> str:
+    """The name of the array that holds the frames, among those in a container."""
+    if dataset is not None:
+        for name in (dataset, dataset.strip("/")):
+            if name in shapes:
+                return name
+        raise unknown_name("dataset", dataset, list(shapes)[:20])
+    images = [name for name, shape in shapes.items() if is_image(shape)]
+    if not images:
+        raise InputError(
+            f"it holds no array of numbers as large as a {MIN_FRAME_SIDE} x {MIN_FRAME_SIDE} frame"
+        )
+    found = [name for name in images if sum(side > 1 for side in shapes[name]) > 2] or images
+    usual = [name for name in found if name.rsplit("/", 1)[-1].lower() in _USUAL_NAMES]
+    if len(found) > 1 and len(usual) != 1:
+        listed = ", ".join(f"{name} ({describe_shape(shapes[name])})" for name in found[:6])
+        raise InputError(f"it holds {len(found)} images: choose with --dataset from {listed}")
+    return (usual or found)[0]
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Turn whatever a decoder raises into one line that names the file."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"cannot read {path}: {error}") from None
+    except MemoryError:
+        raise InputError(f"cannot read {path}: it is too large for this computer's memory") from None
+    except Exception as error:  # decoders raise nearly every type on damaged bytes
+        if isinstance(error, OSError) and error.strerror:
+            raise InputError(f"cannot read {path}: {error.strerror.lower()}") from None
+        detail = " ".join(str(error).split())[:120] or type(error).__name__
+        raise InputError(f"cannot read {path}: it is truncated or damaged ({detail})") from None

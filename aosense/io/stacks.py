@@ -1,0 +1,140 @@
+"""Stacks of frames, read from any supported form and written as FITS that describes itself."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from aosense.errors import InputError
+from aosense.estimation.setup import Setup
+from aosense.io.atomic import PathLike
+from aosense.io.axes import arrange
+from aosense.io.folders import frame_order, list_folder
+from aosense.io.formats import read_pixels
+from aosense.io.formats.base import check_size, describe_shape, reading
+from aosense.io.settings import settings_of
+
+
+@dataclass(frozen=True, eq=False)
+class Stack:
+    """Frames, and what their file says of them.
+
+    frames: [plane, y, x] or [repeat, plane, y, x], in the file's own number type.
+    settings: by the names of `aosense.io.settings`. Often incomplete, and from a TIFF often wrong.
+    notes: sentences on what was assumed or passed over.
+    repeats_first: False where the file does not say which of two leading axes holds the repeats.
+    """
+
+    frames: np.ndarray
+    settings: dict[str, Any] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    repeats_first: bool = True
+
+
+def read_stack(
+    source: PathLike | Sequence[PathLike],
+    *,
+    dataset: str | None = None,
+    axes: str | None = None,
+    channel: int | None = None,
+    file_order: str | None = None,
+) -> Stack:
+    """Read one file, or a folder or list of files that hold a plane each.
+
+    The options settle what a file leaves open, and an InputError says when one is needed.
+    dataset: the name of an array or FITS extension. axes: letters from z (plane), t (repeat), c, y and x.
+    channel: the colour to use, from 0. file_order: "natural" or "given".
+    """
+    paths = [Path(source)] if isinstance(source, str | os.PathLike) else [Path(path) for path in source]
+    if len(paths) == 1 and os.path.isdir(paths[0]):  # noqa: PTH112 (never raises)
+        paths, _ = list_folder(folder := paths[0])
+        if not paths:
+            raise InputError(f"{folder} holds no image files")
+    elif not paths:
+        raise InputError("no files were given")
+    else:
+        paths = frame_order(paths, file_order)
+    first = _read_file(paths[0], dataset, axes, channel)
+    if len(paths) == 1:
+        return first
+    with reading(paths[0].parent):
+        check_size((len(paths), *first.frames.shape), first.frames.itemsize)
+    return _join(paths, [first, *(_read_file(path, dataset, axes, channel) for path in paths[1:])])
+
+
+def read_image(path: PathLike) -> np.ndarray:
+    """One [y, x] image, such as a dark or a pupil. Several frames are averaged."""
+    frames = read_stack(path).frames
+    frames = frames.reshape(-1, *frames.shape[-2:])
+    return frames[0] if len(frames) == 1 else frames.mean(axis=0, dtype=np.float64)
+
+
+def _read_file(path: Path, dataset: str | None, axes: str | None, channel: int | None) -> Stack:
+    pixels = read_pixels(path, dataset)
+    with reading(path):
+        frames, repeats_first = arrange(pixels, axes, channel)
+    return Stack(frames, pixels.settings, pixels.notes, repeats_first)
+
+
+def _join(paths: list[Path], parts: list[Stack]) -> Stack:
+    """One plane from each file. A file's several frames are repeats."""
+    for path, part in zip(paths, parts, strict=True):
+        if part.frames.shape != parts[0].frames.shape:
+            raise InputError(
+                f"{paths[0]} is {describe_shape(parts[0].frames.shape)} but {path} is "
+                f"{describe_shape(part.frames.shape)}: list only the frames of one stack, or give --batch"
+            )
+    frames = np.stack([part.frames.reshape(-1, *part.frames.shape[-2:]) for part in parts], axis=1)
+    settings = {
+        name: value for name, value in parts[0].settings.items() if name not in ("defocus", "z", "diversity")
+    }
+    for name in ("defocus", "z"):
+        if all(len(part.settings.get(name, ())) == 1 for part in parts):
+            settings[name] = [part.settings[name][0] for part in parts]
+    names = [path.name for path in paths]
+    shown = ", ".join(names if len(names) <= 7 else [*names[:3], "...", *names[-2:]])
+    notes = [
+        f"{len(paths)} files were taken as the planes of one stack, in the order {shown}.",
+        *parts[0].notes,
+    ]
+    return Stack(frames[0] if len(frames) == 1 else frames, settings, notes)
+
+
+def write_stack(
+    path: PathLike,
+    frames: np.ndarray,
+    setup: Setup,
+    *,
+    cards: Mapping[str, Any] | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Write [plane, y, x] or [repeat, plane, y, x] as FITS, with the optics, planes and detector of `setup`.
+
+    cards: further header cards, each a value or (value, comment).
+    """
+    from aosense.io.formats.fits import SETTING_EXTENSIONS, STACK_VERSION
+    from aosense.io.formats.fits_cards import setting_cards
+    from aosense.io.stored import write_stored
+
+    frames = np.asarray(frames)
+    if frames.ndim not in (3, 4) or frames.shape[-3] != setup.planes:
+        raise InputError(f"frames of {describe_shape(frames.shape)} do not match {setup.planes} planes")
+    settings = settings_of(setup)
+    images = {
+        extension.lower(): settings[name]
+        for extension, name in SETTING_EXTENSIONS.items()
+        if name in settings
+    }
+    write_stored(
+        path,
+        "stack",
+        STACK_VERSION,
+        {},
+        {"frames": frames} | images,
+        units={"frames": "count", "dark": "count", "diversity_m": "m"},
+        cards=setting_cards(settings) | dict(cards or {}),
+        overwrite=overwrite,
+    )
