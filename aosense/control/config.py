@@ -207,14 +207,14 @@ class SimulationConfig:
 
     seed: int = 0
     aberration_rad: float = 2.0
-    zernike_m: Mapping[int, float] | None = None
+    zernike_m: Mapping[int, float] = field(default_factory=dict)
     max_strehl: float = 1.0
     drift_rad: float = 0.0
 
     sensor: Sequence[int] = (256, 256)
     spot_offset: Sequence[float] = (0.0, 0.0)
     photons_per_s: float = 1e8
-    gain: float = 4.0
+    gain: float = 3.0
     read_noise: float = 3.0
     bias: float = 100.0
     bit_depth: int = 16
@@ -244,7 +244,7 @@ class SimulationConfig:
             ("max_rotation_deg", 0.0, 180.0),
             ("shift", 0.0, 3.0),
             ("gain_scatter", 0.0, 0.3),
-            ("hysteresis", 0.0, 0.3),
+            ("hysteresis", 0.0, 0.25),
         ):
             _check(self, name, number_within, low, high)
         for name, fewest, most in (

@@ -1,0 +1,98 @@
+"""A camera with photon and read noise, bias, a bit depth, hot pixels and stale frames."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from aosense.control.config import SimulationConfig
+from aosense.control.devices import Region
+from aosense_drivers.base import CameraDriver
+from aosense_drivers.simulated.propagation import Propagator
+
+_FRESH_NOISE_PIXELS = 512 * 512
+_HOT_ELECTRONS_PER_S = (5e4, 1e6)
+
+
+class SimulatedCamera(CameraDriver):
+    """`wavefront` gives the pupil's OPD for a new frame: the same object for as long as nothing moves."""
+
+    name = "simulated camera"
+
+    def __init__(
+        self,
+        propagator: Propagator,
+        wavefront: Callable[[], np.ndarray],
+        settings: SimulationConfig,
+        rng: np.random.Generator,
+    ) -> None:
+        width, height = settings.sensor
+        self.sensor_shape = (height, width)
+        self.saturation = 2**settings.bit_depth - 1
+        self.exposure_s = 0.01
+        self.region = Region(0, 0, width, height)
+        self.light_blocked = False
+        self._propagator, self._wavefront, self._settings, self._rng = propagator, wavefront, settings, rng
+        self._axis = (np.array(settings.sensor) - 1) / 2 + settings.spot_offset
+        self._hot_x, self._hot_y = rng.integers(settings.sensor, size=(settings.hot_pixels, 2)).T
+        self._hot_rates = rng.uniform(*_HOT_ELECTRONS_PER_S, settings.hot_pixels)
+        self._stale_left = 0
+        self._opd_m: np.ndarray | None = None
+        self._light: np.ndarray | None = None
+
+    def note_move(self) -> None:
+        self._stale_left = self._settings.stale_frames
+
+    def _set_exposure(self, seconds: float) -> None:
+        self.exposure_s = max(round(seconds, 6), 1e-6)
+
+    def _set_region(self, region: Region) -> None:
+        self.region, self._light = region, None
+
+    def _grab(self) -> np.ndarray:
+        opd_m = self._wavefront()
+        if opd_m is not self._opd_m and not (self._stale_left and self._opd_m is not None):
+            self._opd_m, self._light = opd_m, None
+        self._stale_left = max(self._stale_left - 1, 0)
+
+        x, y, width, height = self.region
+        rows, columns = self._lit(self._axis[1] - y, height), self._lit(self._axis[0] - x, width)
+        lit_shape = (rows.stop - rows.start, columns.stop - columns.start)
+        if self._light is None:
+            assert self._opd_m is not None
+            first_row, first_column = y + rows.start - self._axis[1], x + columns.start - self._axis[0]
+            self._light = self._propagator.image(
+                self._opd_m, (first_row, lit_shape[0]), (first_column, lit_shape[1])
+            )
+        photons = 0.0 if self.light_blocked else self._settings.photons_per_s * self.exposure_s
+        frame = np.empty(lit_shape, np.uint16) if lit_shape == (height, width) else self._dark(height, width)
+        frame[rows, columns] = self._counts(self._rng.poisson(self._light * photons))
+        self._add_hot_pixels(frame)
+        return frame
+
+    def _lit(self, axis: float, size: int) -> slice:
+        start, stop = np.clip(round(axis) + np.array([-1, 1]) * self._propagator.reach, 0, size)
+        return slice(int(start), int(stop))
+
+    def _counts(self, electrons: np.ndarray) -> np.ndarray:
+        noise = self._rng.standard_normal(electrons.shape, np.float32) * self._settings.read_noise
+        counts = (electrons + noise) / self._settings.gain + self._settings.bias
+        return np.clip(np.rint(counts), 0, self.saturation).astype(np.uint16)
+
+    def _dark(self, height: int, width: int) -> np.ndarray:
+        if height * width <= _FRESH_NOISE_PIXELS:
+            return self._counts(np.zeros((height, width), np.float32))
+        # Drawing millions of deviates would take ten times as long as the rest of the frame.
+        start = self._rng.integers(_FRESH_NOISE_PIXELS)
+        return self._dark_pool[start : start + height * width].reshape(height, width).copy()
+
+    @cached_property
+    def _dark_pool(self) -> np.ndarray:
+        return self._counts(np.zeros(int(np.prod(self.sensor_shape)) + _FRESH_NOISE_PIXELS, np.float32))
+
+    def _add_hot_pixels(self, frame: np.ndarray) -> None:
+        if len(self._hot_rates):
+            y, x = self._hot_y - self.region.y, self._hot_x - self.region.x
+            seen = (y >= 0) & (y < self.region.height) & (x >= 0) & (x < self.region.width)
+            extra = self._rng.poisson(self._hot_rates[seen] * self.exposure_s) / self._settings.gain
+            frame[y[seen], x[seen]] = np.minimum(frame[y[seen], x[seen]] + np.rint(extra), self.saturation)
