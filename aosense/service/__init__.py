@@ -1,1 +1,16 @@
-"""The wire format, the server and the client."""
+"""The estimator as a ZeroMQ service, and its Python client. `aosense serve` runs the service."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from aosense.service.client import Client, connect
+
+__all__ = ["Client", "connect"]
+
+
+def __getattr__(name: str) -> Any:
+    # Loaded on first use: the server shares this package, and starts faster without NumPy.
+    if name in __all__:
+        return getattr(import_module("aosense.service.client"), name)
+    raise AttributeError(f"module 'aosense.service' has no attribute {name!r}")
