@@ -1,0 +1,267 @@
+"""A bench's open devices, and the stacks that they take."""
+
+import threading
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from aosense.checks import number_within
+from aosense.control.calibration import Identity
+from aosense.control.config import SIMULATED, BenchConfig, CameraConfig
+from aosense.control.devices import Region
+from aosense.control.mirror import GuardedMirror
+from aosense.control.records import Frame, Stopped
+from aosense.control.registry import Devices, open_device, open_devices
+from aosense.control.sensing import Sensing
+from aosense.errors import DeviceError, InputError, ServiceError
+from aosense.estimation.estimator import Estimator
+from aosense.estimation.result import Result
+
+
+class Solver(Protocol):
+    """Where stacks are solved. `aosense.service.Client` is one."""
+
+    def estimate(
+        self,
+        estimator: Estimator,
+        frames: np.ndarray,
+        start: Any = None,
+        cancel: threading.Event | None = None,
+    ) -> Result: ...
+
+    def reconnect(self) -> None: ...
+
+
+class Bench:
+    """Takes frames and stacks, and has them solved. With no `solver`, that happens in this process.
+
+    lost: why each of "camera", "mirror", "stage" and "service" failed, until `reconnect`.
+    seconds: the time spent on each kind of work since it was last cleared.
+    """
+
+    def __init__(self, config: BenchConfig, solver: Solver | None, devices: Devices) -> None:
+        self.config, self.devices, self._solver = config, devices, solver
+        self.cancel = threading.Event()
+        self.lost: dict[str, str] = {}
+        self.seconds: dict[str, float] = defaultdict(float)
+        self.on_frame: Callable[[Frame], None] = lambda frame: None
+        self.mirror = (
+            GuardedMirror(devices.mirror, config.mirror) if devices.mirror and config.mirror else None
+        )
+        with self.using("camera"):
+            camera = devices.camera
+            self.region, self.exposure_s = Region(*camera.region), camera.exposure_s
+            self.saturation, self.sensor_shape = camera.saturation, camera.sensor_shape
+            self.identity = self._identify()
+        self._z_m: float | None = None
+        self._focus_m = config.stage.focus_m if config.stage else None
+        if devices.stage is not None and self._focus_m is None:
+            with self.using("stage"):
+                self._focus_m, self._z_m = devices.stage.position_m, 0.0
+        self._fresh_since: object = None
+        self.configure(Sensing.of(config, self.identity.actuators))
+
+    def _identify(self) -> Identity:
+        config = self.config
+        return Identity(
+            mirror=self.mirror.name if self.mirror else "",
+            actuators=self.mirror.actuators if self.mirror else 0,
+            camera=str(self.devices.camera.name),
+            wavelength_m=config.optics.wavelength,
+            sampling=config.optics.pixels_per_lambda_d,
+            obscuration=config.optics.obscuration,
+            stage_direction=config.stage.direction if config.stage else 1,
+            mirror_polarity=config.mirror.polarity if config.mirror else 1,
+        )
+
+    @contextmanager
+    def using(self, kind: str, timed_as: str = "move") -> Iterator[None]:
+        """Time a device's work, and note its failure. A lab's own driver may raise anything."""
+        started = time.perf_counter()
+        try:
+            yield
+        except (InputError, Stopped):
+            raise
+        except Exception as error:
+            known = isinstance(error, DeviceError)
+            self.lost[kind] = str(error) if known else f"the {kind} failed: {type(error).__name__}: {error}"
+            raise DeviceError(self.lost[kind]) from error
+        finally:
+            self.seconds[timed_as] += time.perf_counter() - started
+
+    def check_stop(self) -> None:
+        if self.cancel.is_set():
+            raise Stopped("stopped")
+
+    def require_mirror(self) -> GuardedMirror:
+        if self.mirror is None:
+            raise InputError(f"the bench {self.config.name!r} has no [mirror]")
+        return self.mirror
+
+    def set_mirror(self, **channels: np.ndarray) -> None:
+        with self.using("mirror"):
+            self.require_mirror().set(**channels)
+
+    def configure(self, sensing: Sensing | None = None, **changes: Any) -> None:
+        """Change how stacks are taken and solved. Nothing changes if the settings are refused."""
+        sensing = replace(sensing or self.sensing, **changes)
+        estimator = sensing.estimator(self.config, self.region, self.exposure_s, self.saturation)
+        if self.mirror is not None:
+            self.mirror.reserve(sensing.diversity_commands())
+        self.sensing: Sensing = sensing
+        self.estimator: Estimator = estimator
+
+    def set_exposure(self, seconds: float) -> float:
+        seconds = number_within(seconds, "exposure", 1e-9, 3600.0, "s")
+        with self.using("camera", "camera"):
+            self.exposure_s = self.devices.camera.set_exposure(seconds)
+        self._fresh_since = None
+        self.configure()
+        return self.exposure_s
+
+    def set_region(self, region: Region | None) -> Region:
+        """None is the whole sensor."""
+        rows, columns = self.sensor_shape
+        wanted = CameraConfig("any", region=region).region or Region(0, 0, columns, rows)
+        if wanted.x + wanted.width > columns or wanted.y + wanted.height > rows:
+            raise InputError(f"the region {list(wanted)} runs off the sensor, which is {columns} x {rows}")
+        with self.using("camera", "camera"):
+            self.region = Region(*self.devices.camera.set_region(wanted))
+        self._fresh_since = None
+        self.configure()
+        return self.region
+
+    def grab(self, plane: int | None = None) -> Frame:
+        """A frame that was exposed after the last move."""
+        moves = self.mirror.moves if self.mirror else 0
+        stale = 0 if self._fresh_since == moves else self.sensing.discard_frames
+        for _ in range(stale + 1):
+            self.check_stop()
+            with self.using("camera", "camera"):
+                pixels = np.asarray(self.devices.camera.grab())
+                if pixels.shape != (self.region.height, self.region.width):
+                    raise DeviceError(f"the camera sent a frame of {pixels.shape} for {self.region}")
+        self._fresh_since = moves
+        frame = Frame(pixels, plane, self.region, self.saturation, self.exposure_s)
+        self.on_frame(frame)
+        return frame
+
+    def cannot_measure(self) -> str:
+        """Why no stack can be taken, or ""."""
+        source = self.sensing.planes.source
+        if (self.mirror if source == "mirror" else self.devices.stage) is None:
+            return f"the bench has no [{source}] to make the planes with"
+        if source == "mirror" and self.sensing.defocus_command is None:
+            return "the mirror makes the planes, so it must be calibrated first"
+        return ""
+
+    def acquire(self) -> np.ndarray:
+        """A stack [plane, y, x], or [repeat, plane, y, x]. The diversity is removed however this ends."""
+        if reason := self.cannot_measure():
+            raise InputError(reason)
+        assert self.config.camera is not None
+        repeats = range(self.config.camera.frames_per_plane)
+        defocus_m = self.sensing.planes.defocus_m(self.sensing.optics)
+        # The plane in focus comes first: it needs no move, and shows the held shape free of hysteresis.
+        order = sorted(range(len(defocus_m)), key=lambda plane: (defocus_m[plane] != 0, defocus_m[plane]))
+        frames = {}
+        try:
+            for plane in order:
+                self.check_stop()
+                self._go_to(plane)
+                frames[plane] = [self.grab(plane).pixels for _ in repeats]
+        except BaseException:
+            with suppress(DeviceError):
+                self._go_to(None)
+            raise
+        self._go_to(None)
+        stack = np.stack([frames[plane] for plane in sorted(frames)], axis=1)
+        return stack[0] if len(stack) == 1 else stack
+
+    def _go_to(self, plane: int | None) -> None:
+        commands = self.sensing.diversity_commands()
+        if commands is not None:
+            self.set_mirror(diversity=np.zeros_like(commands[0]) if plane is None else commands[plane])
+        if self.devices.stage is not None:
+            at_focus = plane is None or commands is not None
+            self._move_stage(0.0 if at_focus else float(self.sensing.planes.z_m(self.sensing.optics)[plane]))
+
+    def _move_stage(self, z_m: float) -> None:
+        if z_m == self._z_m:
+            return
+        assert self.devices.stage and self.config.stage and self._focus_m is not None
+        self._z_m = self._fresh_since = None
+        with self.using("stage"):
+            self.devices.stage.move_to(self._focus_m + self.config.stage.direction * z_m)
+            self._z_m = z_m
+            self.cancel.wait(self.config.stage.settle_s)
+
+    def solve(self, frames: np.ndarray, start: Result | None = None, **changes: Any) -> Result:
+        """Estimate the wavefront. `changes` replace the estimator's settings for this stack alone."""
+        self.check_stop()
+        estimator = replace(self.estimator, **changes) if changes else self.estimator
+        started = time.perf_counter()
+        try:
+            if self._solver is None:
+                result = estimator.estimate(frames, start=start)
+            else:
+                result = self._solver.estimate(estimator, frames, start=start, cancel=self.cancel)
+        except ServiceError as error:
+            self.check_stop()
+            self.lost["service"] = str(error)
+            raise
+        self.seconds["estimate"] += result.seconds
+        self.seconds["transport"] += max(0.0, time.perf_counter() - started - result.seconds)
+        self.check_stop()
+        return result
+
+    def make_safe(self) -> None:
+        if self.mirror is not None:
+            with self.using("mirror"):
+                self.mirror.make_safe()
+
+    def reconnect(self) -> None:
+        """Open again whatever was lost, and nothing else: a working mirror keeps its power."""
+        for kind in list(self.lost):
+            if kind == "service":
+                assert self._solver is not None
+                self._solver.reconnect()
+            else:
+                with self.using(kind):
+                    self._reopen(kind)
+            del self.lost[kind]
+
+    def _reopen(self, kind: str) -> None:
+        config = getattr(self.config, kind)
+        # The simulated devices share one hidden bench, which opening them again would reset.
+        if config.driver != SIMULATED:
+            with suppress(Exception):
+                getattr(self.devices, kind).close()
+            device = open_device(kind, config, self.config.path.parent if self.config.path else None)
+            self.devices = replace(self.devices, **{kind: device})
+            if kind == "mirror":
+                self.require_mirror().take_over(device)
+        if kind == "camera":
+            if (name := str(self.devices.camera.name)) != self.identity.camera:
+                raise InputError(f"the camera is now {name!r}, not {self.identity.camera!r}")
+            self.set_region(self.region)
+            self.set_exposure(self.exposure_s)
+        elif kind == "stage":
+            self._move_stage(0.0)
+        else:
+            self.make_safe()
+
+
+def open_bench(config: BenchConfig, solver: Solver | None, devices: Devices | None) -> Bench:
+    """Open the devices unless they are given. On failure none is left open."""
+    devices = devices or open_devices(config)
+    try:
+        return Bench(config, solver, devices)
+    except BaseException:
+        devices.close()
+        raise

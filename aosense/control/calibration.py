@@ -1,0 +1,187 @@
+"""What calibration learns about a bench, as plain data, and the next command that follows from it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from math import isclose
+from typing import Any
+
+import numpy as np
+
+from aosense.checks import real_array
+from aosense.control.config import LoopConfig
+from aosense.control.devices import MirrorLimits, Region
+from aosense.control.limits import Bounds, checked_command
+from aosense.control.reconstructor import Reconstructor, resized, wavefront_error
+from aosense.errors import InputError
+from aosense.estimation.result import Result
+
+
+@dataclass(frozen=True)
+class Identity:
+    """What must stay the same for a calibration to hold. `sampling` is the bench file's, not the fitted one."""
+
+    mirror: str
+    actuators: int
+    camera: str
+    wavelength_m: float
+    sampling: float
+    obscuration: float = 0.0
+    stage_direction: int = 1
+    mirror_polarity: int = 1
+
+    def require(self, bench: "Identity", title: str) -> None:
+        """Refuse, naming each difference, unless `bench` is the set-up that `title` was made on."""
+        differences = [
+            f"{name.replace('_', ' ')} {ours!r} where this bench has {theirs!r}"
+            for (name, ours), theirs in zip(vars(self).items(), vars(bench).values(), strict=True)
+            if not (isclose(ours, theirs, rel_tol=1e-6) if isinstance(ours, float) else ours == theirs)
+        ]
+        if differences:
+            raise InputError(f"{title} is from another set-up: it has {'; '.join(differences)}")
+
+
+@dataclass(frozen=True, eq=False)
+class Dark:
+    """The camera without light, over `region`: mean counts, pixels to leave out, and noise in counts RMS."""
+
+    counts: np.ndarray
+    bad_pixels: np.ndarray
+    noise_counts: float
+    exposure_s: float
+    region: Region
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """How the mirror's layout lies on the pupil: mirrored in x if `flipped`, then turned, then shifted.
+
+    rotation_deg: from +x towards +y. shift_pitches: the mirror's centre from the pupil's, along x and y.
+    pupil_pitches: the pupil's diameter. coupling: an actuator's effect at its neighbour.
+    stroke_m: a typical actuator's OPD at a command of 1. It is negative where that shortens the path.
+    """
+
+    flipped: bool
+    rotation_deg: float
+    shift_pitches: tuple[float, float]
+    pupil_pitches: float
+    coupling: float
+    stroke_m: float
+
+    def in_pupil(self, positions: np.ndarray) -> np.ndarray:
+        """[actuator, (x, y)] in pupil radii, from the layout's positions in pitches."""
+        points = positions[:, 0] * (-1 if self.flipped else 1) + 1j * positions[:, 1]
+        points = points * np.exp(1j * np.radians(self.rotation_deg)) + complex(*self.shift_pitches)
+        return np.column_stack([points.real, points.imag]) * 2 / self.pupil_pitches
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Calibration:
+    """A bench's measured properties.
+
+    response_m: [mode from Z2, actuator] RMS OPD at a command of 1. A dead actuator's column is zero.
+    weights: [mode, mode] makes coefficients orthonormal on a pupil that is not a clear disc.
+    positions: the mirror's layout. actuator_gains: each over the typical one; NaN where it is not seen.
+    dead: indices, from 0, of dead or stuck actuators.
+    defocus_command, defocus_shape: the command for a metre of Z4, and the Zernikes from Z2 that it makes.
+    defocus_sign: -1 if the stage's direction and the mirror's polarity disagree; 0 if no stage was used.
+    quality: the share of test shapes that the mirror made as predicted, from 0 to 1.
+    sampling: fitted pixels per wavelength/D. focus_m: the stage travel to the best focus.
+    gain: electrons per count. stale_frames: frames that still showed the old shape after a move.
+    raw: the measurements behind all this.
+    """
+
+    identity: Identity
+    response_m: np.ndarray
+    positions: np.ndarray
+    weights: np.ndarray | None = None
+    geometry: Geometry | None = None
+    actuator_gains: np.ndarray | None = None
+    dead: tuple[int, ...] = ()
+    defocus_command: np.ndarray | None = None
+    defocus_shape: np.ndarray | None = None
+    defocus_sign: int = 0
+    quality: float | None = None
+    sampling: float | None = None
+    focus_m: float | None = None
+    exposure_s: float | None = None
+    region: Region | None = None
+    dark: Dark | None = None
+    gain: float | None = None
+    stale_frames: int = 0
+    created: str = ""
+    warnings: tuple[str, ...] = ()
+    raw: Mapping[str, np.ndarray] = field(default_factory=dict, repr=False)
+    _reconstructors: dict[float, Reconstructor] = field(default_factory=dict, init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        modes = len(real_array(self.response_m, "the calibration's response_m", ndim=2))
+        actuators = self.identity.actuators
+        for name, shape in (
+            ("response_m", (modes, actuators)),
+            ("positions", (actuators, 2)),
+            ("weights", (modes, modes)),
+            ("actuator_gains", (actuators,)),
+            ("defocus_command", (actuators,)),
+            ("defocus_shape", (modes,)),
+        ):
+            if getattr(self, name) is not None:
+                title = f"the calibration's {name}"
+                array = real_array(getattr(self, name), title, len(shape), finite=name != "actuator_gains")
+                if array.shape != shape:
+                    raise InputError(f"{title} has the shape {array.shape}, not {shape}")
+                object.__setattr__(self, name, array)
+        if not self.response_m.any():
+            raise InputError("the calibration's response is zero: the mirror did not move")
+
+    @property
+    def max_noll(self) -> int:
+        return len(self.response_m) + 1
+
+    def reconstructor(self, regularisation: float = LoopConfig.regularisation) -> Reconstructor:
+        """The regularised inverse. The last one asked for is kept."""
+        found = self._reconstructors.get(regularisation)
+        if found is None:
+            found = Reconstructor(self.response_m, regularisation, self.weights)
+            self._reconstructors.clear()
+            self._reconstructors[regularisation] = found
+        return found
+
+    def command_for(self, zernike_m: Mapping[int, float]) -> np.ndarray:
+        """The command that adds this wavefront, given as RMS OPD by Noll index. It is not limited."""
+        self.require_modes(zernike_m)
+        coefficients = np.array([zernike_m.get(noll, 0.0) for noll in range(2, self.max_noll + 1)])
+        return self.reconstructor().command_for(coefficients)
+
+    def require_modes(self, nolls: Any) -> None:
+        if (highest := max(nolls, default=0)) > self.max_noll:
+            raise InputError(f"Z{highest} is beyond the calibration, which ends at Z{self.max_noll}")
+
+    def next_command(
+        self,
+        result: Result,
+        command: Any,
+        settings: LoopConfig | None = None,
+        limits: MirrorLimits | Bounds | None = None,
+        flat: Any = None,
+    ) -> np.ndarray:
+        """The command that should follow `command`, which was on the mirror when `result` was measured.
+
+        It keeps no state. The answer is within `limits`, so feeding it back winds nothing up. The leak
+        pulls towards `flat`. A result that is not "ok" leaves the command as it is.
+        """
+        settings = settings or LoopConfig()
+        actuators = self.identity.actuators
+        present = checked_command(command, actuators)
+        rest = np.zeros(actuators) if flat is None else checked_command(flat, actuators, "the flat")
+        bounds = limits if isinstance(limits, Bounds) else Bounds.of(limits or MirrorLimits(), self.positions)
+        self.require_modes([*settings.target_m, *(settings.modes or ())])
+        if result.status != "ok" or not np.isfinite(result.coefficients_m).all():
+            return bounds.limit(present)
+        error = resized(wavefront_error(result.coefficients_m, settings), len(self.response_m))
+        kept = present - settings.leak * (present - rest)
+        change = self.reconstructor(settings.regularisation).change_within(
+            -settings.gain * error, -bounds.reach - kept, bounds.reach - kept
+        )
+        wanted = bounds.limit(kept + change)
+        # The guard ramps a large move itself. Another system's mirror gets one allowed step at a time.
+        return wanted if isinstance(limits, Bounds) else bounds.ramp(bounds.limit(present), wanted)[0]

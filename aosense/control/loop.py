@@ -1,0 +1,465 @@
+"""The object behind `aosense loop` and the operator's window."""
+
+import atexit
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+
+from aosense.checks import integer_within, number_within
+from aosense.control.bench import Bench, Solver, open_bench
+from aosense.control.calibration import Calibration
+from aosense.control.config import BenchConfig, Planes, zernike_terms
+from aosense.control.devices import Region
+from aosense.control.mirror import HELD_CHANNELS
+from aosense.control.prediction import predict
+from aosense.control.reconstructor import wavefront_error
+from aosense.control.records import Frame, LoopState, Preview, Step, Stopped
+from aosense.control.registry import Devices
+from aosense.control.sensing import with_sampling
+from aosense.control.watchdog import Watchdog
+from aosense.errors import DeviceError, InputError, ServiceError, unknown_name
+from aosense.estimation.result import Result
+
+Listener = Callable[[Frame | Step | LoopState], None]
+TIMED = ("move", "camera", "estimate", "transport", "control")
+_UNDO_DEPTH = 100
+
+
+class Loop:
+    """Owns a bench's devices: measures, corrects, and leaves the mirror safe. Use it in a `with` block.
+
+    Methods block, and run one at a time. `stop` and `state` never block, and are for any thread.
+    A refused request raises `InputError` and changes nothing. After `DeviceError`, `ServiceError` or
+    anything unforeseen, the loop is open and the mirror is in the bench's safe state.
+
+    solver: a service's client, which stays the caller's to close. None solves in this process.
+    devices: ones that are open already, in place of the bench's drivers.
+    """
+
+    state: LoopState
+
+    def __init__(
+        self, config: BenchConfig, solver: Solver | None = None, *, devices: Devices | None = None
+    ) -> None:
+        self.config = config
+        self.bench: Bench = open_bench(config, solver, devices)
+        self.bench.on_frame = self._tell
+        self._lock = threading.RLock()
+        self._listeners: tuple[Listener, ...] = ()
+        self._settings = config.loop
+        self._calibration: Calibration | None = None
+        self._watchdog: Watchdog | None = None  # There is one while the loop is closed.
+        self._activity = self._reason = ""
+        self._shut = False
+        self._steps = 0
+        self._start: Result | None = None
+        self._last: Step | None = None
+        self._best: Step | None = None
+        self._zernike_offsets_m: dict[int, float] = {}
+        self._pokes: dict[int, float] = {}
+        self._undo: deque[tuple[dict[str, np.ndarray], dict, dict]] = deque(maxlen=_UNDO_DEPTH)
+        self._publish()
+        atexit.register(self.shut_down)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, _type: object, error: BaseException | None, _traceback: object) -> None:
+        # A mirror that is already lost must not hide the first error behind a second.
+        with suppress(*([DeviceError] if error else [])):
+            self.shut_down()
+
+    def shut_down(self) -> None:
+        """Stop, put the mirror in its safe state, and close the devices."""
+        self.stop()
+        with self._lock:
+            if not self._shut:
+                try:
+                    self.bench.make_safe()
+                finally:
+                    self._shut = True
+                    atexit.unregister(self.shut_down)
+                    self.bench.devices.close()
+
+    def stop(self) -> None:
+        """Open the loop, and make whatever is running raise `Stopped`. The mirror holds its shape."""
+        self._watchdog = None
+        self.bench.cancel.set()
+        self.state = replace(self.state, closed=False)
+
+    def listen(self, listener: Listener) -> Callable[[], None]:
+        """Call `listener`, on the working thread, with each `Frame`, `Step` and new `LoopState`.
+
+        Returns a function that ends this.
+        """
+        self._listeners += (listener,)
+
+        def leave() -> None:
+            self._listeners = tuple(other for other in self._listeners if other is not listener)
+
+        return leave
+
+    @contextmanager
+    def operation(self, activity: str) -> Iterator[Bench]:
+        """Sole use of the bench, under the loop's stop and safety rules. Calibration runs inside one."""
+        with self._lock:
+            if self._activity:
+                yield self.bench
+                return
+            if self._shut:
+                raise InputError("the loop has been shut down")
+            self.bench.cancel.clear()
+            try:
+                self._activity = activity
+                self._publish()
+                yield self.bench
+            except (InputError, Stopped):
+                raise
+            except BaseException as error:
+                self._fail(error)
+                raise
+            finally:
+                self._activity = ""
+                self._publish()
+
+    def reconnect(self) -> None:
+        """Open again whatever `state.lost` names. The loop stays open."""
+        with self.operation("reconnecting") as bench:
+            bench.reconnect()
+            self._reason = ""
+
+    # Settings
+
+    def set_exposure(self, seconds: float) -> float:
+        """Returns the exposure that the camera took."""
+        with self.operation("setting the exposure") as bench:
+            return bench.set_exposure(seconds)
+
+    def set_region(self, region: Region | None) -> Region:
+        """None is the whole sensor. Returns the region that the camera took."""
+        with self.operation("setting the region") as bench:
+            return bench.set_region(region)
+
+    def set_sensing(
+        self, *, planes: Planes | None = None, method: str | None = None, max_noll: int | None = None
+    ) -> None:
+        """Change the planes, the method or the number of modes that are measured."""
+        with self.operation("changing settings") as bench:
+            if planes is not None and planes.source is None:
+                planes = replace(planes, source=bench.sensing.planes.source)
+            changes = {"planes": planes, "method": method, "max_noll": max_noll}
+            given: dict[str, Any] = {name: value for name, value in changes.items() if value is not None}
+            bench.configure(**given)
+            self._forget_best()
+
+    def set_control(self, **changes: Any) -> None:
+        """Change `gain`, `leak`, `modes`, `regularisation` or `target_m`, as in `LoopConfig`."""
+        with self.operation("changing settings"):
+            for name in changes.keys() - vars(self._settings).keys():
+                raise unknown_name("loop setting", name, vars(self._settings))
+            settings = replace(self._settings, **changes)
+            if self._calibration is not None:
+                self._calibration.require_modes([*settings.target_m, *(settings.modes or ())])
+            moved = settings.target_m != self._settings.target_m
+            self._settings = settings
+            if moved:
+                self._forget_best()
+            self._watch_afresh()
+
+    def use_calibration(self, calibration: Calibration, title: str = "the calibration") -> None:
+        """Adopt a calibration, unless it is from another set-up. This opens the loop."""
+        with self.operation("loading a calibration") as bench:
+            calibration.identity.require(bench.identity, title)
+            assert self.config.camera is not None
+            optics = self.config.optics
+            bench.configure(
+                optics=with_sampling(optics, calibration.sampling) if calibration.sampling else optics,
+                gain=calibration.gain or bench.sensing.gain,
+                dark=calibration.dark or bench.sensing.dark,
+                defocus_command=calibration.defocus_command,
+                defocus_shape=calibration.defocus_shape,
+                discard_frames=max(self.config.camera.discard_frames, calibration.stale_frames),
+            )
+            self._calibration, self._watchdog = calibration, None
+
+    # Measuring and correcting
+
+    def live(self) -> Frame:
+        """One frame, in focus."""
+        with self.operation("live") as bench:
+            return bench.grab()
+
+    def measure(self) -> Step:
+        """Take a stack and solve it. The mirror's held shape is left alone."""
+        with self.operation("measuring"):
+            return self._record(self._measure(tolerant=False))
+
+    def preview(self, gain: float = 1.0) -> Preview:
+        """What `apply` would send, and the wavefront that should follow."""
+        with self.operation("previewing") as bench:
+            step = self._applicable()
+            assert step.result is not None and step.command is not None and self._calibration is not None
+            command, clipped = self._next_command(step.result, gain=gain, leak=0.0)
+            change_m = self._calibration.response_m @ (command - bench.require_mirror().held)
+            return Preview(command, clipped, *predict(step.result, change_m))
+
+    def apply(self, gain: float = 1.0) -> None:
+        """Correct the last measurement, which must be "ok" and of the mirror's present shape."""
+        with self.operation("applying"):
+            result = self._applicable().result
+            assert result is not None
+            command, _ = self._next_command(result, gain=gain, leak=0.0)
+            with self._undoable():
+                self._hold(command)
+
+    def step(self) -> Step:
+        """Measure and, if the estimate is "ok", correct once with the loop's gain and leak."""
+        with self.operation("correcting"):
+            self._require_correction()
+            with self._undoable():
+                return self._record(self._correct(self._measure(tolerant=False)))
+
+    def close_loop(self) -> None:
+        """Let `tick` correct. One `undo` takes back the whole closed run."""
+        with self.operation("closing the loop") as bench:
+            self._require_correction()
+            if self._watchdog is None:
+                self._undo.append(self._mirror_settings())
+                self._watchdog = Watchdog(self.config.optics.wavelength, bench.identity.actuators)
+                self._reason = ""
+
+    def open_loop(self) -> None:
+        """The mirror holds its shape."""
+        with self.operation("opening the loop"):
+            self._watchdog = None
+
+    def tick(self) -> Step | None:
+        """One step of the closed loop, which may open itself (see `state.reason`). None if it is open."""
+        with self.operation("correcting"):
+            if (watchdog := self._watchdog) is None:
+                return None
+            step = self._correct(self._measure(tolerant=True))
+            if reason := watchdog.verdict(step):
+                self._watchdog, self._reason = None, reason
+                if watchdog.falling and watchdog.best and watchdog.best.command is not None:
+                    self._hold(watchdog.best.command)
+            return self._record(step)
+
+    # The mirror by hand. Each of these can be undone.
+
+    def set_offsets(
+        self, zernike_m: Mapping[int, float] | None = None, pokes: Mapping[int, float] | None = None
+    ) -> None:
+        """Replace the manual Zernikes (RMS OPD by Noll index), the pokes (commands by actuator from 0), or both.
+
+        A closed loop takes an offset for an aberration and removes it. It holds `target_m` instead.
+        """
+        with self.operation("moving the mirror") as bench:
+            offset = np.zeros(bench.require_mirror().actuators)
+            terms = self._zernike_offsets_m if zernike_m is None else zernike_terms(zernike_m, "an offset")
+            pokes = dict(self._pokes if pokes is None else pokes)
+            for actuator, size in pokes.items():
+                index = integer_within(actuator, "an actuator", 0, len(offset) - 1)
+                offset[index] = number_within(size, "a poke", -2.0, 2.0)
+            if any(terms.values()):
+                if self._calibration is None:
+                    raise InputError("Zernike offsets need a calibration")
+                offset += self._calibration.command_for(terms)
+            with self._undoable():
+                bench.set_mirror(offset=offset)
+                self._zernike_offsets_m, self._pokes = terms, pokes
+            self._watch_afresh()
+
+    def set_flat(self, command: Any) -> None:
+        """Open the loop, adopt `command` as the flat, and go to it."""
+        with self._by_hand() as bench, bench.using("mirror"):
+            bench.require_mirror().set_flat(command)
+
+    def go_flat(self) -> None:
+        """Open the loop, and leave only the flat on the mirror."""
+        with self._by_hand() as bench, bench.using("mirror"):
+            bench.require_mirror().rest_on(bench.require_mirror().flat)
+
+    def go_zero(self) -> None:
+        """Open the loop, and send zero to every actuator. The flat is kept for `go_flat`."""
+        with self._by_hand() as bench, bench.using("mirror"):
+            bench.require_mirror().rest_on(bench.require_mirror().zeros)
+
+    def go_best(self) -> None:
+        """Open the loop, and return to the shape of `state.best`."""
+        with self._by_hand() as bench:
+            mirror = bench.require_mirror()
+            if self._best is None or self._best.command is None:
+                raise InputError("there is no best shape yet: no estimate has been ok")
+            bench.set_mirror(correction=self._best.command - mirror.channels["flat"], offset=mirror.zeros)
+
+    def undo(self) -> None:
+        """Open the loop, and take back the last change of the mirror."""
+        with self.operation("moving the mirror") as bench:
+            if not self._undo:
+                raise InputError("there is nothing to undo")
+            self._watchdog = None
+            bench.set_mirror(**self._undo[-1][0])
+            _, self._zernike_offsets_m, self._pokes = self._undo.pop()
+
+    @contextmanager
+    def _by_hand(self) -> Iterator[Bench]:
+        with self.operation("moving the mirror") as bench, self._undoable():
+            yield bench
+            self._watchdog, self._zernike_offsets_m, self._pokes = None, {}, {}
+
+    @contextmanager
+    def _undoable(self) -> Iterator[None]:
+        mirror = self.bench.require_mirror()
+        before, held = self._mirror_settings(), mirror.held
+        yield
+        if not np.array_equal(held, mirror.held):
+            self._undo.append(before)
+
+    def _mirror_settings(self) -> tuple[dict[str, np.ndarray], dict, dict]:
+        channels = self.bench.require_mirror().channels
+        return {name: channels[name] for name in HELD_CHANNELS}, self._zernike_offsets_m, self._pokes
+
+    # One step
+
+    def _measure(self, tolerant: bool) -> Step:
+        """A closed loop is `tolerant`: a blocked beam is a bad fit to sit out, not an error."""
+        bench = self.bench
+        bench.seconds.clear()
+        self._last, started = None, time.time()
+        frames = bench.acquire()
+        result, error_nm, note = None, None, ""
+        try:
+            result = bench.solve(frames, self._start)
+        except InputError as error:
+            if not tolerant:
+                raise
+            note = str(error)
+        if result is not None and result.status == "ok":
+            self._start = result
+            error_m = wavefront_error(result.coefficients_m, replace(self._settings, modes=None))
+            error_nm = 1e9 * float(np.linalg.norm(error_m[2:]))
+        elif result is not None:
+            note = f"{result.status}: {' '.join(result.warnings)}"
+        command = bench.mirror.held if bench.mirror else None
+        return Step(self._steps, started, result, frames, bench.estimator, command, {}, error_nm, note=note)
+
+    def _correct(self, step: Step) -> Step:
+        if not step.ok or step.result is None:
+            return step
+        started = time.perf_counter()
+        command, clipped = self._next_command(step.result)
+        self.bench.seconds["control"] += time.perf_counter() - started
+        self.bench.check_stop()
+        self._hold(command)
+        return replace(step, applied=True, clipped=int(clipped.sum()))
+
+    def _next_command(self, result: Result, **changes: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The next held shape, and which of its actuators meet a limit."""
+        assert self._calibration is not None
+        mirror = self.bench.require_mirror()
+        rest = mirror.channels["flat"] + mirror.channels["offset"]
+        settings = replace(self._settings, **changes)
+        command = self._calibration.next_command(result, mirror.held, settings, mirror.held_bounds, rest)
+        return command, mirror.held_bounds.touching(command)
+
+    def _hold(self, command: np.ndarray) -> None:
+        """The correction becomes what the limits let through, so it cannot wind up."""
+        channels = self.bench.require_mirror().channels
+        self.bench.set_mirror(correction=command - channels["flat"] - channels["offset"])
+
+    def _record(self, step: Step) -> Step:
+        step = replace(step, seconds={name: self.bench.seconds[name] for name in TIMED})
+        self._steps, self._last = self._steps + 1, step
+        best_nm = self._best.error_nm if self._best else None
+        if step.error_nm is not None and (best_nm is None or step.error_nm < best_nm):
+            self._best = step
+        self._tell(step)
+        return step
+
+    # State
+
+    def _cannot_correct(self) -> str:
+        if self.bench.mirror is None:
+            return "the bench has no [mirror]"
+        return "the mirror is not calibrated" if self._calibration is None else self.bench.cannot_measure()
+
+    def _require_correction(self) -> None:
+        if reason := self._cannot_correct():
+            raise InputError(reason)
+
+    def _cannot_apply(self) -> str:
+        if reason := self._cannot_correct():
+            return reason
+        last, held = self._last, self.bench.require_mirror().held
+        if (
+            last is None
+            or last.command is None
+            or last.applied
+            or not np.allclose(last.command, held, 0, 1e-9)
+        ):
+            return "measure first: there is no estimate of the mirror's present shape"
+        return "" if last.ok else f"the last estimate cannot be trusted. {last.note}"
+
+    def _applicable(self) -> Step:
+        if reason := self._cannot_apply():
+            raise InputError(reason)
+        assert self._last is not None
+        return self._last
+
+    def _forget_best(self) -> None:
+        self._best = None
+        self._watch_afresh()
+
+    def _watch_afresh(self) -> None:
+        """A change that the operator asked for is not a falling Strehl ratio."""
+        if (watchdog := self._watchdog) is not None:
+            watchdog.forget_strehl()
+
+    def _fail(self, error: BaseException) -> None:
+        self._watchdog = self._last = None
+        known = isinstance(error, DeviceError | ServiceError)
+        self._reason = str(error) if known else f"{type(error).__name__}: {error}".removesuffix(": ")
+        if self.bench.mirror is not None:
+            with suppress(DeviceError), self._undoable():
+                self.bench.make_safe()
+                if not self.bench.mirror.channels["offset"].any():
+                    self._zernike_offsets_m, self._pokes = {}, {}
+
+    def _publish(self) -> None:
+        bench, mirror = self.bench, self.bench.mirror
+        self.state = LoopState(
+            closed=self._watchdog is not None,
+            activity=self._activity,
+            reason=self._reason,
+            lost=dict(bench.lost),
+            cannot_measure=bench.cannot_measure(),
+            cannot_correct=self._cannot_correct(),
+            can_apply=not self._cannot_apply(),
+            can_undo=bool(self._undo),
+            settings=self._settings,
+            planes=bench.sensing.planes,
+            method=bench.sensing.method,
+            max_noll=bench.sensing.max_noll,
+            exposure_s=bench.exposure_s,
+            region=bench.region,
+            has_dark=bench.sensing.dark_counts(bench.region, bench.exposure_s) is not None,
+            calibration=self._calibration,
+            command=mirror.held if mirror else None,
+            channels=mirror.channels if mirror else None,
+            clipped=mirror.clipped if mirror else None,
+            zernike_offsets_m=self._zernike_offsets_m,
+            pokes=self._pokes,
+            best=self._best,
+        )
+        self._tell(self.state)
+
+    def _tell(self, event: Frame | Step | LoopState) -> None:
+        for listener in self._listeners:
+            listener(event)

@@ -1,0 +1,118 @@
+"""The one place that sends commands to a mirror."""
+
+import time
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from aosense.checks import real_array
+from aosense.control.config import MirrorConfig
+from aosense.control.devices import Mirror
+from aosense.control.limits import Bounds, checked_command
+from aosense.errors import InputError, unknown_name
+
+HELD_CHANNELS = ("flat", "correction", "offset")
+CHANNELS = (*HELD_CHANNELS, "diversity")
+# A diversity that takes more of a limit than this leaves too little to correct with.
+MAX_DIVERSITY_LOAD = 0.8
+
+
+class GuardedMirror:
+    """Sums the flat, correction, offset and diversity channels, limits the sum, and sends it.
+
+    The first three make the held shape. `reserve` keeps that far enough inside the limits for the
+    diversity to arrive whole, because a clipped diversity would make the estimate wrong.
+    """
+
+    def __init__(self, device: Mirror, config: MirrorConfig) -> None:
+        self._device = device
+        self._config = config
+        self.name = str(device.name)
+        self.positions = real_array(device.positions, "the mirror's positions", ndim=2)
+        self.actuators = len(self.positions)
+        self.limits = config.limits.within(getattr(device, "limits", None))
+        self.bounds = self.held_bounds = Bounds.of(self.limits, self.positions)
+        self.zeros = checked_command(np.zeros(self.actuators), self.actuators)
+        self.flat = self.zeros
+        self.channels: Mapping[str, np.ndarray] = MappingProxyType(dict.fromkeys(CHANNELS, self.zeros))
+        self.held = self.command = self.zeros
+        self.moves = 0
+        self._in_step = False
+
+    @property
+    def clipped(self) -> np.ndarray:
+        """True for each actuator that is at a limit."""
+        return self.held_bounds.touching(self.held)
+
+    def set(self, **changes: Any) -> None:
+        """Replace the named channels and send the new sum. Nothing changes if one is refused."""
+        channels = dict(self.channels)
+        for name, values in changes.items():
+            if name not in CHANNELS:
+                raise unknown_name("mirror channel", name, CHANNELS)
+            channels[name] = checked_command(values, self.actuators, f"the mirror's {name}")
+        held = self.held_bounds.limit(np.sum([channels[name] for name in HELD_CHANNELS], axis=0))
+        self._send(self.bounds.limit(held + channels["diversity"]))
+        held.flags.writeable = False
+        self.channels, self.held = MappingProxyType(channels), held
+
+    def set_flat(self, command: Any) -> None:
+        """Adopt `command` as the flat, and go to it."""
+        flat = checked_command(command, self.actuators, "the flat")
+        if np.abs(flat).max() > 1:
+            raise InputError(f"the flat reaches {np.abs(flat).max():g}: commands run from -1 to 1")
+        self.flat = flat
+        self.rest_on(flat)
+
+    def rest_on(self, flat: np.ndarray) -> None:
+        """Empty every channel but the flat."""
+        self.set(**dict.fromkeys(CHANNELS, self.zeros) | {"flat": flat})
+
+    def reserve(self, diversities: np.ndarray | None) -> None:
+        """From the next command on, leave room for each row of `diversities`."""
+        if diversities is None:
+            self.held_bounds = self.bounds
+            return
+        load = max(self.bounds.load(checked_command(row, self.actuators)) for row in diversities)
+        if load > MAX_DIVERSITY_LOAD:
+            raise InputError(
+                f"this defocus would take {load:.0%} of the mirror's limits: choose planes nearer the focus"
+            )
+        self.held_bounds = self.bounds.leaving_room_for(diversities)
+
+    def make_safe(self) -> None:
+        """Remove the diversity and go to the bench's safe state. Ctrl-C waits until that is done."""
+        interrupt = None
+        while True:
+            try:
+                if self._config.safe_state == "hold":
+                    self.set(diversity=self.zeros)
+                else:
+                    self.rest_on(self.flat if self._config.safe_state == "flat" else self.zeros)
+                break
+            except KeyboardInterrupt as error:
+                interrupt = error
+        if interrupt is not None:
+            raise interrupt
+
+    def take_over(self, device: Mirror) -> None:
+        """Carry on with the same mirror, opened again and so at rest."""
+        if str(device.name) != self.name or len(device.positions) != self.actuators:
+            raise InputError(f"the mirror is now {device.name!r}, not {self.name!r}: open the bench again")
+        self._device, self.command, self._in_step = device, self.zeros, False
+
+    def _send(self, command: np.ndarray) -> None:
+        if self._in_step and np.array_equal(command, self.command):
+            return
+        # After a send that failed or was interrupted, the mirror's shape is not known.
+        self._in_step = False
+        self.moves += 1
+        for waypoint in self.bounds.ramp(self.command, command):
+            self._device.send(waypoint.copy())
+            waypoint.flags.writeable = False
+            self.command = waypoint
+            if self._config.settle_s:
+                time.sleep(self._config.settle_s)
+        self._in_step = True

@@ -1,0 +1,113 @@
+"""The settings that turn a bench's frames into an estimator."""
+
+from dataclasses import dataclass, replace
+from math import isclose
+from typing import Self
+
+import numpy as np
+
+from aosense.control.calibration import Dark
+from aosense.control.config import BenchConfig, Planes
+from aosense.control.devices import Region
+from aosense.control.reconstructor import resized
+from aosense.estimation.detector import Detector
+from aosense.estimation.estimator import Estimator
+from aosense.optics.system import Optics
+from aosense.optics.zernike import zernike_map
+
+DEFAULT_DEFOCUS_WAVES = (-0.236, 0.0, 0.236)
+_DIVERSITY_SAMPLES = 128
+
+
+def modes_for(actuators: int) -> int:
+    """A `max_noll` that spans the shapes of a mirror: whole radial orders, about one mode an actuator."""
+    order = next((n for n in range(8, 20) if (n + 1) * (n + 2) // 2 >= actuators), 20)
+    return (order + 1) * (order + 2) // 2
+
+
+def with_sampling(optics: Optics, sampling: float) -> Optics:
+    """The same optics with the aperture that gives this sampling."""
+    ratio = sampling / optics.pixels_per_lambda_d
+    if optics.f_number is not None:
+        return replace(optics, f_number=optics.f_number * ratio)
+    if optics.na is not None:
+        return replace(optics, na=optics.na / ratio)
+    return replace(optics, sampling=sampling)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Sensing:
+    """How stacks are taken and solved now: the bench file's settings, as calibration and operator left them.
+
+    planes: with its `source` filled in. gain, dark, defocus_command, defocus_shape: see `Calibration`.
+    """
+
+    optics: Optics
+    planes: Planes
+    method: str
+    max_noll: int
+    discard_frames: int
+    gain: float | None = None
+    dark: Dark | None = None
+    defocus_command: np.ndarray | None = None
+    defocus_shape: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, config: BenchConfig, actuators: int) -> Self:
+        assert config.camera is not None
+        planes = config.planes or Planes(
+            [waves * config.optics.wavelength for waves in DEFAULT_DEFOCUS_WAVES]
+        )
+        return cls(
+            optics=config.optics,
+            planes=replace(planes, source=config.diversity_source),
+            method=config.estimator.method,
+            max_noll=config.estimator.max_noll or (modes_for(actuators) if actuators else Estimator.max_noll),
+            discard_frames=config.camera.discard_frames,
+        )
+
+    def diversity_commands(self) -> np.ndarray | None:
+        """[plane, actuator], where the mirror makes the planes and knows how."""
+        if self.planes.source != "mirror" or self.defocus_command is None:
+            return None
+        return np.outer(self.planes.defocus_m(self.optics), self.defocus_command)
+
+    def estimator(self, config: BenchConfig, region: Region, exposure_s: float, saturation: int) -> Estimator:
+        arguments = config.estimator_arguments() | {
+            "optics": self.optics,
+            "method": self.method,
+            "max_noll": self.max_noll,
+            "detector": self._detector(config.detector or Detector(), region, exposure_s, saturation),
+            "defocus": None,
+            "z": None,
+        }
+        if self.planes.source == "stage":
+            return Estimator(**arguments | {"z": self.planes.z_m(self.optics)})
+        arguments["defocus"] = defocus_m = self.planes.defocus_m(self.optics)
+        if self.defocus_shape is not None:
+            departure = self.defocus_shape - resized(np.array([0.0, 0.0, 1.0]), len(self.defocus_shape))
+            arguments["diversity"] = np.multiply.outer(defocus_m, zernike_map(departure, _DIVERSITY_SAMPLES))
+        return Estimator(**arguments)
+
+    def dark_counts(self, region: Region, exposure_s: float) -> np.ndarray | None:
+        """The dark over `region`, if it covers it and was taken at this exposure."""
+        if self.dark is None or not isclose(self.dark.exposure_s, exposure_s, rel_tol=0.02):
+            return None
+        return _cut(self.dark.counts, self.dark.region, region)
+
+    def _detector(self, given: Detector, region: Region, exposure_s: float, saturation: int) -> Detector:
+        """What the bench file gives comes first."""
+        found: dict[str, object] = {"saturation": saturation, "gain": self.gain}
+        if self.dark is not None:
+            gain = given.gain or self.gain
+            found["read_noise"] = self.dark.noise_counts * gain if gain else None
+            found["dark"] = self.dark_counts(region, exposure_s) if given.bias is None else None
+            found["bad_pixels"] = _cut(self.dark.bad_pixels, self.dark.region, region)
+        return Detector(**found | {name: value for name, value in vars(given).items() if value is not None})
+
+
+def _cut(image: np.ndarray, whole: Region, part: Region) -> np.ndarray | None:
+    x, y = part.x - whole.x, part.y - whole.y
+    if min(x, y) < 0 or x + part.width > whole.width or y + part.height > whole.height:
+        return None
+    return image[y : y + part.height, x : x + part.width]

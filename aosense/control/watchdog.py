@@ -1,0 +1,63 @@
+"""When a closed loop should open itself."""
+
+from math import inf, log, pi
+
+from aosense.control.records import Step
+
+BAD_FITS = 5
+SATURATED_STEPS = 10
+SATURATED_SHARE = 0.25
+FALLING_STEPS = 4
+FALLEN_TO = 0.8
+
+
+class Watchdog:
+    """Follows one closed run. A single bad step, or a knock that the loop is mending, does not open it."""
+
+    def __init__(self, wavelength_m: float, actuators: int) -> None:
+        self._rad_per_nm = 2e-9 * pi / wavelength_m
+        self._actuators = actuators
+        self._bad_fits = self._saturated = 0
+        self.forget_strehl()
+
+    def forget_strehl(self) -> None:
+        self._falling = 0
+        self._least_variance = self._mended_to = inf
+        self.best: Step | None = None
+
+    @property
+    def falling(self) -> bool:
+        return self._falling >= FALLING_STEPS
+
+    def verdict(self, step: Step) -> str:
+        """Why the loop must open after this step, or ""."""
+        if not step.ok:
+            self._bad_fits += 1
+            return f"{BAD_FITS} estimates in a row were not ok. {step.note}" * (self._bad_fits >= BAD_FITS)
+        self._bad_fits = 0
+        self._saturated = self._saturated + 1 if step.clipped > SATURATED_SHARE * self._actuators else 0
+        self._follow_strehl(step)
+        if self.falling:
+            return (
+                f"the Strehl ratio fell below {FALLEN_TO:.0%} of its best and did not recover, so the mirror "
+                "went back to its best shape. Lower the gain, or calibrate again."
+            )
+        if self._saturated >= SATURATED_STEPS:
+            return (
+                f"the mirror is saturated: {step.clipped} of {self._actuators} actuators have been at a limit "
+                f"for {SATURATED_STEPS} steps. Align the bench, or correct fewer modes."
+            )
+        return ""
+
+    def _follow_strehl(self, step: Step) -> None:
+        # The phase variance about the target is -log(Strehl), and goes on rising where Strehl is lost in speckle.
+        assert step.error_nm is not None
+        variance = (step.error_nm * self._rad_per_nm) ** 2
+        if variance < self._least_variance:
+            self._least_variance, self.best = variance, step
+        if variance < self._least_variance - log(FALLEN_TO):
+            self._falling, self._mended_to = 0, inf
+        elif self._falling and variance < 0.97 * self._mended_to:
+            self._falling, self._mended_to = 1, variance
+        else:
+            self._falling, self._mended_to = self._falling + 1, variance
