@@ -17,9 +17,11 @@ from aosense.solvers.inputs import matrix_products
 from aosense.solvers.problem import Problem
 from aosense.solvers.run import Run, Steps
 
+_MOMENTUM = 0.8
+
 
 def altmin(
-    problem: Problem, run: Run, *, batches: int = 1, sparsity: int | None = None, momentum: float = 0.8
+    problem: Problem, run: Run, *, batches: int = 1, sparsity: int | None = None, momentum: float = _MOMENTUM
 ) -> np.ndarray:
     """Alternate between the measurements' phases and least squares for x.
 
@@ -35,11 +37,15 @@ def altmin(
         )
     if batches > 1:
         return run.follow(_resampled_steps(problem, run, batches), batches)
-    return run.follow(alternate(problem, run.start(problem), momentum), 1000)
+    return run.follow(_steps(problem, run.start(problem), momentum), 1000)
 
 
-def alternate(problem: Problem, x: np.ndarray, momentum: float = 0.8) -> Steps:
-    """Gerchberg-Saxton steps from x: the paper's Algorithm 1, and the refinement of the convex methods."""
+def refined(problem: Problem, run: Run, x: np.ndarray) -> np.ndarray:
+    """Gerchberg-Saxton steps from the answer of a convex relaxation."""
+    return run.follow(_steps(problem, x, _MOMENTUM), 1000)
+
+
+def _steps(problem: Problem, x: np.ndarray, momentum: float) -> Steps:
     field = problem.forward(x)
     misfit = problem.misfit(field)
     ahead, field_ahead = x, field

@@ -27,6 +27,9 @@ class _Solver(NamedTuple):
 
 _SOLVERS = {
     "altmin": _Solver("altmin", "altmin"),
+    "airls": _Solver("airls", "airls", signed=True),
+    "phasecut": _Solver("phasecut", "phasecut"),
+    "phaselift": _Solver("phaselift", "phaselift"),
 }
 METHODS = tuple(_SOLVERS)
 

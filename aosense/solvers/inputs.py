@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from aosense.errors import InputError
+from aosense.errors import InputError, unknown_name
 from aosense.solvers.problem import Problem, Product
 
 
@@ -66,6 +66,17 @@ def flag(value: Any, name: str) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{name} must be True or False, not {value!r:.60}")
     return bool(value)
+
+
+def checked_form(form: Any, forms: tuple[str, ...], rank: Any, prefer_full: bool) -> str:
+    """A convex method's form, with "auto" settled."""
+    if not isinstance(form, str) or form not in forms:
+        raise unknown_name("form", form, forms)
+    if form == "auto":
+        return "full" if prefer_full and rank is None else "low_rank"
+    if rank is not None and form != "low_rank":
+        raise InputError(f'rank belongs to form="low_rank", not to form="{form}"')
+    return form
 
 
 def matrix_products(matrix: np.ndarray) -> tuple[Product, Product]:

@@ -65,6 +65,8 @@ class Run:
         return previous
 
     def solution(self, x: np.ndarray, method: str, residual: float) -> Solution:
+        if self.reason == "solved" and residual > 10 * self.tolerance:
+            self.reason = "converged"  # a relaxation fitted the data, but the x drawn from it does not
         seconds = time.perf_counter() - self.began
         history = np.array(self.history)
         return Solution(x, method, self.reason, residual, len(history), seconds, history, self.details)
