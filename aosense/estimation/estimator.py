@@ -1,0 +1,83 @@
+"""Frames in, wavefront out."""
+
+import threading
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from aosense.estimation.geometry import Geometry
+from aosense.estimation.judge import judge, widening
+from aosense.estimation.limits import check_limit
+from aosense.estimation.prepare import as_stack, prepare
+from aosense.estimation.report import coefficients_of, report
+from aosense.estimation.result import Result
+from aosense.estimation.search import search
+from aosense.estimation.setup import Setup
+from aosense.estimation.tracking import follow, pack_state, read_start, still_locked
+from aosense.estimation.window import least_width
+
+_ONE_AT_A_TIME = threading.RLock()
+
+
+class Estimator(Setup):
+    """Recovers the pupil's phase from stacks taken with one set-up. Keep it: it caches what it builds.
+
+    Give the planes as `defocus` (the Z4 added to each, as RMS OPD) or as `z` (stage positions), and/or as
+    `diversity` (known OPD maps [plane, y, x] whose sides touch the pupil). Lengths are in metres.
+
+    method: "auto", or one algorithm by name, with its `options`.
+    max_noll: the last Zernike to report.
+    fit: terms to fit even if the residuals do not ask for them: "amplitude", "sampling", "source_size",
+        "defocus_scale", "defocus_shape", and "pixels" for a pixel-by-pixel phase and amplitude.
+    """
+
+    def estimate(self, frames: Any, start: Result | Mapping[str, Any] | None = None) -> Result:
+        """`frames` is [plane, y, x] in counts, or [repeat, plane, y, x]. NaN pixels are left out.
+
+        `start` is an earlier result to track from. A stale one costs nothing but time.
+        """
+        began = time.perf_counter()
+        stack = as_stack(frames, self.planes)
+        with _numerics():
+            geometry = self._geometry
+            track = None if start is None else read_start(start, geometry)
+            followed = track and follow(geometry, stack, track)
+            solution = still_locked(followed, track) if track and followed else None
+            searched = solution is None
+            if solution is None:
+                solution = search(geometry, prepare(stack, geometry), followed)
+            fit, verdict = solution.fit, judge(solution)
+            trusted_rad = fit.unexplained_rad if searched or track is None else max(track.trusted_rad, 0)
+            state = pack_state(fit, trusted_rad if verdict.status == "ok" else -1.0, track)
+            result = report(fit, verdict, coefficients_of(fit)[1] * widening(fit), state)
+        return replace(result, seconds=time.perf_counter() - began)
+
+    @cached_property
+    def _geometry(self) -> Geometry:
+        check_limit("planes", self.planes, "use fewer planes")
+        geometry = Geometry(self)
+        samples = least_width(geometry) + 26
+        check_limit("pupil_samples", samples, "check the units of the defocus, or leave out the outer planes")
+        return geometry
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_geometry"}
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def _numerics() -> Iterator[None]:
+    """One BLAS thread, which is faster on matrices this small. That setting and the caches are shared
+    by the process's threads, so they take turns. A trial step may overflow; the descent then backs off."""
+    with _ONE_AT_A_TIME, _thread_pools().limit(limits=1), np.errstate(all="ignore"):
+        yield

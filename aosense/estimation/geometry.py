@@ -1,0 +1,138 @@
+"""Everything about a set-up that does not depend on the frames, built once and kept."""
+
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from functools import cached_property
+from math import ceil
+from typing import Any, TypeVar
+
+import numpy as np
+from scipy.ndimage import distance_transform_edt
+
+from aosense.errors import InputError
+from aosense.estimation.setup import Setup
+from aosense.optics.pupil import resample, sample_pupil
+from aosense.optics.zernike import noll_to_nm, pupil_coordinates, zernike_basis
+
+T = TypeVar("T")
+_MOST_KEPT = 48
+
+
+class PupilGrid:
+    """The pupil, the planes' known phases and the modes, on one grid. Maps are flattened, in float32."""
+
+    def __init__(self, setup: Setup, samples: int) -> None:
+        self.samples = samples
+        grey, weights = sample_pupil(setup.optics, samples)
+        if np.sum(grey**2) < 0.02 * samples**2:
+            raise InputError("the pupil is almost closed: check the obscuration, spiders and pupil image")
+        self.aperture = grey.astype(np.float32).ravel()
+        # Scaled so that the intensity per (wavelength/D)^2 sums to one.
+        self.weights = (weights / (samples * np.sqrt(np.sum(weights * grey)))).astype(np.float32).ravel()
+        self.inside = self.aperture > 0
+        self._x, self._y = (axis.ravel()[self.inside] for axis in pupil_coordinates(samples))
+
+        # Row 0 is the shape that the planes' positions multiply, per unit of Z4. Row j is Z(j + 1).
+        self._modes = np.zeros((1, samples**2), np.float32)
+        radius = np.hypot(self._x, self._y)
+        if setup.z is None:
+            self._modes[0, self.inside] = np.sqrt(3) * (2 * radius**2 - 1)
+        else:
+            self._modes[0, self.inside] = _stage_shape(setup, radius)
+        self.known_phase = np.outer(plane_defocus_rad(setup), self._modes[0]).astype(np.float32)
+        if setup.diversity is not None:
+            maps = np.array([resample(_filled_outside(opd), samples).ravel() for opd in setup.diversity])
+            self.known_phase += maps * self.inside * (2 * np.pi / setup.optics.wavelength)
+
+    def modes(self, count: int) -> np.ndarray:
+        """The defocus shape, then Z2 to Z`count`."""
+        modes = self._modes
+        if len(modes) < count:
+            modes = np.zeros((count, self.samples**2), np.float32)
+            modes[:, self.inside] = zernike_basis(count, self._x, self._y)
+            modes[0] = self._modes[0]
+            self._modes = modes
+        return modes[:count]
+
+    @cached_property
+    def _interior_pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        solid = (self.aperture > 0.3 * self.aperture.max()).reshape(self.samples, -1)
+        index = np.arange(self.samples**2).reshape(solid.shape)
+        across, down = index[:, :-1][solid[:, :-1] & solid[:, 1:]], index[:-1][solid[:-1] & solid[1:]]
+        return np.concatenate([across, down]), np.concatenate([across + 1, down + self.samples])
+
+    def ray_offsets(self, phase: np.ndarray) -> np.ndarray:
+        """How far from the axis the rays land along x and y, in wavelength/D, as [..., ray]."""
+        first, second = self._interior_pairs
+        return np.abs(phase.take(second, axis=-1) - phase.take(first, axis=-1)) * (self.samples / (2 * np.pi))
+
+
+def _stage_shape(setup: Setup, radius: np.ndarray) -> np.ndarray:
+    # Rim cells lie just outside the disc. Carry the slope on, or the quadrature sees a kink.
+    opd = setup.optics.stage_opd
+    beyond = opd(np.ones(1)) - opd(2 - np.maximum(radius, 1))
+    return (opd(radius) + beyond) / setup.optics.defocus_per_z
+
+
+def _filled_outside(opd: np.ndarray) -> np.ndarray:
+    """A map that is zero outside the disc would ring at the rim when resampled: continue it outwards."""
+    radius = np.hypot(*pupil_coordinates(len(opd)))
+    if np.any(opd[radius > 1 + 3 / len(opd)]):
+        return opd
+    nearest = distance_transform_edt(radius > 1 - 1 / len(opd), return_distances=False, return_indices=True)
+    mirrored = np.clip(2 * nearest - np.indices(opd.shape), 0, len(opd) - 1)
+    return 2 * opd[tuple(nearest)] - opd[tuple(mirrored)]
+
+
+def plane_defocus_rad(setup: Setup) -> np.ndarray:
+    """The Z4 that `defocus` or `z` adds to each plane."""
+    if setup.z is not None:
+        defocus_m = np.asarray(setup.z) * setup.optics.defocus_per_z
+    else:
+        defocus_m = np.zeros(setup.planes) if setup.defocus is None else np.asarray(setup.defocus)
+    return defocus_m * (2 * np.pi / setup.optics.wavelength)
+
+
+class Geometry:
+    """A set-up's derived quantities, and a bounded store for the parts that are slow to build."""
+
+    def __init__(self, setup: Setup) -> None:
+        self.setup = setup
+        self.planes = setup.planes
+        self.sampling = setup.optics.pixels_per_lambda_d
+        self.nm_per_rad = setup.optics.wavelength * 1e9 / (2 * np.pi)
+        self.defocus_rad = plane_defocus_rad(setup)
+        self.source_px = setup.optics.source_size / (setup.optics.pixel_size or 1.0)
+        self._kept: OrderedDict[Hashable, Any] = OrderedDict()
+
+    def keep(self, key: Hashable, build: Callable[[], T]) -> T:
+        """`build()`, the first time that `key` is asked for."""
+        found = self._kept.pop(key, None)
+        self._kept[key] = found = build() if found is None else found
+        if len(self._kept) > _MOST_KEPT:
+            self._kept.popitem(last=False)
+        return found
+
+    def grid(self, samples: int) -> PupilGrid:
+        return self.keep(("grid", samples), lambda: PupilGrid(self.setup, samples))
+
+    @cached_property
+    def blur_radius(self) -> float:
+        """The radius, in wavelength/D, to which the diversity alone spreads the widest spot."""
+        grid = self.grid(32)
+        offsets = grid.ray_offsets(grid.known_phase)
+        return float(np.quantile(offsets, 0.99, axis=1).max()) if offsets.size else 0.0
+
+    def diversity_rad(self, planes: np.ndarray) -> float:
+        """The largest RMS difference between the even phases of these planes: only that fixes signs."""
+        grid = self.grid(32)
+        phase = grid.known_phase[planes]
+        even = (phase + phase[:, ::-1]) / 2
+        share = grid.aperture / grid.aperture.sum()
+        even = even - (even @ share)[:, None]
+        farthest = even[np.argmax((even - even.mean(axis=0)) ** 2 @ share)]
+        return float(np.sqrt(np.max((even - farthest) ** 2 @ share)))
+
+    def samples_for(self, reach: float, max_noll: int) -> int:
+        """A pupil grid whose focal field repeats only after `reach` wavelength/D, and holds these modes."""
+        return 8 * ceil(max(reach, 4 * noll_to_nm(max_noll)[0]) / 8)

@@ -1,0 +1,18 @@
+"""Sizes beyond which a stack is refused, before anything is allocated for it."""
+
+from aosense.errors import InputError
+from aosense.estimation.setup import MAX_NOLL
+
+LIMITS = {
+    "planes": 256,
+    "max_noll": MAX_NOLL,
+    "pupil_samples": 384,
+    "window_pixels": 12_000_000,  # over all planes
+    "pupil_cells": 16_000_000,  # over all planes and wavelengths
+}
+
+
+def check_limit(name: str, needed: float, advice: str) -> None:
+    if needed > LIMITS[name]:
+        what = name.replace("_", " ")
+        raise InputError(f"this needs {needed:,.0f} {what}, above the limit of {LIMITS[name]:,}: {advice}")

@@ -1,0 +1,248 @@
+"""Raw frames to an observation: the window, the background, the noise and the pixels to leave out."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from aosense.errors import InputError
+from aosense.estimation.detector import Detector
+from aosense.estimation.geometry import Geometry
+from aosense.estimation.limits import check_limit
+from aosense.estimation.noise import MEDIAN_OF_SQUARED_NORMAL, photon_transfer
+from aosense.estimation.window import Window, find_window
+
+_LEAST_SIDE = 12
+_LEAST_VARIANCE_E2 = 0.3
+# Noise-free frames imply endless light. Beyond this the model, not the noise, limits the answer.
+_MOST_IMPLIED_PHOTONS = 3e7
+
+
+@dataclass(frozen=True, eq=False)
+class Observation:
+    """A window of the stack, as [plane, y, x] float32 shares of `flux_e`.
+
+    signal: above the background found so far. Pixels that are not `usable` hold a neighbour's value.
+    floor: the variance at zero signal, in the units in which a pixel's variance is
+        (signal + floor) / flux_e.
+    usable: not marked bad, NaN or saturated. used: usable, and not found to be an outlier.
+    clipped: taken as saturated. sloped: a sloping background was taken off.
+    """
+
+    window: Window
+    frame_shape: tuple[int, int]
+    signal: np.ndarray
+    floor: float
+    flux_e: float
+    gain: float
+    usable: np.ndarray
+    used: np.ndarray
+    clipped: np.ndarray
+    sloped: bool
+
+    @cached_property
+    def plane_flux(self) -> np.ndarray:
+        """A first guess at each plane's flux over `flux_e`."""
+        return np.maximum(self.filled.sum(axis=(1, 2), dtype=float), 0.02)
+
+    @cached_property
+    def filled(self) -> np.ndarray:
+        """`signal` with its outliers replaced by their neighbours."""
+        return _filled(self.signal, self.usable & ~self.used)
+
+    def with_noise(self, gain: float, floor_counts2: float) -> "Observation":
+        flux_e = self.flux_e / self.gain * gain
+        return replace(self, gain=gain, flux_e=flux_e, floor=_floor(floor_counts2 * gain**2, flux_e))
+
+
+def as_stack(frames: Any, planes: int) -> np.ndarray:
+    """`frames` as [repeat, plane, y, x], not copied if it need not be."""
+    if np.ma.isMaskedArray(frames):
+        frames = frames.astype(np.float32).filled(np.nan)
+    try:
+        stack = np.asarray(frames)
+    except ValueError:
+        raise InputError("the frames must all have the same shape") from None
+    if stack.dtype.kind not in "uif":
+        raise InputError(f"the frames must hold real numbers, not {stack.dtype}")
+    if not 2 <= stack.ndim <= 4 or stack.size == 0:
+        raise InputError(f"the frames must be [plane, y, x], not of shape {stack.shape}")
+    stack = stack.reshape((1,) * (4 - stack.ndim) + stack.shape)
+    if stack.shape[1] != planes:
+        raise InputError(f"the stack has {stack.shape[1]} planes, but {planes} plane positions were given")
+    if min(stack.shape[2:]) < _LEAST_SIDE:
+        raise InputError(
+            f"the frames are {stack.shape[2]} x {stack.shape[3]}: {_LEAST_SIDE} pixels a side is the least"
+        )
+    return stack
+
+
+def prepare(
+    stack: np.ndarray, geometry: Geometry, window: Window | None = None, gain: float | None = None
+) -> Observation:
+    """`window` and `gain`, from an earlier stack, spare the search for them."""
+    detector = geometry.setup.detector or Detector()
+    frame_shape = stack.shape[2], stack.shape[3]
+    for name in ("dark", "flat", "bad_pixels"):
+        image = getattr(detector, name)
+        if image is not None and image.shape != frame_shape:
+            raise InputError(
+                f"the {name} frame has shape {image.shape}, but the stack's frames have {frame_shape}"
+            )
+    window = window or find_window(stack, geometry)
+    check_limit("window_pixels", geometry.planes * window.shape[0] * window.shape[1], "bin the frames")
+    counts, usable, clipped = _calibrated(stack, window, detector)
+    signal, floor_counts2, sloped = _without_background(counts)
+    used = usable & ~_spikes(signal, floor_counts2, geometry.sampling)
+    clean = _filled(signal, usable & ~used)
+    flux_counts = _flux(clean, floor_counts2, geometry.sampling, bool(clipped.any()))
+
+    gain = detector.gain or gain
+    if gain is None:
+        floor_counts2, rise = photon_transfer(clean, clean, used)
+        gain = plausible_gain(rise, floor_counts2, flux_counts, float(clean.max()))
+    elif detector.read_noise is not None:
+        floor_counts2 = max(floor_counts2, len(stack) * (detector.read_noise / gain) ** 2)
+    flux_e = flux_counts * gain
+    signal *= np.float32(1 / flux_counts)
+    floor = _floor(floor_counts2 * gain**2, flux_e)
+    return Observation(window, frame_shape, signal, floor, flux_e, gain, usable, used, clipped, sloped)
+
+
+def plausible_gain(rise: float, floor_counts2: float, flux_counts: float, peak_counts: float) -> float:
+    """Electrons per count from the photon transfer curve, where that curve may be too flat to tell."""
+    return 1 / max(rise, flux_counts / _MOST_IMPLIED_PHOTONS, 0.1 * floor_counts2 / peak_counts)
+
+
+def _floor(variance_e2: float, flux_e: float) -> float:
+    return max(variance_e2 / flux_e, _LEAST_VARIANCE_E2 / flux_e, 1e-8)
+
+
+def _calibrated(
+    stack: np.ndarray, window: Window, detector: Detector
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Counts after dark and flat, summed over repeats; the usable pixels; and the clipped ones."""
+    raw = stack[:, :, *window.slices]
+    with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
+        counts = raw.sum(axis=0, dtype=np.float32) if len(raw) > 1 else raw[0].astype(np.float32)
+        if detector.dark is not None:
+            counts -= len(raw) * detector.dark[window.slices]
+        if detector.flat is not None:
+            flat = detector.flat[window.slices] / np.nanmedian(detector.flat[window.slices])
+            counts /= np.where(flat > 0.1, flat, np.nan)
+    valid = np.isfinite(counts)
+    if detector.bad_pixels is not None:
+        valid &= detector.bad_pixels[window.slices] == 0
+    if not valid.all() and valid.mean(axis=(1, 2)).min() < 0.25:
+        raise InputError("most pixels round the spot are NaN, infinite or marked bad")
+    clipped = valid & _clipped(raw, valid, detector.saturation)
+    counts = _filled(counts, ~valid)
+    highest, lowest = float(counts.max()), float(counts.min())
+    if highest == lowest:
+        cause = (
+            "the frames are saturated" if detector.saturation and clipped.all() else "no light in the frames"
+        )
+        raise InputError(f"{cause}: every pixel has the same value")
+    if not 1e-15 < highest - lowest < 1e15:
+        raise InputError(f"the frames span {highest - lowest:.3g} counts: scale them to a camera's range")
+    if clipped.any() and clipped.mean() > 0.75:
+        raise InputError("the frames are saturated almost everywhere: shorten the exposure")
+    return counts, valid & ~clipped, clipped
+
+
+def _clipped(raw: np.ndarray, valid: np.ndarray, saturation: float | None) -> np.ndarray:
+    """Pixels at the saturation level. Noise makes ties rare, so a repeated highest value is one too."""
+    highest = raw.max(axis=0) if len(raw) > 1 else raw[0]
+    top = highest.max() if valid.all() else highest[valid].max()
+    if saturation is not None and top >= saturation:
+        return highest >= saturation
+    at_top = highest == top
+    # A few photons a pixel do tie.
+    tied = np.count_nonzero(at_top) > 1 and (raw.dtype.kind == "f" or top > 60)
+    return at_top if tied else np.zeros_like(at_top)
+
+
+def _filled(frames: np.ndarray, holes: np.ndarray) -> np.ndarray:
+    """`frames`, with each hole given the value of the nearest pixel that is not one."""
+    if not holes.any():
+        return frames
+    filled = frames.copy()
+    for frame, missing in zip(filled, holes, strict=True):
+        if missing.any() and not missing.all():
+            nearest = ndimage.distance_transform_edt(missing, return_distances=False, return_indices=True)
+            frame[:] = frame[tuple(nearest)]
+    return filled
+
+
+@lru_cache(maxsize=16)
+def _corners(shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+    """Flat indices [corner, y, x] of four blocks, and ramps along x and y that are +-1 at their centres."""
+    side = max(min(shape) // 7 | 1, 3)
+    index = np.arange(shape[0] * shape[1]).reshape(shape)
+    ends = slice(side), slice(-side, None)
+    y, x = np.meshgrid(*((2 * np.arange(n) - n + 1) / (n - side) for n in shape), indexing="ij")
+    return np.array([index[r, c] for r in ends for c in ends]), np.array([x, y], np.float32)
+
+
+def _without_background(counts: np.ndarray) -> tuple[np.ndarray, float, bool]:
+    """Frames less a first guess at the background, from their corners, and the variance there."""
+    index, ramps = _corners(counts.shape[1:])
+    blocks = counts.reshape(len(counts), -1).take(index, axis=1)
+    ordered = np.sort(blocks.reshape(len(counts), 4, -1), axis=-1)
+    trim = ordered.shape[-1] // 10 + 1
+    levels = ordered[..., trim:-trim].mean(axis=-1)
+
+    dimmest = np.argsort(levels, axis=1)[:, :2]  # the others may hold the fringes of a ray
+    twists = np.diff(np.diff(blocks[np.arange(len(counts))[:, None], dimmest], axis=-1), axis=-2)
+    squares = np.sort(np.square(twists / 2).ravel())
+    typical = max(
+        squares[len(squares) // 2] / MEDIAN_OF_SQUARED_NORMAL, squares[len(squares) * 9 // 10] / 2.7
+    )
+    variance = float(squares[: np.searchsorted(squares, 16 * typical, "right")].mean())
+
+    low_low, low_high, high_low, high_high = levels.T
+    slopes = (
+        np.array([low_high + high_high - low_low - high_low, high_low + high_high - low_low - low_high]) / 4
+    )
+    twist = np.abs(low_low + high_high - low_high - high_low) / 4
+    # A ray of the spot that reaches one corner twists the levels as much as it tilts them.
+    sloped = bool(np.any(np.abs(slopes) > 2 * np.sqrt(variance) + 3 * twist))
+    if sloped:
+        return counts - levels.mean(axis=1)[:, None, None] - np.tensordot(slopes.T, ramps, 1), variance, True
+    return counts - np.sort(levels, axis=1)[:, 1, None, None], variance, False
+
+
+def _spikes(signal: np.ndarray, variance: float, sampling: float) -> np.ndarray:
+    """Pixels too sharp to have come through the optics. The fit's residual has the last word on them."""
+    sharpest = 3.0 * max(2.0 / sampling, 1.0) ** 4
+    margin = 8 * np.sqrt(variance) + 1e-4 * float(signal.max())
+    inner = signal[:, 1:-1, 1:-1]
+    along = np.minimum(signal[:, 1:-1, 2:] + signal[:, 1:-1, :-2], signal[:, 2:, 1:-1] + signal[:, :-2, 1:-1])
+    if not np.any(inner > np.maximum(along, 0) * np.float32(sharpest) + np.float32(2 * margin)):
+        return np.zeros(signal.shape, bool)
+    typical = ndimage.median_filter(signal, size=(1, 3, 3), mode="mirror")
+    return signal > sharpest * np.maximum(typical, 0) + margin
+
+
+def _flux(signal: np.ndarray, variance: float, sampling: float, clipped: bool) -> float:
+    """A plane's mean flux. Raises unless some patch of the stack stands clear of the noise."""
+    noise = np.sqrt(variance)
+    flux = float(signal.sum(dtype=float)) / len(signal)
+    peak = float(signal.max())
+    if peak > 40 * noise > 0 and flux > 2 * peak:
+        return flux
+    total = signal.mean(axis=0)
+    scores = []
+    for width in (0.5 * sampling, 1.5 * sampling, 3 * sampling):
+        smooth = ndimage.gaussian_filter(total, width, mode="constant")
+        height = float(smooth.max() - np.median(smooth))
+        scatter = max(noise, 0.3 * float(np.diff(signal).std())) / (
+            3.55 * max(width, 0.3) * len(signal) ** 0.5
+        )
+        scores.append(height / max(scatter, 1e-30))
+        flux = max(flux, 2 * np.pi * width**2 * height)
+    if max(scores) < 7 and not (clipped and peak > 40 * noise):
+        raise InputError("no light in the frames: no spot stands above the noise")
+    return flux

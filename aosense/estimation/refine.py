@@ -1,0 +1,190 @@
+"""From a fit in the right valley to the best one: outliers, noise, a finer grid, and further terms."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from aosense.estimation.fit import Fit, Objective, information_of, inverse_of, model_of, polish
+from aosense.estimation.limits import LIMITS
+from aosense.estimation.misfit import Likelihood
+from aosense.estimation.noise import photon_transfer
+from aosense.estimation.prepare import Observation, plausible_gain
+from aosense.estimation.terms import CORE_TERMS, Values, catalogue_of, terms_for
+
+# These can stand in for too much else, so they are fitted only on request or to name a fault.
+_NEVER_BY_ITSELF = ("defocus_shape", "second_source")
+_MOST_JACOBIAN_CELLS = 4e7
+_OUTLIER_SIGMA = 5.0
+
+
+def refit(
+    fit: Fit,
+    observation: Observation | None = None,
+    names: Iterable[str] | None = None,
+    start: Values | None = None,
+    samples: int = 0,
+    covariance: np.ndarray | None = None,
+) -> Fit:
+    """`fit` again, with whatever is given changed."""
+    return polish(
+        fit.model.geometry,
+        observation or fit.observation,
+        fit.terms.names if names is None else names,
+        start or fit.values,
+        samples=max(samples, fit.model.grid.samples),
+        covariance=covariance,
+        dispersion=fit.dispersion,
+    )
+
+
+def tidy(fit: Fit) -> Fit:
+    """Mend what `prepare` had to guess, and the grid, now that there is a model to compare with."""
+    for _ in range(3):
+        observation, start = fit.observation, fit.values
+        used = observation.usable & ~_outliers(fit)
+        changed = np.count_nonzero(used != observation.used)
+        samples = _samples_needed(fit)
+        rescaled = abs(fit.chi_square - 1) > 0.15
+        if not (changed or rescaled or samples > fit.model.grid.samples):
+            break
+        observation = replace(observation, used=used)
+        if rescaled:
+            observation, start = _remeasured(fit, observation)
+            ratios = observation.gain / fit.observation.gain, observation.floor / fit.observation.floor
+            rescaled = abs(np.log(ratios[0])) > 0.1 or abs(np.log(ratios[1])) > 0.2
+        settled = changed <= 2e-3 * used.size and not rescaled
+        if settled and not changed and samples <= fit.model.grid.samples:
+            break
+        fit = refit(
+            fit, observation, start=start, samples=samples, covariance=fit.covariance if settled else None
+        )
+        if settled and not fit.explained:
+            break
+    return fit
+
+
+def _outliers(fit: Fit) -> np.ndarray:
+    """Pixels far from the model, where their neighbours are not."""
+    observation = fit.observation
+    outliers = np.zeros(observation.signal.shape, bool)
+    if np.abs(fit.residuals).max() < _OUTLIER_SIGMA:
+        return outliers
+    # Square roots, because the tail of a few photons is too long for plain residuals.
+    roots = [np.sqrt(np.maximum(f + observation.floor, 0)) for f in (observation.signal, fit.rendered.frames)]
+    distance = np.minimum(
+        2 * np.sqrt(observation.flux_e) * np.abs(roots[0] - roots[1]), np.abs(fit.residuals)
+    )
+    suspects = np.nonzero(distance > _OUTLIER_SIGMA)
+    if not len(suspects[0]):
+        return outliers
+    reach = max(round(fit.model.geometry.sampling), 2)
+    padded = np.pad(distance, ((0, 0), (reach, reach), (reach, reach)), mode="reflect")
+    step = max(reach // 2, 1)
+    around = sliding_window_view(padded, (2 * reach + 1,) * 2, axis=(1, 2))[..., ::step, ::step][suspects]
+    outliers[suspects] = distance[suspects] > 8 * np.median(around, axis=(1, 2))
+    return outliers
+
+
+def _remeasured(fit: Fit, observation: Observation) -> tuple[Observation, Values]:
+    """The observation less the fitted background, with the noise that the residuals show."""
+    spots = fit.rendered.spots
+    to_counts = observation.flux_e / observation.gain
+    floor, rise = photon_transfer(observation.signal - fit.rendered.frames, spots, observation.used)
+    floor, rise = floor * to_counts**2, rise * to_counts
+    gain = plausible_gain(rise, floor, to_counts, float(spots.max()) * to_counts + 1e-30)
+    given = getattr(fit.model.geometry.setup.detector, "gain", None)
+    signal = observation.signal - (fit.rendered.frames - spots)
+    start = {name: value for name, value in fit.values.items() if not name.startswith("background")}
+    return replace(observation, signal=signal).with_noise(given or gain, floor), start
+
+
+def _samples_needed(fit: Fit) -> int:
+    """A grid on which the steepest rays do not fold back into the window."""
+    geometry, grid = fit.model.geometry, fit.model.grid
+    if fit.excess == 0 and fit.chi_square < 1.1:
+        return grid.samples
+    steepest = float(grid.ray_offsets(fit.rendered.phase).max(initial=0))
+    reach = fit.observation.window.reach_px / geometry.sampling
+    wanted = geometry.samples_for(reach + min(1.3 * steepest, 3 * reach + 20) + 18, 1)
+    return min(wanted, LIMITS["pupil_samples"])
+
+
+def extend(fit: Fit) -> Fit:
+    """Add the terms that the residuals ask for, until they ask for no more."""
+    asked = fit.terms.names
+    for _ in range(6):
+        if fit.explained:
+            break
+        wanted = _wanted_terms(fit)
+        if not wanted:
+            break
+        fit = tidy(refit(fit, names=(*fit.terms.names, *wanted)))
+    needed = [name for name in fit.terms.names if name in asked or _significant(fit, name)]
+    catalogue = catalogue_of(fit.model.geometry)
+    for name in reversed(fit.terms.names):
+        if name in needed and (needs := catalogue[name].needs) and needs not in needed:
+            needed.append(needs)
+    return fit if len(needed) == len(fit.terms.names) else refit(fit, names=needed)
+
+
+def _chance_gain(size: int, dispersion: float) -> float:
+    """The most chi-square that so many needless parameters would take away."""
+    return dispersion * (size + 4 * np.sqrt(2 * size) + 10)
+
+
+def _significant(fit: Fit, name: str) -> bool:
+    where = fit.terms.where[name]
+    value = fit.vector[where]
+    return bool(
+        value @ inverse_of(fit.covariance[where, where]) @ value > _chance_gain(len(value), fit.dispersion)
+    )
+
+
+def _wanted_terms(fit: Fit) -> list[str]:
+    """Score tests: what each absent term would gain in the model linearised here, best first."""
+    geometry, observation = fit.model.geometry, fit.observation
+    samples = fit.model.grid.samples
+    offered = [
+        name
+        for name, term in catalogue_of(geometry).items()
+        if name not in (*fit.terms.names, *_NEVER_BY_ITSELF)
+        and term.needs in (*fit.terms.names, None)
+        and term.slots.stop * geometry.planes * samples**2 < _MOST_JACOBIAN_CELLS
+    ]
+    terms = terms_for(geometry, (*fit.terms.names, *offered))
+    samples = geometry.samples_for(samples, terms.layout.phase.stop)
+    precision, vector = terms.precision * fit.dispersion, terms.pack(fit.values)
+    model = model_of(geometry, observation, terms, samples)
+    _, gradient = Objective(model, terms, Likelihood(observation), precision)(vector)
+    information = information_of(geometry, observation, terms, vector, fit.rendered.frames, samples)
+    information += np.diag(precision)
+
+    def gain_of(names: Iterable[str]) -> float:
+        index = np.concatenate([np.arange(terms.size)[terms.where[name]] for name in names])
+        return float(gradient[index] @ inverse_of(information[np.ix_(index, index)]) @ gradient[index]) / 4
+
+    wanted: list[str] = []
+    while offered and len(wanted) < 3:
+        present = (*fit.terms.names, *wanted)
+        so_far = gain_of(present)
+        sizes = {name: catalogue_of(geometry)[name].size for name in offered}
+        gains = {n: gain_of((*present, n)) - so_far - _chance_gain(sizes[n], fit.dispersion) for n in offered}
+        # Of two terms that explain about as much, the smaller is the likelier cause.
+        best = max(offered, key=lambda name: gains[name] / sizes[name] ** 0.1)
+        if gains[best] < (0.15 if wanted else 0.04) * fit.excess:
+            break
+        wanted.append(best)
+        offered.remove(best)
+    return wanted
+
+
+def asked_terms(fit_names: Iterable[str], catalogue: Iterable[str], sloped: bool) -> list[str]:
+    """The terms to fit whatever the residuals say."""
+    names = {*CORE_TERMS, *fit_names, "asked_modes"}
+    if "defocus_shape" in names:
+        names.add("defocus_scale")
+    if sloped:
+        names.add("background_slope")
+    return [name for name in catalogue if name in names]

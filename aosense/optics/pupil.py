@@ -1,0 +1,86 @@
+"""The pupil on a square grid, and weights that integrate over it."""
+
+import numpy as np
+from scipy.ndimage import map_coordinates
+
+from aosense.optics.system import Optics
+from aosense.optics.zernike import pupil_coordinates
+
+_FINE_SAMPLES = 384
+_WIDTH_CELLS = 1.0
+_RIDGE = 1e-3
+
+
+def resample(image: np.ndarray, samples: int) -> np.ndarray:
+    """A smooth pupil map on another grid, by cubic splines."""
+    if len(image) == samples:
+        return image
+    # Carry the slope on past the sides, where a finer grid has its outermost cells.
+    padded = np.pad(image, 3, mode="reflect", reflect_type="odd")
+    axis = (np.arange(samples) + 0.5) * len(image) / samples + 2.5
+    return map_coordinates(padded, np.meshgrid(axis, axis, indexing="ij"), order=3, mode="nearest")
+
+
+def _cell_means(image: np.ndarray, samples: int) -> np.ndarray:
+    old, new = np.linspace(0, 1, len(image) + 1), np.linspace(0, 1, samples + 1)
+    overlap = np.minimum(new[1:, None], old[1:]) - np.maximum(new[:-1, None], old[:-1])
+    share = np.maximum(overlap, 0) * samples
+    return share @ image @ share.T
+
+
+def _fine_aperture(optics: Optics, samples: int) -> np.ndarray:
+    x, y = pupil_coordinates(samples)
+    radius = np.hypot(x, y)
+
+    def covered(depth: np.ndarray) -> np.ndarray:
+        return np.clip(depth * samples / 2 + 0.5, 0, 1)
+
+    amplitude = covered(1 - radius)
+    if optics.pupil is not None:
+        # The image's own grey edge must not be greyed twice.
+        rim = covered(1 + 1.5 / len(optics.pupil) - radius)
+        amplitude = rim * _cell_means(optics.pupil / optics.pupil.max(), samples)
+    if optics.obscuration:
+        amplitude *= covered(radius - optics.obscuration)
+    for vane in range(optics.spiders):
+        angle = optics.spider_angle + 2 * np.pi * vane / optics.spiders
+        along, across = x * np.cos(angle) + y * np.sin(angle), y * np.cos(angle) - x * np.sin(angle)
+        amplitude *= 1 - (along > 0) * covered(optics.spider_width - np.abs(across))
+    return amplitude
+
+
+def sample_pupil(optics: Optics, samples: int) -> tuple[np.ndarray, np.ndarray]:
+    """The mean amplitude in each cell, and quadrature weights that take its place in an integral.
+
+    A grey edge blurs the pupil by one cell, which dims the wings of the spot and biases a fit. The
+    weights use the same cells, but are moved by least squares until their Fourier transform matches the
+    true pupil's at the frequencies that the grid can hold. Some are negative.
+    """
+    fine = _fine_aperture(optics, samples * max(4, -(-_FINE_SAMPLES // samples)))
+    grey = _cell_means(fine, samples)
+    grey[grey < 1e-9] = 0
+
+    # Matching the transforms under a Gaussian weight is matching the two pupils after a Gaussian blur.
+    cells = np.arange(samples) + 0.5
+    fine_cells = (np.arange(len(fine)) + 0.5) * samples / len(fine)
+    blur = _gaussian(cells, cells)
+    blur_fine = _gaussian(cells, fine_cells) * samples / len(fine)
+    inside = grey > 0
+    weights = grey.copy()
+    residual = inside * (blur_fine @ fine @ blur_fine.T - blur @ grey @ blur)
+    direction, size = residual, np.vdot(residual, residual)
+    for _ in range(40):  # conjugate gradients; stopping early keeps the weights tame
+        if size < 1e-18:
+            break
+        image = inside * (blur @ direction @ blur) + _RIDGE * direction
+        step = size / np.vdot(direction, image)
+        weights += step * direction
+        residual = residual - step * image
+        size, previous = np.vdot(residual, residual), size
+        direction = residual + size / previous * direction
+    return grey, weights
+
+
+def _gaussian(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    distance = (rows[:, None] - columns) / _WIDTH_CELLS
+    return np.exp(-0.5 * np.minimum(distance**2, 200)) / (_WIDTH_CELLS * np.sqrt(2 * np.pi))
