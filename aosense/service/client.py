@@ -71,17 +71,7 @@ class Client:
         arrays: Sequence[str] = ARRAY_NAMES,
     ) -> Result:
         """`estimator.estimate(frames, start)`, run by the service. The result holds the named `arrays`."""
-        header = {"op": "estimate", **estimator.to_dict(), "reply_arrays": list(arrays)}
-        sent = {"frames": frames, **estimator.arrays()}
-        if isinstance(start, Result):
-            start = {"zernike_nm": start.zernike_nm, "state": start.state}
-        elif not isinstance(start, Mapping | None):
-            raise InputError("start must be an earlier result, or a mapping with zernike_nm or state")
-        if start and start.get("zernike_nm") is not None:
-            header["start"] = {"zernike_nm": start["zernike_nm"]}
-        if start and start.get("state") is not None and np.size(start["state"]):
-            sent["state"] = start["state"]
-        reply, received = self.request(header, sent, cancel)
+        reply, received = self.request(*_estimate_request(estimator, frames, start, arrays), cancel)
         return Result.from_dict(reply["result"], received)
 
     def ping(self) -> dict[str, Any]:
@@ -242,6 +232,22 @@ def connect(
     """A client of the service at `address`, or with None, of a private one that ends with the block."""
     with _PrivateClient(timeout_s, workers) if address is None else Client(address, timeout_s) as client:
         yield client
+
+
+def _estimate_request(
+    estimator: Setup, frames: Any, start: Result | Mapping[str, Any] | None, wanted: Sequence[str]
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    fields = {"op": "estimate", **estimator.to_dict(), "reply_arrays": list(wanted)}
+    arrays = {"frames": frames, **estimator.arrays()}
+    if isinstance(start, Result):
+        start = {"zernike_nm": start.zernike_nm, "state": start.state}
+    elif not isinstance(start, Mapping | None):
+        raise InputError("start must be an earlier result, or a mapping with zernike_nm or state")
+    if start and start.get("zernike_nm") is not None:
+        fields["start"] = {"zernike_nm": start["zernike_nm"]}
+    if start and start.get("state") is not None and np.size(start["state"]):
+        arrays["state"] = start["state"]
+    return fields, arrays
 
 
 def _decode_reply(parts: Sequence[Any], request_id: str, address: str) -> Reply:

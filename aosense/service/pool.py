@@ -49,15 +49,15 @@ class Worker:
 
 
 class Pool:
-    def __init__(self, context: zmq.Context, size: int, settings: bytes) -> None:
-        """`settings` is handed to each worker when it reports for work."""
+    def __init__(self, context: zmq.Context, size: int, calibration: Sequence[bytes]) -> None:
+        """`calibration`, packed or empty, is handed to each worker when it reports for work."""
         self.socket = context.socket(zmq.ROUTER)
         self.socket.bind("tcp://127.0.0.1:*")
         self.size = size
         self.replaced = 0
         # By a secret name, so that no other local process can pass for one.
         self.workers: dict[bytes, Worker] = {}
-        self._settings = settings
+        self._calibration = calibration
         self._has_worked = False
         self._start_after = 0.0
 
@@ -97,7 +97,7 @@ class Pool:
             return None
         if not worker.ready:
             worker.ready = self._has_worked = True
-            send_parts(self.socket, [name, self._settings])
+            send_parts(self.socket, [name, b"welcome", *self._calibration])
         job, worker.job = worker.job, None
         return None if job is None else (job, bytes(code).decode(), reply)
 

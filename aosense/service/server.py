@@ -5,7 +5,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import zmq
 
@@ -17,6 +17,9 @@ from aosense.service.keys import Gate
 from aosense.service.pool import Job, Pool
 from aosense.service.sockets import receive_parts, send_parts, split_route
 from aosense.service.stats import Stats
+
+if TYPE_CHECKING:
+    from aosense.control.calibration import Calibration
 
 log = logging.getLogger("aosense.service")
 
@@ -39,7 +42,7 @@ class Server:
         queue: int = 64,
         keys: Path | None = None,
         insecure: bool = False,
-        calibration: bytes = b"",
+        calibration: "Calibration | None" = None,
     ) -> None:
         check_exposure(address, keys is not None, insecure)
         self._context = zmq.Context()
@@ -48,11 +51,11 @@ class Server:
             self._front = self._context.socket(zmq.ROUTER)
             self._gate = Gate(self._front, keys) if keys is not None else None
             self.address = _bind(self._front, endpoint(address, binding=True))
-            self._pool = Pool(self._context, workers, calibration)
+            self._pool = Pool(self._context, workers, _packed(calibration))
         except BaseException:
             self._context.destroy()
             raise
-        self._has_calibration = bool(calibration)
+        self._calibration = None if calibration is None else _described(calibration)
         self._queue: deque[Job] = deque()
         self._queue_limit = queue
         self._stats = Stats()
@@ -132,7 +135,7 @@ class Server:
             "version": __version__,
             "ops": wire.OPS,
             "workers": self._pool.size,
-            "calibrated": self._has_calibration,
+            "calibration": self._calibration,
             "limits": self._limits,
         }
 
@@ -223,17 +226,30 @@ def _bind(front: zmq.Socket, address: str) -> str:
     return front.getsockopt_string(zmq.LAST_ENDPOINT)
 
 
+def _packed(calibration: "Calibration | None") -> list[bytes]:
+    if calibration is None:
+        return []
+    # Imported here, so that a server without a calibration never loads SciPy.
+    from aosense.service.correction import pack_calibration
+
+    return pack_calibration(calibration)
+
+
+def _described(calibration: "Calibration") -> dict[str, Any]:
+    return vars(calibration.identity) | {"max_noll": calibration.max_noll, "created": calibration.created}
+
+
 def _limits(queue: int) -> dict[str, Any]:
     # Imported once the workers have been started, so that they load alongside.
     from aosense.estimation.limits import LIMITS
 
     return LIMITS | {
-        "max_request_bytes": wire.MAX_REQUEST_BYTES,
-        "max_json_bytes": wire.MAX_HEADER_BYTES,
-        "max_json_depth": wire.MAX_DEPTH,
-        "max_arrays": wire.MAX_ARRAYS,
-        "max_queued": queue,
-        "max_queued_bytes": MAX_QUEUED_BYTES,
-        "default_deadline_s": wire.DEFAULT_DEADLINE_S,
-        "max_deadline_s": wire.MAX_DEADLINE_S,
+        "actuators": wire.MAX_ACTUATORS,
+        "request_bytes": wire.MAX_REQUEST_BYTES,
+        "json_bytes": wire.MAX_HEADER_BYTES,
+        "json_depth": wire.MAX_DEPTH,
+        "arrays": wire.MAX_ARRAYS,
+        "queued": queue,
+        "queued_bytes": MAX_QUEUED_BYTES,
+        "deadline_s": wire.MAX_DEADLINE_S,
     }

@@ -64,13 +64,15 @@ def main(address: str) -> None:
     watch_parent(lambda line: next(first_line, interrupter.interrupt)(line), lambda: os._exit(0))
 
     # The slow imports come after the lifeline is watched, and before the hello.
+    from aosense.service.correction import unpack_calibration
     from aosense.service.handlers import Handler
 
     socket = zmq.Context().socket(zmq.DEALER)
     socket.routing_id = names.get()
     socket.connect(address)
     socket.send(b"hello")
-    handler = Handler(socket.recv())
+    _, *calibration = socket.recv_multipart()
+    handler = Handler(unpack_calibration(calibration) if calibration else None)
 
     def serve_one() -> None:
         job, *parts = map(bytes, receive_parts(socket))
