@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 from aosense.errors import InputError
-from aosense.units import parse_length, parse_lengths
+from aosense.units import parse_length, parse_lengths, parse_time
 
 _IMAGES = ("pupil", "dark", "flat", "bad_pixels")
 
@@ -49,6 +49,7 @@ def _option(text: str) -> tuple[str, Any]:
 
 length = flag_type(parse_length)
 lengths = flag_type(parse_lengths)
+duration = flag_type(parse_time)
 
 
 def add_optics(parser: argparse.ArgumentParser) -> None:
@@ -105,9 +106,10 @@ def add_detector(parser: argparse.ArgumentParser, images: bool = True) -> None:
         add("--bad-pixels", metavar="FILE", help="image that is not zero where a pixel is to be left out")
 
 
-def add_fitting(parser: argparse.ArgumentParser) -> None:
-    """The flags that choose the method and what it fits."""
-    add = parser.add_argument_group("fitting").add_argument
+def add_fitting(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
+    """The flags that choose the method and what it fits. Returns their group."""
+    group = parser.add_argument_group("fitting")
+    add = group.add_argument
     add("--method", metavar="M", help="auto (default), ml, copr, gs, airls, altmin, phasecut or phaselift")
     add("--max-noll", type=int, metavar="N", help="highest Zernike mode (default 37)")
     add(
@@ -125,6 +127,7 @@ def add_fitting(parser: argparse.ArgumentParser) -> None:
         metavar="NAME=VALUE",
         help="an option of the method; may be repeated",
     )
+    return group
 
 
 def given(args: argparse.Namespace) -> dict[str, Any]:

@@ -9,7 +9,9 @@ from pathlib import Path
 from aosense.errors import InputError
 from aosense.io.formats import IMAGE_SUFFIXES
 
-_NUMBER = re.compile(r"([-+]?\d+(?:\.\d+)?)", re.ASCII)
+# Ends the name of each file that a batch writes, which is then never taken for a stack.
+OUTPUT_MARK = ".wavefront"
+_NUMBER = re.compile(r"((?:(?<!\d)[-+])?\d+(?:\.\d+)?)", re.ASCII)
 
 
 def expand(patterns: Sequence[str]) -> list[Path]:
@@ -26,10 +28,15 @@ def list_folder(folder: Path) -> tuple[list[Path], list[Path]]:
     """A folder's image files and its subfolders, in natural order. Hidden ones are left out."""
     try:
         entries = [entry for entry in folder.iterdir() if not entry.name.startswith((".", "__MACOSX"))]
+        folders = {entry for entry in entries if entry.is_dir()}
         files = [
-            entry for entry in entries if entry.name.lower().endswith(IMAGE_SUFFIXES) and not entry.is_dir()
+            entry
+            for entry in entries
+            if entry.name.lower().endswith(IMAGE_SUFFIXES)
+            and entry not in folders
+            and not entry.stem.endswith(OUTPUT_MARK)
         ]
-        return natural_order(files), natural_order([entry for entry in entries if entry.is_dir()])
+        return natural_order(files), natural_order(list(folders))
     except OSError as error:
         raise InputError(f"cannot read {folder}: {error.strerror}") from None
 

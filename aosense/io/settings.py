@@ -13,6 +13,7 @@ from aosense.errors import InputError
 from aosense.estimation.detector import Detector
 from aosense.estimation.setup import Setup
 from aosense.optics.system import Optics
+from aosense.units import format_length
 
 OPTICS = tuple(item.name for item in fields(Optics))
 DETECTOR = tuple(item.name for item in fields(Detector))
@@ -20,6 +21,8 @@ SCALES = ("f_number", "na", "sampling")
 PLANES = ("defocus", "z", "z_step", "diversity")
 FITTING = ("method", "max_noll", "fit", "options")
 
+_LENGTHS = ("wavelength", "pixel_size", "bandwidth", "source_size", "defocus", "z", "z_step")
+_TITLES = {"f_number": "f-number", "na": "NA", "max_noll": "max Noll"}
 _HOW_TO_GIVE = {
     "wavelength": "the wavelength (--wavelength)",
     "scale": "the aperture (--f-number, --na or --sampling)",
@@ -80,3 +83,24 @@ def setup_arguments(settings: Mapping[str, Any], planes: int | None = None) -> d
             raise InputError("--z-step needs a stack to count the planes of: list the positions with --z")
         arguments["z"] = (np.arange(planes) - (planes - 1) / 2) * arguments.pop("z_step")
     return arguments | {"optics": make_optics(settings), "detector": make_detector(settings)}
+
+
+def describe(settings: Mapping[str, Any]) -> str:
+    """Text such as "wavelength 635nm, f-number 20"."""
+    return ", ".join(
+        f"{_TITLES.get(name, name.replace('_', ' '))} {_shown(name, value)}"
+        for name, value in settings.items()
+    )
+
+
+def _shown(name: str, value: Any) -> str:
+    if isinstance(value, Mapping):
+        return " ".join(f"{key}={item}" for key, item in value.items())
+    if np.ndim(value) > 1:
+        return f"({' x '.join(map(str, np.shape(value)))} image)"
+    if np.ndim(value) == 1:
+        items = [_shown(name, item) for item in value]
+        return ",".join(items if len(items) <= 7 else [*items[:2], "...", items[-1]])
+    if name in _LENGTHS:
+        return format_length(float(f"{value:.6g}"))
+    return value if isinstance(value, str) else f"{value:.6g}{'rad' * (name == 'spider_angle')}"

@@ -23,15 +23,17 @@ class Stack:
     """Frames, and what their file says of them.
 
     frames: [plane, y, x] or [repeat, plane, y, x], in the file's own number type.
-    settings: by the names of `aosense.io.settings`. Often incomplete, and from a TIFF often wrong.
+    settings: by the names of `aosense.io.settings`. Often incomplete.
     notes: sentences on what was assumed or passed over.
     repeats_first: False where the file does not say which of two leading axes holds the repeats.
+    doubtful_scale: the pixel size and z step are a TIFF's, and so often wrong.
     """
 
     frames: np.ndarray
     settings: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     repeats_first: bool = True
+    doubtful_scale: bool = False
 
 
 def read_stack(
@@ -76,7 +78,7 @@ def _read_file(path: Path, dataset: str | None, axes: str | None, channel: int |
     pixels = read_pixels(path, dataset)
     with reading(path):
         frames, repeats_first = arrange(pixels, axes, channel)
-    return Stack(frames, pixels.settings, pixels.notes, repeats_first)
+    return Stack(frames, pixels.settings, pixels.notes, repeats_first, pixels.doubtful_scale)
 
 
 def _join(paths: list[Path], parts: list[Stack]) -> Stack:
@@ -100,7 +102,7 @@ def _join(paths: list[Path], parts: list[Stack]) -> Stack:
         f"{len(paths)} files were taken as the planes of one stack, in the order {shown}.",
         *parts[0].notes,
     ]
-    return Stack(frames[0] if len(frames) == 1 else frames, settings, notes)
+    return Stack(frames[0] if len(frames) == 1 else frames, settings, notes, True, parts[0].doubtful_scale)
 
 
 def write_stack(

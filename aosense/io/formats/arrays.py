@@ -1,5 +1,6 @@
 """Arrays saved by NumPy, HDF5 and MATLAB. Nothing is unpickled."""
 
+import math
 import zipfile
 from pathlib import Path
 from typing import IO, Any
@@ -8,7 +9,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from aosense.errors import InputError
-from aosense.io.formats.base import Pixels, check_present, check_size, choose_dataset
+from aosense.io.formats.base import Pixels, check_packed, check_present, check_size, choose_dataset
 
 _MATLAB_BYTES = {"double": 8, "single": 4, "logical": 1} | {
     f"{sign}int{bits}": bits // 8 for sign in ("", "u") for bits in (8, 16, 32, 64)
@@ -72,13 +73,21 @@ def read_hdf5(path: Path, dataset: str | None) -> Pixels:
         check_size(item.shape, item.dtype.itemsize)
         if item.is_virtual or item.external:
             raise InputError(f"{item.name} is kept in other files: copy its data into one")
-        if item.id.get_storage_size() == 0:
-            raise InputError(f"it is truncated: {item.name} was declared but never written")
+        if not _all_written(item):
+            raise InputError(f"it is truncated: part of {item.name} was declared but never written")
         array, from_matlab = item[()], "MATLAB_class" in item.attrs
     with path.open("rb") as raw:
         from_matlab |= raw.read(6) == b"MATLAB"
     # MATLAB's arrays are column-major, so HDF5 shows their axes reversed.
     return Pixels(array.T, planes_last=True) if from_matlab else Pixels(array)
+
+
+def _all_written(item: Any) -> bool:
+    """HDF5 fills in what an interrupted acquisition never wrote."""
+    if item.chunks is None:
+        return item.id.get_storage_size() > 0
+    needed = math.prod(math.ceil(side / step) for side, step in zip(item.shape, item.chunks, strict=True))
+    return item.id.get_num_chunks() >= needed
 
 
 def read_matlab(path: Path, dataset: str | None) -> Pixels:
@@ -93,6 +102,6 @@ def read_matlab(path: Path, dataset: str | None) -> Pixels:
             )
         name = choose_dataset({name: shape for name, (shape, _) in found.items()}, dataset)
         shape, kind = found[name]
-        check_size(shape, _MATLAB_BYTES[kind])
+        check_packed(path, check_size(shape, _MATLAB_BYTES[kind]))
         file.seek(0)
         return Pixels(loadmat(file, variable_names=[name])[name], planes_last=True)

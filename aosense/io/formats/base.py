@@ -13,6 +13,8 @@ from aosense.errors import InputError, unknown_name
 
 MAX_IMAGE_BYTES = 4 << 30
 MIN_FRAME_SIDE = 8
+_ALWAYS_READ_BYTES = 256 << 20
+_BEST_PACKING = 1100  # deflate's limit, and far beyond any camera's frames
 _USUAL_NAMES = ("frames", "stack", "images", "sci", "data")
 
 
@@ -24,6 +26,7 @@ class Pixels:
         and ? for one that it leaves open. Empty where the format says nothing.
     planes_last: the format's custom, where `axes` is empty.
     settings: what the header says of the bench, by the names of `aosense.io.settings`.
+    doubtful_scale: the header's lengths are of a kind that programs often fill in wrongly.
     """
 
     array: np.ndarray
@@ -31,6 +34,7 @@ class Pixels:
     planes_last: bool = False
     settings: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    doubtful_scale: bool = False
 
 
 def check_size(shape: Sequence[int], item_bytes: int) -> int:
@@ -42,6 +46,13 @@ def check_size(shape: Sequence[int], item_bytes: int) -> int:
             f"{MAX_IMAGE_BYTES >> 30} GiB): the header is damaged, or the frames need cropping"
         )
     return needed
+
+
+def check_packed(path: Path, needed: int) -> None:
+    """Refuse a compressed file that is far too short for the large array that it declares."""
+    size = path.stat().st_size
+    if needed > max(_ALWAYS_READ_BYTES, _BEST_PACKING * size):
+        raise InputError(f"it is truncated or damaged: its {size} bytes cannot hold the {needed} it declares")
 
 
 def check_present(path: Path, end: int) -> None:

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from aosense.errors import InputError
-from aosense.io.formats.base import Pixels, check_size
+from aosense.io.formats.base import Pixels, check_packed, check_size
 from aosense.io.text import MAX_TEXT_BYTES, decode, parse_table
 
 
@@ -18,11 +18,10 @@ def read_png(path: Path, dataset: str | None) -> Pixels:
     check_size([path.stat().st_size], 1)
     content = path.read_bytes()
     width, height, depth, colour = struct.unpack(">IIBB", content[16:26])
-    check_size((height, width), (1 + (depth > 8)) * {0: 1, 4: 2, 2: 3}.get(colour, 4))
+    samples = {0: 1, 4: 2, 2: 3}.get(colour, 4)
+    check_packed(path, check_size((height, width), samples * (1 + (depth > 8))))
     if b"IEND" not in content[-1024:]:
         raise InputError("it is truncated: the PNG has no end mark")
-    if height * width * depth // 8 > 1100 * len(content):  # more than deflate can pack
-        raise InputError(f"it is damaged: it declares {height} x {width} pixels, too large for its length")
     return _frame(imagecodecs.png_decode(content))
 
 

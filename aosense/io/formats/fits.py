@@ -10,7 +10,7 @@ import numpy as np
 from astropy.io import fits
 
 from aosense.errors import InputError
-from aosense.io.formats.base import Pixels, check_present, check_size, choose_dataset, is_image
+from aosense.io.formats.base import Pixels, check_packed, check_present, check_size, choose_dataset, is_image
 from aosense.io.formats.fits_cards import settings_from_header
 
 STACK_VERSION = 1
@@ -37,13 +37,11 @@ def open_fits(path: Path) -> Iterator[list[Any]]:
             for unit in found:
                 if _holds_image(unit):
                     total += check_size(unit.shape, abs(unit.header["BITPIX"]) // 8)
-                    check_size([total], 1)
+                    check_packed(path, check_size([total], 1))
                 place = unit.fileinfo()
                 end = place["datLoc"] + place["datSpan"]
-                if plain:
-                    # Some writers leave out the padding of the last block.
-                    padded = isinstance(unit, fits.CompImageHDU)
-                    check_present(path, end - 2879 if padded else place["datLoc"] + unit.size)
+                if plain and not _lacks_only_padding(path, unit, place["datLoc"]):
+                    check_present(path, end)
                 units.append(unit)
             stream = place["file"]
             stream.seek(end)
@@ -51,6 +49,14 @@ def open_fits(path: Path) -> Iterator[list[Any]]:
             if rest and b"XTENSION".startswith(rest):
                 raise InputError("it is truncated or damaged in the header of an extension")
             yield units
+
+
+def _lacks_only_padding(path: Path, unit: Any, start: int) -> bool:
+    """Some writers do not pad the last block. After a single frame, though, half a pad means lost planes."""
+    if isinstance(unit, fits.CompImageHDU):
+        return False
+    spare = path.stat().st_size - start - unit.size
+    return spare == 0 or (spare > 0 and _holds_image(unit) and sum(side > 1 for side in unit.shape) > 2)
 
 
 def _holds_image(unit: Any) -> bool:
@@ -83,6 +89,8 @@ def read(path: Path, dataset: str | None) -> Pixels:
         kind = primary.get("AOSKIND")
         if kind == "stack":
             check_version(primary, kind, STACK_VERSION)
+            if primary.get("NEXTEND", 0) >= len(units) and _holds_image(units[0]):
+                raise InputError("it is truncated: extensions that describe the bench are missing")
         elif kind is not None and dataset is None:
             raise InputError(f"it is an aosense {kind}, not a stack of frames")
         chosen = _frame_units(units, dataset)

@@ -30,6 +30,7 @@ _CARDS = {
     "saturation": ("SATURATE", "count", "saturation level"),
 }
 _PLANE_CARDS = {"defocus": ("DEFOC", "Z4 added, as RMS OPD"), "z": ("ZPOS", "stage position")}
+_MAY_BE_ZERO = ("obscuration", "spiders", "spider_width", "bandwidth", "source_size", "read_noise")
 # Other programs' keywords, and the unit that they use by custom.
 _ALIASES = {
     "wavelength": (("WAVELENG", ""), ("WAVELNTH", ""), ("LAMBDA", "")),
@@ -59,9 +60,8 @@ def settings_from_header(header: fits.Header) -> tuple[dict[str, Any], list[str]
         for keyword, custom in ((own, ""), *_ALIASES.get(name, ())):
             if keyword in header and name not in settings:
                 try:
-                    settings[name] = (
-                        _length(header, keyword, custom) if unit == "m" else _number(header, keyword)
-                    )
+                    value = _length(header, keyword, custom) if unit == "m" else _number(header, keyword)
+                    settings[name] = _possible(name, value)
                 except (InputError, fits.VerifyError) as error:
                     notes.append(f"The header's {keyword} was not used: {error}.")
     if "na" not in settings and "AOSKIND" not in header:
@@ -74,6 +74,13 @@ def settings_from_header(header: fits.Header) -> tuple[dict[str, Any], list[str]
         except (InputError, fits.VerifyError) as error:
             notes.append(f"The header's {prefix}n were not used: {error}.")
     return settings, notes
+
+
+def _possible(name: str, value: float) -> float:
+    """Capture programs write 0 or -1 for what they do not know."""
+    if name not in ("bias", "spider_angle") and (value < 0 or (value == 0 and name not in _MAY_BE_ZERO)):
+        raise InputError("it is not above zero")
+    return value
 
 
 def _number(header: fits.Header, keyword: str) -> float:

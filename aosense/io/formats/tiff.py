@@ -12,7 +12,7 @@ import numpy as np
 import tifffile
 
 from aosense.errors import InputError
-from aosense.io.formats.base import Pixels, check_present, check_size, choose_dataset
+from aosense.io.formats.base import Pixels, check_packed, check_present, check_size, choose_dataset
 from aosense.units import parse_length
 
 _SIGNS_OF_DAMAGE = ("offset", "corrupt", "missing", "failed to read", "failed to reshape", "does not match")
@@ -23,7 +23,7 @@ def read(path: Path, dataset: str | None) -> Pixels:
     with _refusing_damage(), tifffile.TiffFile(path) as tiff:
         chosen = _frame_series(tiff.series, dataset)
         first = chosen[0]
-        check_size((len(chosen), *first.shape), first.dtype.itemsize)
+        check_packed(path, check_size((len(chosen), *first.shape), first.dtype.itemsize))
         for series in chosen:
             _check_complete(path, tiff, series)
         axes = "".join(letter.lower() if letter in "ZTCSYX" else "?" for letter in first.axes)
@@ -45,6 +45,7 @@ def read(path: Path, dataset: str | None) -> Pixels:
                 pixels.settings = _ome_settings(tiff.ome_metadata or "", tiff.series.index(first))
             elif tiff.is_imagej:
                 pixels.settings = _imagej_settings(tiff.imagej_metadata or {}, first.keyframe)
+        pixels.doubtful_scale = True
         return pixels
 
 
@@ -73,12 +74,9 @@ def _frame_series(found: list[Any], dataset: str | None) -> list[Any]:
     if not found:
         raise InputError("it is truncated or damaged (it has no pages)")
     full = [series for series in found if not series.keyframe.is_reduced] or found
+    frame_axes = 2 + ("S" in full[0].axes)
     single = all(len(series.pages) == 1 and series.shape == full[0].shape for series in full)
-    if (
-        dataset is None
-        and single
-        and np.squeeze(np.empty(full[0].shape, [])).ndim <= 2 + ("S" in full[0].axes)
-    ):
+    if dataset is None and single and sum(side > 1 for side in full[0].shape) <= frame_axes:
         return full  # written a frame at a time
     return [
         full[int(choose_dataset({str(place): series.shape for place, series in enumerate(full)}, dataset))]

@@ -1,0 +1,195 @@
+"""`aosense estimate`: the wavefront of one stack, or of thousands."""
+
+import argparse
+import json
+import os
+import sys
+import time
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from aosense.cli import options
+from aosense.errors import InputError, ServiceError
+
+if TYPE_CHECKING:
+    from aosense import Estimator, Result
+    from aosense.io.batch.job import Job, Solved
+    from aosense.io.batch.sources import Source
+
+EXAMPLE = """\
+aosense estimate stack.fits --wavelength 635nm --f-number 20 --pixel 5.86um --defocus=-150nm,0nm,150nm
+aosense estimate bead.tif --wavelength 520nm --na 0.85 --pixel 130nm --z-step 300nm --plot bead.png
+aosense estimate night/ --bench bench.toml --jobs 4 --csv night.csv --resume"""
+
+_BUSY_WAITS_S = (0.1, 0.3, 1.0, 3.0, 10.0)
+
+
+def _count(text: str) -> int:
+    if not (text.isascii() and text.isdigit() and 1 <= int(text[:9]) <= 100_000):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 1 to 100000")
+    return int(text)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "aosense estimate STACK... [options]"
+    add = parser.add_argument
+    add(
+        "stacks",
+        nargs="+",
+        metavar="STACK",
+        help="a FITS, TIFF, NumPy, HDF5 or MATLAB file. Several files, or a folder, are one stack if they "
+        "hold a frame each, and otherwise a batch",
+    )
+    add("--bench", metavar="FILE.toml", help="settings that no flag gives; the stack's header gives the rest")
+    add("--service", metavar="ADDRESS", help="solve in `aosense serve`, such as tcp://127.0.0.1:5555")
+    add(
+        "--timeout",
+        type=options.duration,
+        default=120.0,
+        metavar="TIME",
+        help="of the service (default 120s)",
+    )
+    options.add_optics(parser)
+    options.add_planes(parser, from_stack=True)
+    options.add_detector(parser)
+    options.add_fitting(parser).add_argument(
+        "--start", metavar="RESULT.fits", help="an earlier result to start from"
+    )
+
+    add = parser.add_argument_group("output").add_argument
+    add("--json", action="store_true", help="print one JSON document in place of the summary")
+    add("--out", type=Path, metavar="FILE.fits", help="save the result; for a batch, a folder")
+    add("--plot", type=Path, metavar="FILE.png", help="save a figure (or .pdf, .svg); for a batch, a folder")
+    add("--csv", type=Path, metavar="FILE.csv", help="save a table with a row for each stack")
+    add("--order", choices=("noll", "ansi", "fringe"), default="noll", type=str.lower, help="default noll")
+    add("--unit", choices=("nm", "waves", "rad"), default="nm", help="default nm")
+    add("--overwrite", action="store_true", help="replace files that exist")
+
+    group = parser.add_argument_group("what a file leaves open (a message says when one is needed)")
+    add, either = group.add_argument, group.add_mutually_exclusive_group().add_argument
+    add("--dataset", metavar="NAME", help="the array, variable or extension that holds the frames")
+    add("--axes", metavar="LETTERS", help="the array's axes: z plane, t repeat, c channel, y, x")
+    add("--channel", type=int, metavar="N", help="the colour channel to use, from 0")
+    add("--repeats", type=_count, default=1, metavar="N", help="frames in a row at each position")
+    add("--sweeps", type=_count, default=1, metavar="N", help="passes through all the positions")
+    add("--file-order", choices=("natural", "given"), help="of a list of single frames")
+    grouping: dict[str, Any] = {"dest": "grouping", "action": "store_const"}
+    either("--one-stack", const="one", help="each file holds the repeats of one plane", **grouping)
+    either("--batch", const="each", help="each file is a stack, even of one frame", **grouping)
+
+    group = parser.add_argument_group("batch")
+    either = group.add_mutually_exclusive_group().add_argument
+    either("--jobs", type=_count, default=1, metavar="N", help="processes to solve on (default 1)")
+    either("--scheduler", metavar="ADDRESS", help="solve on this Dask cluster")
+    group.add_argument(
+        "--resume", action="store_true", help="skip the stacks that the --csv table already has"
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    from aosense.cli.batch import run_batch
+    from aosense.io.batch.sources import find_stacks
+    from aosense.io.folders import expand
+
+    if args.resume and args.csv is None:
+        raise InputError("--resume needs the table of the earlier run: give --csv")
+    job = _job(args)
+    named = (args.pupil, args.dark, args.flat, args.bad_pixels, args.diversity, args.bench)
+    inputs = [Path(path) for path in named if path]
+    outputs = [path for path in (args.out, args.plot, args.csv) if path]
+    sources, is_batch = find_stacks(expand(args.stacks), job.read, args.grouping, [*inputs, *outputs])
+    _refuse_to_replace(outputs, [*inputs, *(path for source in sources for path in source.paths)])
+    if is_batch or args.scheduler or args.resume:
+        return run_batch(args, job, sources, is_batch)
+    return _run_one(args, job, sources[0])
+
+
+def _job(args: argparse.Namespace) -> "Job":
+    from aosense.io.batch.job import Job
+    from aosense.io.summary import Notation
+
+    bench, start = {}, None
+    if args.bench is not None:
+        from aosense.io.bench_file import load_bench
+        from aosense.io.merge import bench_settings
+
+        bench = bench_settings(load_bench(args.bench))
+    if args.start is not None:
+        from aosense.io.results import read_result
+
+        start = read_result(args.start)
+    solve = None
+    if args.service is not None:
+        from aosense.service import Client
+
+        Client(args.service, args.timeout).close()  # checks the address and the key; connects to nothing
+        solve = partial(_ask_service, args.service, args.timeout)
+    reading = {name: getattr(args, name) for name in ("dataset", "axes", "channel", "file_order")}
+    notation = Notation(args.order, args.unit)
+    return Job(options.given(args), bench, reading, args.repeats, args.sweeps, start, notation, solve)
+
+
+def _ask_service(
+    address: str, timeout_s: float, estimator: "Estimator", frames: Any, start: "Result | None"
+) -> "Result":
+    from aosense.service import Client
+
+    with Client(address, timeout_s) as client:
+        for wait_s in _BUSY_WAITS_S:
+            try:
+                return client.estimate(estimator, frames, start)
+            except ServiceError as error:
+                if error.code != "busy":
+                    raise
+                time.sleep(wait_s)
+        return client.estimate(estimator, frames, start)
+
+
+def _refuse_to_replace(outputs: list[Path], inputs: list[Path]) -> None:
+    """Not even --overwrite lets a result take the place of a measurement."""
+    files = [path for path in outputs if not os.path.isdir(path)]  # noqa: PTH112 (never raises)
+    named = [os.path.realpath(path) for path in files if path.suffix]
+    if len(set(named)) < len(named):
+        raise InputError("--out, --plot and --csv need different names")
+    for output in filter(os.path.exists, files):
+        if any(output.samefile(path) for path in filter(os.path.exists, inputs)):
+            raise InputError(f"{output} is one of the inputs: choose another name")
+
+
+def _run_one(args: argparse.Namespace, job: "Job", source: "Source") -> int:
+    from rich.console import Console
+
+    from aosense.cli.batch import check_outputs, open_table
+    from aosense.io.batch.job import Task
+
+    task = Task(source, args.out, args.plot, args.overwrite)
+    check_outputs(task)
+    table = open_table(args, job)
+    with Console(stderr=True, quiet=not sys.stderr.isatty()).status("Estimating"):
+        solved = job.run(task)
+    if table is not None:
+        table.save([], args.overwrite)
+        table.add(source, solved.document)
+    if args.json:
+        for note in solved.merged.notes:
+            print(f"aosense: note: {note}", file=sys.stderr)
+        print(json.dumps(solved.document, allow_nan=False))
+    else:
+        print(_summary(solved, job, [path for path in (args.out, args.plot, args.csv) if path]))
+    return 0
+
+
+def _summary(solved: "Solved", job: "Job", written: list[Path]) -> str:
+    from aosense.io.formats.base import describe_shape
+    from aosense.io.merge import SOURCE_TITLES
+    from aosense.io.settings import describe
+    from aosense.io.summary import summary_text
+
+    merged = solved.merged
+    details = [("Stack", f"{solved.document['file']}, {describe_shape(merged.stack.frames.shape)}")]
+    for source in SOURCE_TITLES:
+        if used := {name: value for name, value in merged.settings.items() if merged.sources[name] == source}:
+            details.append((source.title(), describe(used)))
+    details += [("Wrote", str(path)) for path in written]
+    return summary_text(solved.result, job.notation, merged.notes, details)

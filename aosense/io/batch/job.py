@@ -1,0 +1,145 @@
+"""The work on one stack: read, merge the settings, solve, write. The same in any process."""
+
+import hashlib
+import json
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from aosense import __version__
+from aosense.errors import InputError, ServiceError
+from aosense.estimation.estimator import Estimator
+from aosense.estimation.result import Result
+from aosense.estimation.setup import Setup
+from aosense.io.batch.sources import Source
+from aosense.io.merge import Merged, merge
+from aosense.io.settings import FITTING, PLANES, make_detector, missing, setup_arguments
+from aosense.io.stacks import Stack, read_stack
+from aosense.io.summary import Notation, result_document
+from aosense.optics.system import Optics
+
+# These end a batch, since every later stack would fail in the same way.
+_SERVICE_IS_GONE = ("unavailable", "refused")
+_last_estimator: Estimator | None = None
+
+
+@dataclass(frozen=True)
+class Task:
+    """A stack, and the files to write for it."""
+
+    source: Source
+    out: Path | None = None
+    plot: Path | None = None
+    overwrite: bool = False
+
+
+class Solved(NamedTuple):
+    """A result, the settings behind it, and both as JSON."""
+
+    result: Result
+    merged: Merged
+    document: dict[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """What the stacks of a run share. It is sent to the workers.
+
+    reading: options of `read_stack`. solve: stands in for `Estimator.estimate`, to use a service.
+    """
+
+    flags: Mapping[str, Any] = field(default_factory=dict)
+    bench: Mapping[str, Any] = field(default_factory=dict)
+    reading: Mapping[str, Any] = field(default_factory=dict)
+    repeats: int = 1
+    sweeps: int = 1
+    start: Result | None = None
+    notation: Notation = field(default_factory=Notation)
+    solve: Callable[[Estimator, np.ndarray, Result | None], Result] | None = None
+
+    def check(self) -> Setup:
+        """Refuse settings that no stack could put right. Returns them, with stand-ins for the rest."""
+        settings = merge(Stack(np.empty((0, 0, 0))), self.flags, self.bench).settings
+        if missing(settings) in ([], ["planes"]):
+            stand_in = {} if any(name in settings for name in PLANES) else {"defocus": [0.0]}
+            return Setup(**setup_arguments(settings | stand_in, len(settings.get("diversity", range(3)))))
+        fitting = {name: settings[name] for name in FITTING if name in settings}
+        return Setup(Optics(1e-6, sampling=2), [0.0], detector=make_detector(settings), **fitting)
+
+    def read(self, paths: Path | tuple[Path, ...]) -> Stack:
+        """`read_stack` with this job's options."""
+        return read_stack(paths, **self.reading)
+
+    def run(self, task: Task) -> Solved:
+        """Solve one stack and write its files."""
+        merged = merge(self.read(task.source.paths), self.flags, self.bench)
+        arguments, frames = merged.prepare(self.repeats, self.sweeps)
+        estimator = _warm(Estimator(**arguments))
+        result = (self.solve or Estimator.estimate)(estimator, frames, self.start)
+        name = task.source.name
+        if task.out is not None:
+            from aosense.io.results import write_result
+
+            write_result(
+                task.out, result, estimator, source=name, notes=merged.notes, overwrite=task.overwrite
+            )
+        if task.plot is not None:
+            from aosense.io.pictures import write_picture
+
+            write_picture(
+                task.plot, result, estimator, title=name, notation=self.notation, overwrite=task.overwrite
+            )
+        document = result_document(result, self.notation) | {
+            "file": name,
+            "notes": merged.notes,
+            "setup": estimator.to_dict(),
+            "sources": merged.sources,
+            "version": __version__,
+        }
+        return Solved(result, merged, document)
+
+    def attempt(self, task: Task) -> dict[str, Any]:
+        """The JSON of `run`, or of its failure: one stack must not stop a batch."""
+        try:
+            return self.run(task).document
+        except InputError as error:
+            return failure(task, "bad_input", str(error))
+        except ServiceError as error:
+            if error.code in _SERVICE_IS_GONE:
+                raise
+            return failure(task, error.code, str(error))
+        except Exception as error:
+            return failure(task, "internal", f"{type(error).__name__}: {error}")
+
+    def fingerprint(self) -> str:
+        """A short text that changes with anything in this job that changes a result."""
+        return _digest([self.flags, self.bench, self.reading, self.repeats, self.sweeps])[:8]
+
+
+def failure(task: Task, code: str, message: str) -> dict[str, Any]:
+    """The JSON of a stack that gave no result."""
+    return {"file": task.source.name, "status": "error", "error": {"code": code, "message": message}}
+
+
+def _digest(value: object) -> str:
+    def array(item: np.ndarray) -> list[Any]:
+        return [item.shape, hashlib.sha256(np.ascontiguousarray(item).data).hexdigest()]
+
+    return hashlib.sha256(json.dumps(value, sort_keys=True, default=array).encode()).hexdigest()
+
+
+def _warm(estimator: Estimator) -> Estimator:
+    """The last estimator if its settings are the same, since that one has built its model."""
+    global _last_estimator
+    last = _last_estimator
+    if last is not None and last.to_dict() == estimator.to_dict():
+        old, new = last.arrays(), estimator.arrays()
+        if old.keys() == new.keys() and all(
+            np.array_equal(old[key], new[key], equal_nan=True) for key in old
+        ):
+            return last
+    _last_estimator = estimator
+    return estimator

@@ -1,0 +1,99 @@
+"""Whether some paths are the planes of one stack, or a batch of stacks."""
+
+import os
+from collections import Counter
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from aosense.errors import InputError
+from aosense.io.folders import list_folder
+from aosense.io.stacks import Stack
+
+
+@dataclass(frozen=True)
+class Source:
+    """One stack: a file, or the files of its planes. `name` is what the user knows it by."""
+
+    name: str
+    paths: tuple[Path, ...]
+
+
+def find_stacks(
+    paths: Sequence[Path],
+    read: Callable[[Path], Stack],
+    grouping: str | None = None,
+    not_stacks: Collection[Path] = (),
+) -> tuple[list[Source], bool]:
+    """The stacks, and whether they are a batch: a folder of one cube is a batch of one.
+
+    Files that hold one frame each are one stack; files that hold several are a stack each. `grouping`,
+    "one" or "each", says so instead. `not_stacks` are passed over in folders, such as a dark frame.
+    """
+    is_folder = {path: os.path.isdir(path) for path in paths}  # noqa: PTH112 (never raises)
+    if not any(is_folder.values()):
+        if len(paths) == 1:
+            return [Source(str(paths[0]), (paths[0],))], grouping == "each"
+        if _are_planes(paths, read, grouping):
+            return [Source(f"{paths[0]} and {len(paths) - 1} more", tuple(paths))], False
+    skipped = {os.path.realpath(path) for path in not_stacks}
+    found = [
+        source
+        for path, folder in is_folder.items()
+        for source in (_in_folder(path, read, grouping, skipped) if folder else [Source(str(path), (path,))])
+    ]
+    if not found:
+        raise InputError(f"{paths[0]} holds no image files")
+    return found, [source.name for source in found] != [str(paths[0])] or len(paths) > 1
+
+
+def _in_folder(
+    folder: Path, read: Callable[[Path], Stack], grouping: str | None, skipped: Collection[str]
+) -> list[Source]:
+    try:
+        files, subfolders = list_folder(folder)
+    except InputError:
+        return [Source(str(folder), (folder,))]  # reported when its turn comes
+    files = [file for file in files if not skipped or os.path.realpath(file) not in skipped]
+    if len(files) > 1 and _are_planes(files, read, grouping):
+        return [Source(str(folder), tuple(files))]
+    if files:
+        return [Source(str(file), (file,)) for file in files]
+    inner = (subfolder for subfolder in subfolders if not subfolder.is_symlink())
+    return [source for subfolder in inner for source in _in_folder(subfolder, read, grouping, skipped)]
+
+
+def _are_planes(files: Sequence[Path], read: Callable[[Path], Stack], grouping: str | None) -> bool:
+    if grouping is not None:
+        return grouping == "one"
+    # A sample of three settles it; unreadable files say nothing, so others are tried in their place.
+    single = 0
+    for place in dict.fromkeys([0, len(files) - 1, len(files) // 2, *range(min(len(files), 20))]):
+        try:
+            frames = read(files[place]).frames
+        except InputError:
+            continue
+        if frames.shape[-3] > 1:
+            return False
+        single += 1
+        if single == 3:
+            break
+    return single > 0
+
+
+def output_stems(sources: Sequence[Source]) -> list[str]:
+    """A different file name, without extension, for each stack: its own wherever that is enough."""
+    paths = [Path(source.name).absolute() for source in sources]
+    stems = [
+        Path(path.name.removesuffix(".gz").removesuffix(".fz")).stem if len(source.paths) == 1 else path.name
+        for path, source in zip(paths, sources, strict=True)
+    ]
+    for depth in range(1, max(len(path.parts) for path in paths) + 1):
+        # Windows and macOS do not tell names apart by case.
+        counts = Counter(stem.casefold() for stem in stems)
+        clashes = [place for place, stem in enumerate(stems) if counts[stem.casefold()] > 1]
+        if not clashes:
+            return stems
+        for place in clashes:
+            stems[place] = "_".join(paths[place].parts[1:][-depth:])
+    return [f"{stem}_{place + 1}" if place in clashes else stem for place, stem in enumerate(stems)]

@@ -1,0 +1,119 @@
+"""Running a batch on this computer or on a Dask cluster. Each yields (place, JSON) as stacks finish."""
+
+import multiprocessing
+import os
+import pickle
+import signal
+import threading
+from collections import deque
+from collections.abc import Generator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
+from concurrent.futures.process import BrokenProcessPool
+from dataclasses import replace
+from itertools import islice
+from typing import Any
+
+from aosense.errors import InputError, ServiceError
+from aosense.io.batch.job import Job, Task, failure
+
+Outcomes = Generator[tuple[int, dict[str, Any]], None, None]
+
+_CONNECT_TIMEOUT_S = 10
+_MOST_ON_CLUSTER = 2000
+_KILLED = "it ended the process that worked on it: the file is damaged, or memory ran out"
+_job: Job  # in a worker process
+
+
+def run_locally(job: Job, tasks: Sequence[Task], jobs: int) -> Outcomes:
+    """On `jobs` processes; with one, in this process."""
+    if min(jobs, len(tasks)) <= 1:
+        yield from enumerate(map(job.attempt, tasks))
+        return
+    waiting = deque(range(len(tasks)))
+    while waiting:
+        # A dead worker fails every stack in the pool. Each is tried again alone, to find the one to blame.
+        for place in (yield from _run_pool(job, tasks, waiting, min(jobs, len(waiting)))):
+            if (yield from _run_pool(job, tasks, deque([place]), 1)):
+                yield place, failure(tasks[place], "crashed", _KILLED)
+
+
+def _run_pool(
+    job: Job, tasks: Sequence[Task], waiting: deque[int], workers: int
+) -> Generator[tuple[int, dict[str, Any]], None, list[int]]:
+    """Works through `waiting` until it is empty or a worker dies. Returns the places lost with it."""
+    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _start_worker, (job,))
+    running: dict[Future[dict[str, Any]], int] = {}
+    try:
+        while waiting or running:
+            while waiting and len(running) <= workers:
+                future = pool.submit(_attempt, tasks[waiting[0]])
+                running[future] = waiting.popleft()
+            for future in wait(running, timeout=0.5, return_when=FIRST_COMPLETED).done:
+                document = future.result()
+                yield running.pop(future), document
+    except BrokenProcessPool:
+        return sorted(running.values())
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return []
+
+
+def _start_worker(job: Job) -> None:
+    global _job
+    _job = job
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent to handle
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+
+
+def _end_with_parent() -> None:
+    if (parent := multiprocessing.parent_process()) is not None:
+        parent.join()
+        os._exit(1)
+
+
+def _attempt(task: Task) -> dict[str, Any]:
+    return _job.attempt(task)
+
+
+def run_on_cluster(job: Job, tasks: Sequence[Task], scheduler: str) -> Outcomes:
+    """On a Dask cluster whose workers have aosense, and see the files under the same paths."""
+    try:
+        import distributed
+    except ImportError:
+        raise InputError('--scheduler needs Dask: pip install "aosense[dask]"') from None
+    try:
+        client = distributed.Client(scheduler, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
+    except (ValueError, TypeError) as error:
+        raise InputError(
+            f"{scheduler!r} is not a scheduler's address, such as tcp://host:8786 ({error})"
+        ) from None
+    except OSError:
+        raise ServiceError(f"no Dask scheduler answers at {scheduler}") from None
+    with client:
+        # Sent once, as a task: unlike scattered data, that outlives any worker.
+        shared = client.submit(pickle.loads, pickle.dumps(job), pure=False)
+        waiting, running, finished = iter(enumerate(tasks)), {}, distributed.as_completed(loop=client.loop)
+
+        def submit(count: int) -> None:
+            for place, task in islice(waiting, count):
+                future = client.submit(Job.attempt, shared, _absolute(task), pure=False)
+                running[future.key] = place
+                finished.add(future)
+
+        submit(_MOST_ON_CLUSTER)
+        for future in finished:
+            place = running.pop(future.key)
+            try:
+                document = future.result()
+            except distributed.KilledWorker:
+                document = failure(tasks[place], "crashed", _KILLED)
+            except Exception as error:
+                raise ServiceError(f"the Dask cluster at {scheduler} failed: {error!r:.300}") from None
+            yield place, document
+            submit(1)
+
+
+def _absolute(task: Task) -> Task:
+    """A cluster's workers have a working folder of their own."""
+    source = replace(task.source, paths=tuple(path.absolute() for path in task.source.paths))
+    return Task(source, task.out and task.out.absolute(), task.plot and task.plot.absolute(), task.overwrite)

@@ -1,0 +1,88 @@
+"""Results as versioned FITS, with units, the settings that were used and the software's version."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from aosense.errors import InputError
+from aosense.estimation.result import Result
+from aosense.estimation.setup import Setup
+from aosense.io.atomic import PathLike
+from aosense.io.formats.fits_cards import setting_cards
+from aosense.io.settings import settings_of
+from aosense.io.stored import read_stored, write_stored
+from aosense.optics.zernike import noll_to_ansi, noll_to_fringe, zernike_name
+
+RESULT_VERSION = 1
+_UNITS = {"opd_m": "m", "diversity_m": "m", "measured": "count", "model": "count", "dark": "count"}
+
+
+def write_result(
+    path: PathLike,
+    result: Result,
+    setup: Setup | None = None,
+    *,
+    source: str | None = None,
+    notes: Sequence[str] = (),
+    overwrite: bool = False,
+) -> None:
+    """Write `result` atomically, with the `setup` that gave it and the name of the stack (`source`)."""
+    document: dict[str, Any] = {"result": result.to_dict(), "file": source, "notes": list(notes)}
+    arrays = result.arrays()
+    cards: dict[str, Any] = {
+        "STATUS": (result.status, "trust the wavefront only if ok"),
+        "METHOD": result.method,
+        "WAVELEN": (result.wavelength_m, "[m] wavelength"),
+    }
+    for keyword, value, comment in (
+        ("RMS", result.rms_nm, "[nm] OPD without piston, tip and tilt"),
+        ("STREHL", result.strehl, "Strehl ratio"),
+        ("RESIDUAL", result.residual, "|model - data| / |data|"),
+    ):
+        if np.isfinite(value):
+            cards[keyword] = (value, comment)
+    if source is not None:
+        cards["STACK"] = source
+    if setup is not None:
+        document["setup"] = setup.to_dict()
+        arrays |= setup.arrays()
+        cards |= {"MAXNOLL": (setup.max_noll, "highest mode fitted")} | setting_cards(settings_of(setup))
+    write_stored(
+        path,
+        "result",
+        RESULT_VERSION,
+        document,
+        arrays,
+        units=_UNITS,
+        cards=cards,
+        tables=(_zernike_table(result),),
+        overwrite=overwrite,
+    )
+
+
+def read_result(path: PathLike) -> Result:
+    """The result in a file that `write_result` or `aosense estimate --out` wrote."""
+    stored = read_stored(path, "result", RESULT_VERSION)
+    document = stored.document.get("result")
+    if not isinstance(document, Mapping):
+        raise InputError(f"cannot read {path}: its JSON extension holds no result")
+    return Result.from_dict(document, stored.arrays)
+
+
+def _zernike_table(result: Result) -> fits.BinTableHDU:
+    nolls = sorted(result.zernike_nm)
+    names = [zernike_name(noll).replace("°", " deg") for noll in nolls]
+    sigmas = [result.zernike_sigma_nm.get(noll, np.nan) for noll in nolls]
+    columns = [
+        fits.Column("NOLL", "J", array=nolls),
+        fits.Column("ANSI", "J", array=[noll_to_ansi(noll) for noll in nolls]),
+        fits.Column("FRINGE", "J", array=[noll_to_fringe(noll) for noll in nolls]),
+        fits.Column("NAME", "32A", array=names),
+        fits.Column("VALUE", "D", unit="nm", array=[result.zernike_nm[noll] for noll in nolls]),
+        fits.Column("SIGMA", "D", unit="nm", array=sigmas),
+    ]
+    table = fits.BinTableHDU.from_columns(columns, name="ZERNIKE")
+    table.header["COMMENT"] = "RMS optical path difference of modes with unit RMS on the full disc."
+    return table

@@ -1,0 +1,86 @@
+import csv
+import math
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from aosense import InputError
+from aosense.io.batch.sources import Source, output_stems
+from aosense.io.batch.table import ResultTable, safe_cell
+from aosense.io.pictures import result_figure, write_picture
+from aosense.io.summary import Notation, result_document, summary_text
+from tests.io.made_up import RESULT, SETUP
+
+SAMPLES = Path(__file__).parents[1] / "samples"
+
+
+def test_another_notation_adds_to_the_json():
+    assert result_document(RESULT, Notation()) == RESULT.to_dict()
+    document = result_document(RESULT, Notation("fringe", "waves"))
+    assert document.items() >= RESULT.to_dict().items()
+    assert document["zernike_fringe_waves"]["9"] == pytest.approx(110 / 635)  # spherical
+    assert document["zernike_fringe_sigma_waves"]["9"] == pytest.approx(0.5 / 635)
+    assert document["rms_waves"] == pytest.approx(0.2)
+    assert result_document(RESULT, Notation("noll", "rad"))["zernike_rad"]["4"] == pytest.approx(
+        80 * math.pi / 635
+    )
+    assert result_document(replace(RESULT, residual=math.nan), Notation())["residual"] is None
+
+
+def test_the_summary_starts_with_what_is_wrong():
+    doubtful = replace(RESULT, status="poor_fit", warnings=["The model fits badly."])
+    lines = summary_text(doubtful, Notation("ansi", "nm")).splitlines()
+    assert "poor_fit: do not trust" in lines[0] and "The model fits badly." in lines[1]
+    assert ["12", "spherical", "+110.00", "0.50", "############"] in [line.split() for line in lines]
+
+
+def test_a_long_stack_shows_planes_from_end_to_end():
+    ramps = RESULT.model[:1] + np.arange(25)[:, None, None]
+    result = replace(RESULT, measured=ramps, model=ramps)
+    setup = replace(SETUP, defocus=None, z=np.linspace(1.2e-3, -1.2e-3, 25))
+    figure = result_figure(result, setup, "a", Notation("noll", "waves"))
+    shown = [axis for axis in figure.axes if axis.get_title().startswith("z =")]
+    assert [axis.get_title() for axis in shown[::3]] == ["z = −1.2 mm", "z = 0", "z = 1.2 mm"]
+    np.testing.assert_allclose(shown[0].images[0].get_array(), ramps[24] / ramps[24].max())
+    bars = next(axis for axis in figure.axes if axis.containers).patches
+    assert [bar.get_height() for bar in bars] == pytest.approx(np.arange(40, 120, 10) / 635)
+
+
+def test_a_vector_picture_takes_any_title(tmp_path):
+    write_picture(tmp_path / "a.PDF", RESULT, title="$\\bad$ 星 \udcff")
+    assert (tmp_path / "a.PDF").read_bytes().startswith(b"%PDF")
+    with pytest.raises(InputError, match=r"\.png, \.pdf or \.svg"):
+        write_picture(tmp_path / "a.doc", RESULT)
+
+
+@settings(max_examples=100)
+@given(st.text("=+-@;\t\r\n \"'a1", max_size=8))
+def test_no_text_becomes_a_formula(text):
+    cell = safe_cell(text)
+    assert cell.isprintable()
+    assert not any(part.lstrip(' "').startswith(tuple("=+-@")) for part in cell.split(";"))
+
+
+def test_the_first_release_of_the_table_still_resumes(tmp_path):
+    path = tmp_path / "a.csv"
+    path.write_bytes((SAMPLES / "batch-v1.csv").read_bytes())
+    table = ResultTable(path, Notation(), 11, "0123abcd")
+    table.load()
+    table.add(Source("b.fits", ()), result_document(RESULT, Notation()) | {"notes": []})
+    old, new = csv.DictReader(path.read_text(encoding="utf-8").splitlines())
+    assert (old["z8_nm"], old["z8_sigma_nm"]) == ("80", "0.5")
+    assert new | {"file": "a.fits", "file_id": old["file_id"]} == old
+    path.write_bytes(path.read_bytes().replace(b"v1-", b"v2-"))
+    with pytest.raises(InputError, match="version 2"):
+        table.load()
+
+
+def test_each_stack_gets_output_names_of_its_own():
+    names = ["x/a.fits", "y/a.fits", "x/b.fits.gz", "x/c.tif", "x/c.npy", "x/d.tif", "x/D.tif"]
+    stems = output_stems([Source(name, (Path(name),)) for name in names])
+    assert stems[:5] == ["x_a.fits", "y_a.fits", "b", "c.tif", "c.npy"]
+    assert len({stem.casefold() for stem in stems}) == len(names)
