@@ -120,7 +120,7 @@ class Bench:
         seconds = number_within(seconds, "exposure", 1e-9, 3600.0, "s")
         with self.using("camera", "camera"):
             self.exposure_s = self.devices.camera.set_exposure(seconds)
-        self._fresh_since = None
+        self.note_change()
         self.configure()
         return self.exposure_s
 
@@ -132,9 +132,13 @@ class Bench:
             raise InputError(f"the region {list(wanted)} runs off the sensor, which is {columns} x {rows}")
         with self.using("camera", "camera"):
             self.region = Region(*self.devices.camera.set_region(wanted))
-        self._fresh_since = None
+        self.note_change()
         self.configure()
         return self.region
+
+    def note_change(self) -> None:
+        """The light has changed, so the camera may still hold frames from before."""
+        self._fresh_since = None
 
     def grab(self, plane: int | None = None) -> Frame:
         """A frame that was exposed after the last move."""

@@ -1,6 +1,6 @@
 """What calibration learns about a bench, as plain data, and the next command that follows from it."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from math import isclose
 from typing import Any
@@ -18,7 +18,7 @@ from aosense.estimation.result import Result
 
 @dataclass(frozen=True)
 class Identity:
-    """What must stay the same for a calibration to hold. `sampling` is the bench file's, not the fitted one."""
+    """What must stay the same for a calibration to hold. `sampling` is the bench file's."""
 
     mirror: str
     actuators: int
@@ -29,12 +29,13 @@ class Identity:
     stage_direction: int = 1
     mirror_polarity: int = 1
 
-    def require(self, bench: "Identity", title: str) -> None:
+    def require(self, bench: "Identity", title: str, only: Collection[str] | None = None) -> None:
         """Refuse, naming each difference, unless `bench` is the set-up that `title` was made on."""
         differences = [
             f"{name.replace('_', ' ')} {ours!r} where this bench has {theirs!r}"
             for (name, ours), theirs in zip(vars(self).items(), vars(bench).values(), strict=True)
-            if not (isclose(ours, theirs, rel_tol=1e-6) if isinstance(ours, float) else ours == theirs)
+            if (only is None or name in only)
+            and not (isclose(ours, theirs, rel_tol=1e-6) if isinstance(ours, float) else ours == theirs)
         ]
         if differences:
             raise InputError(f"{title} is from another set-up: it has {'; '.join(differences)}")
@@ -152,7 +153,7 @@ class Calibration:
         coefficients = np.array([zernike_m.get(noll, 0.0) for noll in range(2, self.max_noll + 1)])
         return self.reconstructor().command_for(coefficients)
 
-    def require_modes(self, nolls: Any) -> None:
+    def require_modes(self, nolls: Iterable[int]) -> None:
         if (highest := max(nolls, default=0)) > self.max_noll:
             raise InputError(f"Z{highest} is beyond the calibration, which ends at Z{self.max_noll}")
 

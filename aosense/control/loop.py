@@ -239,12 +239,16 @@ class Loop:
         with self.operation("opening the loop"):
             self._watchdog = None
 
-    def tick(self) -> Step | None:
-        """One step of the closed loop, which may open itself (see `state.reason`). None if it is open."""
+    def tick(self, correct: bool = True) -> Step | None:
+        """One step of the closed loop, which may open itself (see `state.reason`). None if it is open.
+
+        Without `correct` the mirror is left alone, to end a run with a measurement of where it stands.
+        """
         with self.operation("correcting"):
             if (watchdog := self._watchdog) is None:
                 return None
-            step = self._correct(self._measure(tolerant=True))
+            step = self._measure(tolerant=True)
+            step = self._correct(step) if correct else step
             if reason := watchdog.verdict(step):
                 self._watchdog, self._reason = None, reason
                 if watchdog.falling and watchdog.best and watchdog.best.command is not None:
@@ -256,8 +260,9 @@ class Loop:
     def set_offsets(
         self, zernike_m: Mapping[int, float] | None = None, pokes: Mapping[int, float] | None = None
     ) -> None:
-        """Replace the manual Zernikes (RMS OPD by Noll index), the pokes (commands by actuator from 0), or both.
+        """Replace the manual Zernikes, the pokes, or both.
 
+        zernike_m: RMS OPD by Noll index. pokes: commands by actuator, counted from 0.
         A closed loop takes an offset for an aberration and removes it. It holds `target_m` instead.
         """
         with self.operation("moving the mirror") as bench:

@@ -25,6 +25,12 @@ def modes_for(actuators: int) -> int:
     return (order + 1) * (order + 2) // 2
 
 
+def planes_of(config: BenchConfig) -> Planes:
+    """The bench file's planes, or the usual three, with their source filled in."""
+    planes = config.planes or Planes([waves * config.optics.wavelength for waves in DEFAULT_DEFOCUS_WAVES])
+    return replace(planes, source=config.diversity_source)
+
+
 def with_sampling(optics: Optics, sampling: float) -> Optics:
     """The same optics with the aperture that gives this sampling."""
     ratio = sampling / optics.pixels_per_lambda_d
@@ -55,12 +61,9 @@ class Sensing:
     @classmethod
     def of(cls, config: BenchConfig, actuators: int) -> Self:
         assert config.camera is not None
-        planes = config.planes or Planes(
-            [waves * config.optics.wavelength for waves in DEFAULT_DEFOCUS_WAVES]
-        )
         return cls(
             optics=config.optics,
-            planes=replace(planes, source=config.diversity_source),
+            planes=planes_of(config),
             method=config.estimator.method,
             max_noll=config.estimator.max_noll or (modes_for(actuators) if actuators else Estimator.max_noll),
             discard_frames=config.camera.discard_frames,

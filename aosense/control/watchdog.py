@@ -44,13 +44,13 @@ class Watchdog:
             )
         if self._saturated >= SATURATED_STEPS:
             return (
-                f"the mirror is saturated: {step.clipped} of {self._actuators} actuators have been at a limit "
-                f"for {SATURATED_STEPS} steps. Align the bench, or correct fewer modes."
+                f"the mirror is saturated: {step.clipped} of {self._actuators} actuators have been at a "
+                f"limit for {SATURATED_STEPS} steps. Align the bench, or correct fewer modes."
             )
         return ""
 
     def _follow_strehl(self, step: Step) -> None:
-        # The phase variance about the target is -log(Strehl), and goes on rising where Strehl is lost in speckle.
+        # The phase variance about the target is -log(Strehl), but goes on rising once that is speckle.
         assert step.error_nm is not None
         variance = (step.error_nm * self._rad_per_nm) ** 2
         if variance < self._least_variance:

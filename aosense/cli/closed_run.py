@@ -1,0 +1,136 @@
+"""One closed run of the loop, recorded and shown in the terminal."""
+
+import json
+import time
+from collections import deque
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from itertools import count
+from statistics import median
+from typing import Any, Protocol
+
+from aosense.control.loop import TIMED, Loop
+from aosense.control.records import Step
+from aosense.io.logs import event_record, step_record
+
+_KEPT_WITHOUT_END = 1000
+_LINE_EVERY_S = 1.0
+_TIMED_TITLES = ("moves", "camera", "estimator", "transport", "control")
+
+
+class Recorder(Protocol):
+    def write(self, record: Mapping[str, Any]) -> None: ...
+
+
+class ClosedRun:
+    """steps: how many corrections to make; None goes on until the loop opens or is interrupted."""
+
+    def __init__(
+        self, loop: Loop, steps: int | None, as_json: bool, recorders: Sequence[Recorder] = ()
+    ) -> None:
+        self._loop, self._steps, self._as_json, self._recorders = loop, steps, as_json, recorders
+        self.truth = loop.bench.devices.truth
+        self.records: deque[dict[str, Any]] = deque(maxlen=_KEPT_WITHOUT_END if steps is None else None)
+        self.ends: list[Step] = []  # the first and the last step with a result
+        self.status, self.reason = "ok", ""
+        self.files: dict[str, str] = {}
+        self._shown_at = 0.0
+
+    def run(self, interval_s: float = 0.0) -> None:
+        """The last step only measures, so that the record ends with what the last correction did."""
+        loop = self._loop
+        with self._noting_the_end():
+            loop.close_loop()
+            for done in count():
+                began = time.monotonic()
+                true_strehl = self.truth.strehl() if self.truth else None
+                step = loop.tick(correct=done != self._steps)
+                assert step is not None
+                self._record(step, true_strehl, last=done == self._steps or not loop.state.closed)
+                if done == self._steps or not loop.state.closed:
+                    break
+                time.sleep(max(0.0, began + interval_s - time.monotonic()))
+
+    @contextmanager
+    def _noting_the_end(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException as error:
+            self.status = "interrupted" if isinstance(error, KeyboardInterrupt) else "failed"
+            self.reason = str(error) or type(error).__name__
+            raise
+        else:
+            if self._loop.state.reason:
+                self.status, self.reason = "opened", self._loop.state.reason
+            elif self.records[-1]["status"] != "ok":
+                self.status, self.reason = "untrusted", " ".join(self.records[-1]["warnings"])
+        finally:
+            if self.reason:
+                self._send(event_record(f"{self.status}: {self.reason}"))
+
+    def _send(self, record: Mapping[str, Any]) -> None:
+        for recorder in self._recorders:
+            recorder.write(record)
+
+    def _record(self, step: Step, true_strehl: float | None, last: bool) -> None:
+        truth = {} if true_strehl is None else {"true_strehl": true_strehl}
+        record = step.to_dict() | truth
+        if not self._as_json:
+            # Only --json needs the modes, which would fill the memory in a long run.
+            record = {key: value for key, value in record.items() if not key.startswith("zernike")}
+        self.records.append(record)
+        if step.result is not None:
+            self.ends = [*(self.ends[:1] or [step]), step]
+        self._send(step_record(step) | truth)
+        due = (
+            len(self.records) <= 21
+            or last
+            or not step.ok
+            or time.monotonic() - self._shown_at > _LINE_EVERY_S
+        )
+        if due and not self._as_json:
+            self._show(step, true_strehl)
+
+    def _show(self, step: Step, true_strehl: float | None) -> None:
+        if len(self.records) == 1:
+            print(f"step  Strehl{'    true' * bool(self.truth)}  RMS (nm)  clipped  time (ms)  status")
+        result = step.result if step.ok else None
+        strehl, rms = (f"{result.strehl:.3f}", f"{result.rms_nm:.1f}") if result else ("-", "-")
+        true = "" if true_strehl is None else f"{true_strehl:8.3f}"
+        milliseconds = 1e3 * sum(step.seconds.values())
+        print(
+            f"{step.index:4d}{strehl:>8}{true}{rms:>10}{step.clipped:9d}{milliseconds:11.0f}  "
+            f"{step.note or 'ok'}",
+            flush=True,
+        )
+        self._shown_at = time.monotonic()
+
+    def report(self) -> None:
+        timing_s = {
+            name: median([record["timing_s"][name] for record in self.records] or [0.0]) for name in TIMED
+        }
+        best = {"best_strehl": self.truth.best_strehl()} if self.truth else {}
+        if self._as_json:
+            document = {"status": self.status, "reason": self.reason, "bench": self._loop.config.name, **best}
+            print(
+                json.dumps(
+                    document | {"timing_s": timing_s, "files": self.files, "steps": list(self.records)}
+                )
+            )
+            return
+        if self.status == "opened":
+            print(f"The loop opened itself: {self.reason}")
+        if best and self.records:
+            first, last = self.records[0]["true_strehl"], self.records[-1]["true_strehl"]
+            print(
+                f"True Strehl {first:.3f} -> {last:.3f}: {last / best['best_strehl']:.1%} of the "
+                f"{best['best_strehl']:.3f} that this mirror can reach."
+            )
+        if self.records:
+            parts = zip(_TIMED_TITLES, timing_s.values(), strict=True)
+            print(
+                "A median step, in ms: "
+                + ", ".join(f"{title} {1e3 * seconds:.1f}" for title, seconds in parts)
+            )
+        for kind, path in self.files.items():
+            print(f"{kind.capitalize()}: {path}")

@@ -1,0 +1,80 @@
+"""`aosense demo`: the whole system on the simulated bench."""
+
+import argparse
+from importlib import import_module
+from itertools import count
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from aosense.cli import running
+from aosense.errors import InputError
+
+if TYPE_CHECKING:
+    from aosense.control.config import BenchConfig
+
+EXAMPLE = """aosense demo
+aosense demo --headless --seed 3 --plot demo.png"""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--headless", action="store_true", help="stay in the terminal, and write a picture")
+    running.add_common(parser)
+    parser.add_argument(
+        "--steps",
+        type=running.whole_number,
+        default=8,
+        metavar="N",
+        help="corrections to make without a window (default 8)",
+    )
+    parser.add_argument(
+        "--plot",
+        type=Path,
+        metavar="FILE.png",
+        help="the before-and-after picture (default: aosense-demo.png)",
+    )
+    parser.add_argument("--overwrite", action="store_true", help="replace that picture if it exists")
+
+
+def run(args: argparse.Namespace) -> int:
+    from aosense.io.bench_file import load_bench
+
+    config = running.seeded(load_bench("demo"), args.seed)
+    if not (args.headless or args.json or args.plot):
+        problem = import_module("aosense.cli.gui").window_problem()
+        if problem is None:
+            return import_module("aosense_gui").run_demo(config, args.service) or 0
+        running.say(f"{problem}\nCarrying on without a window.")
+    return running.exit_on_signal(lambda: _headless(config, args))
+
+
+def _headless(config: "BenchConfig", args: argparse.Namespace) -> int:
+    from aosense.cli.closed_run import ClosedRun
+    from aosense.io.atomic import check_writable
+    from aosense.io.loop_pictures import before_and_after_figure, save_figure
+    from aosense.io.pictures import picture_format
+
+    if args.plot is not None:
+        picture_format(check_writable(args.plot, args.overwrite))
+    running.say("A simulated bench, with an aberration that only the simulator knows.")
+    with running.open_loop(config, args.service) as loop:
+        running.calibrate_with_progress(loop, quick=True)
+        closed = ClosedRun(loop, args.steps, args.json)
+        closed.run()
+    if closed.ends and closed.truth:
+        positions = loop.bench.require_mirror().positions
+        first, last = closed.ends
+        figure = before_and_after_figure(first, last, positions, closed.records, closed.truth.best_strehl())
+        path = args.plot or _default_picture(args.overwrite)
+        try:
+            save_figure(figure, path, args.overwrite)
+            closed.files["picture"] = str(path)
+        except InputError as error:
+            # A folder that cannot be written to is no reason to withhold the result.
+            running.say(f"No picture was written: {error}")
+    closed.report()
+    return 0
+
+
+def _default_picture(overwrite: bool) -> Path:
+    paths = (Path("aosense-demo.png" if number == 1 else f"aosense-demo-{number}.png") for number in count(1))
+    return next(path for path in paths if overwrite or not path.exists())

@@ -1,0 +1,192 @@
+"""`aosense loop`: close the loop without a window."""
+
+import argparse
+import json
+import re
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from aosense.cli import running
+from aosense.cli.options import duration, flag_type
+from aosense.errors import InputError
+from aosense.units import parse_length
+
+if TYPE_CHECKING:
+    from aosense.cli.closed_run import ClosedRun, Recorder
+    from aosense.control.config import BenchConfig
+    from aosense.control.loop import Loop
+
+EXAMPLE = """aosense loop --bench sim --steps 10
+aosense loop --bench bench.toml --steps 20 --save-flat morning
+aosense loop --bench bench.toml --forever --interval 1s --target 5=30nm
+aosense loop --from-log logs/loop-20260301T141500Z.jsonl --plot night.png"""
+
+
+def _modes(text: str) -> list[int]:
+    matches = [re.fullmatch(r"[Zz]?(\d{1,3})(?:-[Zz]?(\d{1,3}))?", part.strip()) for part in text.split(",")]
+    spans = [range(int(match[1]), int(match[2] or match[1]) + 1) for match in matches if match]
+    if len(spans) < len(matches) or not all(spans):
+        raise InputError(f"{text!r} is not a list of Noll indices, such as 4-11,22")
+    return [noll for span in spans for noll in span]
+
+
+def _target(text: str) -> dict[int, float]:
+    matches = [re.fullmatch(r"[Zz]?(\d{1,3})\s*=(.*)", part.strip()) for part in text.split(",")]
+    if not all(matches):
+        raise InputError(f"{text!r} is not a list of Noll indices and sizes, such as 5=30nm,11=-10nm")
+    return {int(match[1]): parse_length(match[2], "the target") for match in matches if match}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    running.add_bench(parser)
+    parser.add_argument(
+        "--calibration", type=Path, metavar="FILE.fits", help="default: the bench's newest, or a new one"
+    )
+    length = parser.add_mutually_exclusive_group()
+    length.add_argument(
+        "--steps", type=running.whole_number, default=10, metavar="N", help="corrections to make (default 10)"
+    )
+    length.add_argument(
+        "--forever", action="store_true", help="go on until Ctrl-C, or until the loop opens itself"
+    )
+    parser.add_argument(
+        "--interval", type=duration, default=0.0, metavar="TIME", help="the least time from step to step"
+    )
+    control = parser.add_argument_group("control, in place of the bench file's [loop]")
+    control.add_argument("--gain", type=float, help="the share of the error that a step corrects")
+    control.add_argument("--leak", type=float, help="the share of the correction that a step forgets")
+    control.add_argument("--modes", type=flag_type(_modes), metavar="4-11,22", help="Noll indices to correct")
+    control.add_argument(
+        "--target", type=flag_type(_target), metavar="5=30nm,...", help="a wavefront to hold"
+    )
+    output = parser.add_argument_group("output")
+    output.add_argument(
+        "--log", type=Path, metavar="FILE.jsonl", help="default: a dated one in the bench's folder"
+    )
+    output.add_argument("--plot", type=Path, metavar="FILE.png", help="draw the run's history")
+    output.add_argument("--from-log", type=Path, metavar="FILE.jsonl", help="only --plot this earlier log")
+    output.add_argument("--overwrite", action="store_true", help="replace the plot if it exists")
+    output.add_argument("--save-flat", metavar="NAME", help="keep the best shape as a named, dated flat")
+    output.add_argument("--publish", metavar="ADDRESS", help="send each step to a ZeroMQ PUB socket")
+    output.add_argument(
+        "--insecure", action="store_true", help="let --publish use an address beyond loopback"
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    from aosense.io.atomic import check_writable
+    from aosense.io.pictures import picture_format
+
+    if args.plot is not None:
+        picture_format(check_writable(args.plot, args.overwrite))
+    if args.from_log is not None:
+        return _plot_log(args)
+    config = _with_flags(running.chosen_bench(args), args)
+    return running.exit_on_signal(lambda: _close_loop(config, args))
+
+
+def _plot_log(args: argparse.Namespace) -> int:
+    from aosense.io.logs import read_log
+    from aosense.io.loop_pictures import history_figure, save_figure
+
+    if args.plot is None:
+        raise InputError("--from-log needs --plot FILE.png")
+    try:
+        figure = history_figure(read_log(args.from_log), args.from_log.name)
+    except InputError:
+        raise
+    except (AttributeError, TypeError, ValueError) as error:
+        raise InputError(f"{args.from_log} holds a damaged record ({error})") from None
+    save_figure(figure, args.plot, args.overwrite)
+    print(json.dumps({"files": {"plot": str(args.plot)}}) if args.json else f"Plot: {args.plot}")
+    return 0
+
+
+def _with_flags(config: "BenchConfig", args: argparse.Namespace) -> "BenchConfig":
+    from aosense.io.archive import bench_folder
+
+    flags = {"gain": args.gain, "leak": args.leak, "modes": args.modes, "target_m": args.target}
+    settings = replace(config.loop, **{name: value for name, value in flags.items() if value is not None})
+    if args.save_flat is not None and bench_folder(config) is None:
+        raise InputError("--save-flat needs --folder on this bench, which has none of its own")
+    if not 0 <= args.interval <= 86_400:
+        raise InputError("--interval must be from 0s to a day")
+    return replace(config, loop=settings, calibration=args.calibration or config.calibration)
+
+
+def _close_loop(config: "BenchConfig", args: argparse.Namespace) -> int:
+    from aosense.cli.closed_run import ClosedRun
+
+    closed = None
+    try:
+        with ExitStack() as outputs:
+            recorders, files = _open_recorders(config, args, outputs)
+            with running.open_loop(config, args.service) as loop:
+                _calibrate_if_needed(loop, files)
+                closed = ClosedRun(loop, None if args.forever else args.steps, args.json, recorders)
+                closed.files = files
+                closed.run(args.interval)
+    finally:
+        # The mirror is safe by now. What was gained before an interruption or a fault is still kept.
+        if closed is not None:
+            try:
+                _save(closed, loop, args)
+            finally:
+                closed.report()
+    return 0
+
+
+def _open_recorders(
+    config: "BenchConfig", args: argparse.Namespace, outputs: ExitStack
+) -> tuple[list["Recorder"], dict[str, str]]:
+    from aosense.io.archive import bench_folder, dated_path
+    from aosense.io.logs import StepLog
+
+    recorders: list[Recorder] = []
+    if args.publish is not None:
+        from aosense.io.publisher import Publisher
+        from aosense.service.address import endpoint, is_local
+
+        if not (is_local(args.publish) or args.insecure):
+            raise InputError(
+                f"{args.publish} is not a loopback address: give --insecure to let anyone listen"
+            )
+        publisher = outputs.enter_context(Publisher(endpoint(args.publish, binding=True)))
+        running.say(f"Publishing on {publisher.address}")
+        recorders.append(publisher)
+    folder = bench_folder(config)
+    path = args.log or (folder and dated_path(folder / "logs", "loop", ".jsonl"))
+    if path is None:
+        return recorders, {}
+    header = {"bench": config.name, "loop": vars(config.loop)}
+    return [*recorders, outputs.enter_context(StepLog(path, header))], {"log": str(path)}
+
+
+def _calibrate_if_needed(loop: "Loop", files: dict[str, str]) -> None:
+    from aosense.io.archive import bench_folder
+    from aosense_calibration import store
+
+    if loop.state.calibration is None:
+        calibration = running.calibrate_with_progress(loop, quick=False, dark=False)
+        for warning in calibration.warnings:
+            running.say(f"Warning: {warning}")
+        if (folder := bench_folder(loop.config)) is not None:
+            files["calibration"] = str(store(calibration, folder))
+
+
+def _save(closed: "ClosedRun", loop: "Loop", args: argparse.Namespace) -> None:
+    from aosense.io.archive import bench_folder
+    from aosense.io.flats import flat_of, store_flat
+    from aosense.io.loop_pictures import history_figure, save_figure
+
+    if args.save_flat is not None and (folder := bench_folder(loop.config)) is not None:
+        if loop.state.best is None:
+            running.say("No flat was saved: no estimate was ok.")
+        else:
+            closed.files["flat"] = str(store_flat(flat_of(loop, args.save_flat, best=True), folder))
+    if args.plot is not None:
+        title = "\n".join(filter(None, [f"Loop on {loop.config.name}", closed.reason]))
+        save_figure(history_figure(closed.records, title), args.plot, args.overwrite)
+        closed.files["plot"] = str(args.plot)

@@ -1,0 +1,136 @@
+"""What `demo`, `loop` and `calibrate` share: their flags, opening the bench, and progress."""
+
+import argparse
+import signal
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from aosense.errors import InputError
+
+if TYPE_CHECKING:
+    from aosense.control.calibration import Calibration
+    from aosense.control.config import BenchConfig
+    from aosense.control.loop import Loop
+
+
+def add_common(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--seed", type=int, metavar="N", help="of the simulated bench's hidden aberration and faults"
+    )
+    parser.add_argument(
+        "--service", metavar="ADDRESS", help="a running service to use, in place of a private one"
+    )
+    parser.add_argument("--json", action="store_true", help="print one JSON document and nothing else")
+
+
+def add_bench(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--bench",
+        default="sim",
+        metavar="FILE.toml",
+        help="a bench file, or sim: a simulated bench with hidden faults (default)",
+    )
+    parser.add_argument("--diversity", choices=("stage", "mirror"), help="which device makes the planes")
+    parser.add_argument(
+        "--folder", type=Path, help="for calibrations, flats and logs (default: the bench file's)"
+    )
+    parser.add_argument("--flat", type=Path, metavar="FILE.fits", help="a saved flat to start from")
+    add_common(parser)
+
+
+def whole_number(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of 0 or more")
+    return int(text)
+
+
+def seeded(config: "BenchConfig", seed: int | None) -> "BenchConfig":
+    if seed is not None and not config.simulated:
+        raise InputError("--seed is for a simulated bench")
+    return config if seed is None else config.with_simulation(seed=seed)
+
+
+def chosen_bench(args: argparse.Namespace) -> "BenchConfig":
+    """The bench file, as the flags of `add_bench` change it."""
+    from aosense.control.sensing import planes_of
+    from aosense.io.bench_file import load_bench
+
+    config = seeded(load_bench(args.bench), args.seed)
+    if config.mirror is None:
+        raise InputError(f"the bench {config.name!r} has no [mirror]")
+    if args.flat is not None:
+        config = replace(config, mirror=replace(config.mirror, flat=args.flat))
+    if args.diversity is not None:
+        config = replace(config, planes=replace(planes_of(config), source=args.diversity))
+    return config if args.folder is None else replace(config, folder=args.folder)
+
+
+def say(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
+
+
+def exit_on_signal(work: Callable[[], int]) -> int:
+    """Run `work`. SIGTERM and its like unwind it as Ctrl-C does, and give the shell's usual status."""
+    from aosense.control.signals import Terminated, signals_as_interrupts
+
+    try:
+        with signals_as_interrupts():
+            return work()
+    except Terminated as error:
+        if error.number == signal.SIGINT:
+            raise
+        say(f"aosense: ended by {error}")
+        return 128 + error.number
+
+
+@contextmanager
+def open_loop(config: "BenchConfig", service: str | None) -> Iterator["Loop"]:
+    from aosense.service import connect
+
+    # A private service starts in the background while the rest is imported and the devices open.
+    with connect(service) as client:
+        from aosense.control.loop import Loop
+        from aosense_calibration import prepare
+
+        if service is not None:
+            client.ping()
+        with Loop(config, client) as loop:
+            for note in prepare(loop):
+                say(note)
+            yield loop
+
+
+def calibrate_with_progress(loop: "Loop", quick: bool, dark: bool = True) -> "Calibration":
+    """A bar on a terminal, and a line for each stage anywhere else."""
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+    from aosense_calibration import calibrate
+
+    console = Console(stderr=True)
+    columns = (BarColumn(), TaskProgressColumn(), TimeElapsedColumn(), TextColumn("{task.description}"))
+    # A manual stage asks its questions on this terminal, and a bar would draw over them.
+    manual = loop.config.stage is not None and loop.config.stage.driver == "manual"
+    plain = manual or not console.is_terminal
+    with Progress(*columns, console=console, transient=True, disable=plain, redirect_stdout=False) as bar:
+        task = bar.add_task("", total=1.0)
+
+        def show(text: str, share: float) -> None:
+            if plain and f"Calibrating: {text}" != bar.tasks[0].description:
+                say(f"Calibrating: {text}")
+            bar.update(task, description=f"Calibrating: {text}", completed=share)
+
+        def ask(request: str) -> bool:
+            if not plain:
+                bar.stop()
+            say(f"{request} Then press Enter{', or s and Enter to skip' * request.startswith('Block')}.")
+            answer = sys.stdin.readline()
+            bar.start()
+            return answer.strip().lower() != "s"
+
+        attended = dark and sys.stdin is not None and sys.stdin.isatty()
+        return calibrate(loop, show, ask if attended else None, quick)

@@ -1,0 +1,166 @@
+"""Named, dated flats as versioned FITS, and the flats that vendors supply."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+
+import msgspec
+import numpy as np
+
+from aosense.control.calibration import Identity
+from aosense.control.limits import checked_command
+from aosense.control.loop import Loop
+from aosense.errors import InputError, unknown_name
+from aosense.io.archive import dated_path, newest_first
+from aosense.io.atomic import PathLike
+from aosense.io.loop_pictures import flat_figure, save_figure
+from aosense.io.stored import read_stored, write_stored
+from aosense.io.vectors import read_vector
+
+VERSION = 1
+FLAT_UNITS = {
+    "command": "-1 to 1, linear in the deflection (ALPAO, Mirao)",
+    "fraction": "0 to 1, linear in the deflection",
+    "voltage": "0 to 1 of the full voltage, whose square is the deflection (Boston Micromachines)",
+}
+_RANGE_AND_COMMAND: dict[str, tuple[float, Callable[[np.ndarray], np.ndarray]]] = {
+    "command": (-1.0, lambda values: values),
+    "fraction": (0.0, lambda values: 2 * values - 1),
+    "voltage": (0.0, lambda values: 2 * values**2 - 1),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Flat:
+    """A whole command that flattens a bench.
+
+    strehl, rms_nm, stack: what was measured with it, if anything was. source: the file it was imported from.
+    """
+
+    command: np.ndarray
+    name: str
+    identity: Identity
+    created: str
+    strehl: float | None = None
+    rms_nm: float | None = None
+    source: str = ""
+    stack: np.ndarray | None = None
+    opd_m: np.ndarray | None = None
+    positions: np.ndarray | None = None
+
+
+class _Facts(msgspec.Struct):
+    """The JSON extension."""
+
+    name: str
+    identity: Identity
+    created: str
+    strehl: float | None = None
+    rms_nm: float | None = None
+    source: str = ""
+
+
+_ARRAYS = ("command", "positions", "stack", "opd_m")
+
+
+def _now() -> str:
+    return datetime.now(UTC).isoformat(timespec="seconds")
+
+
+def flat_of(loop: Loop, name: str, best: bool = False) -> Flat:
+    """The shape that the mirror holds, or the best one that was measured."""
+    state, positions = loop.state, loop.bench.require_mirror().positions
+    assert state.command is not None
+    step = state.best
+    if best and step is None:
+        raise InputError("there is no best shape to save: no estimate has been ok")
+    if (
+        step is None
+        or step.result is None
+        or step.command is None
+        or not (best or np.array_equal(step.command, state.command))
+    ):
+        return Flat(state.command, name, loop.bench.identity, _now(), positions=positions)
+    result = step.result
+    return Flat(
+        step.command,
+        name,
+        loop.bench.identity,
+        _now(),
+        result.strehl,
+        result.rms_nm,
+        stack=step.frames,
+        opd_m=np.where(result.amplitude > 0, result.opd_m, np.nan) if result.opd_m.size else None,
+        positions=positions,
+    )
+
+
+def save_flat(flat: Flat, path: PathLike) -> None:
+    """Write it atomically. An existing file is never replaced."""
+    document = msgspec.to_builtins(_Facts(**{name: getattr(flat, name) for name in _Facts.__struct_fields__}))
+    arrays = {name: array for name in _ARRAYS if (array := getattr(flat, name)) is not None}
+    cards = {"FLATNAME": flat.name, "MIRROR": flat.identity.mirror}
+    write_stored(path, "flat", VERSION, document, arrays, units={"opd_m": "m", "stack": "count"}, cards=cards)
+
+
+def store_flat(flat: Flat, folder: Path) -> Path:
+    """Save under its name and a date in the bench's `folder`, with a picture beside it as PNG."""
+    path = dated_path(Path(folder) / "flats", flat.name, ".fits")
+    save_flat(flat, path)
+    save_figure(flat_figure(flat), path.with_suffix(".png"))
+    return path
+
+
+def list_flats(folder: Path) -> list[Path]:
+    """The flats in a bench's `folder`, the newest first."""
+    return newest_first(Path(folder) / "flats", ".fits")
+
+
+def load_flat(path: PathLike, bench: Identity | None = None) -> Flat:
+    """Read a flat of our own. Given a `bench`, refuse one that was made for another mirror."""
+    try:
+        _, document, arrays, _ = read_stored(path, "flat", VERSION)
+    except InputError as error:
+        foreign = "it is not an aosense flat" in str(error) and " but a " not in str(error)
+        raise InputError(f"{error}{'. Import it with aosense calibrate --import-flat' * foreign}") from None
+    try:
+        facts = msgspec.structs.asdict(msgspec.convert(document, _Facts))
+        arrays["command"] = checked_command(arrays["command"], facts["identity"].actuators, "its command")
+    except (KeyError, ValueError) as error:
+        raise InputError(f"cannot read {path}: it is a damaged flat ({error})") from None
+    flat = Flat(**facts, **{name: arrays[name] for name in _ARRAYS if name in arrays})
+    if bench is not None:
+        # A flat is a shape of the mirror. It outlives a change of camera or of light.
+        flat.identity.require(bench, f"the flat {path}", only=("mirror", "actuators"))
+    return flat
+
+
+def import_flat(
+    path: PathLike, unit: str, bench: Identity, name: str = "", dataset: str | None = None
+) -> Flat:
+    """A vendor's flat from text, CSV, npy, MAT or FITS.
+
+    unit: one of `FLAT_UNITS`, or for a file in volts the full voltage, such as "200V". Bare files do not
+    say, and a wrong guess would drive the mirror far from flat.
+    dataset: the variable, extension or column, where the file has several.
+    """
+    volts = re.fullmatch(r"\s*([1-9]\d*(?:\.\d+)?)\s*V\s*", str(unit))
+    if not volts and unit not in FLAT_UNITS:
+        raise unknown_name("flat unit", unit, [*FLAT_UNITS, "200V"])
+    low, to_command = _RANGE_AND_COMMAND["voltage" if volts else unit]
+    full = float(volts[1]) if volts else 1.0
+    values = read_vector(path, bench.actuators, dataset)
+    if len(values) != bench.actuators:
+        raise InputError(
+            f"{path} has {len(values)} values, but {bench.mirror} has {bench.actuators} actuators"
+        )
+    if (outside := np.flatnonzero(~((values >= low) & (values <= full)))).size:
+        raise InputError(
+            f"value {outside[0] + 1} of {path} is {values[outside[0]]:g}, outside {low:g} to {full:g}: "
+            f"is its unit really {unit!r}?"
+        )
+    if volts and values.max() <= 1 < full:
+        raise InputError(f"no value of {path} is above 1, so they are not volts: is its unit 'voltage'?")
+    return Flat(to_command(values / full), name or Path(path).stem, bench, _now(), source=Path(path).name)

@@ -1,0 +1,173 @@
+"""Exposure, the spot's region, the dark and the gain."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from math import ceil, sqrt
+
+import numpy as np
+
+from aosense.control.bench import Bench
+from aosense.control.calibration import Dark
+from aosense.control.devices import Region
+from aosense.control.loop import Loop
+from aosense.errors import InputError
+from aosense_calibration import frames as analysis
+from aosense_calibration.frames import Spot
+
+Ask = Callable[[str], bool]
+
+_FILL = 0.7
+_FILL_RANGE = (0.45, 0.85)
+_LONGEST_EXPOSURE_S = 2.0
+_FRAMES = 32
+
+
+def look(bench: Bench) -> tuple[np.ndarray, Spot | None]:
+    pixels = bench.grab().pixels
+    return pixels, analysis.locate(pixels, bench.sensing.optics.pixels_per_lambda_d)
+
+
+def auto_exposure(loop: Loop) -> float:
+    """Set the exposure at which the spot will fill about 70 % of the range once it is corrected.
+
+    It then need not change, nor the dark with it, as the loop sharpens the spot. Returns the seconds.
+    """
+    with loop.operation("finding the exposure") as bench:
+        before = bench.exposure_s
+        try:
+            _expose(bench)
+        except BaseException:
+            if "camera" not in bench.lost:
+                bench.set_exposure(before)
+            raise
+        return bench.exposure_s
+
+
+def _expose(bench: Bench) -> Spot:
+    for _ in range(16):
+        pixels, spot = look(bench)
+        tried = bench.exposure_s
+        saturated = analysis.without_hot_pixels(pixels).max() >= bench.saturation
+        if saturated:
+            factor = 0.1
+        elif spot is None:
+            factor = 10.0
+        else:
+            peak = analysis.corrected_peak(spot, bench.sensing.optics.pixels_per_lambda_d)
+            fill = peak / (bench.saturation - spot.background)
+            if _FILL_RANGE[0] <= fill <= _FILL_RANGE[1]:
+                return spot
+            factor = min(_FILL / fill, 30.0)
+        if bench.set_exposure(min(max(tried * factor, 1e-9), max(_LONGEST_EXPOSURE_S, tried))) == tried:
+            break
+    if saturated:
+        raise InputError(f"the camera saturates even at {tried * 1e3:.3g} ms: put a filter in the beam")
+    if spot is None:
+        raise InputError(f"no spot shows at exposures up to {tried:.3g} s: is the beam on the camera?")
+    return spot
+
+
+def find_spot(loop: Loop) -> Region:
+    """Search the whole sensor, and centre a region on the spot. The exposure changes only if it must."""
+    with loop.operation("finding the spot") as bench:
+        region, exposure_s = bench.region, bench.exposure_s
+        try:
+            whole = bench.set_region(None)
+            pixels, spot = look(bench)
+            if spot is None or analysis.without_hot_pixels(pixels).max() >= bench.saturation:
+                spot = _expose(bench)
+            side = region_side(bench)
+            width, height = min(side, whole.width), min(side, whole.height)
+            x = int(np.clip(round(spot.x - (width - 1) / 2), 0, whole.width - width))
+            y = int(np.clip(round(spot.y - (height - 1) / 2), 0, whole.height - height))
+            return bench.set_region(Region(whole.x + x, whole.y + y, width, height))
+        except BaseException:
+            if "camera" not in bench.lost:
+                bench.set_region(region)
+                bench.set_exposure(exposure_s)
+            raise
+
+
+def region_side(bench: Bench) -> int:
+    """Pixels that hold the spot, and the light that the mirror's finest ripple scatters."""
+    field = max(analysis.FIELD_LAMBDA_D, 2 * sqrt(bench.identity.actuators))
+    return 8 * ceil(field * bench.sensing.optics.pixels_per_lambda_d / 8 - 0.1)
+
+
+def can_darken(bench: Bench, ask: Ask | None) -> bool:
+    return ask is not None or hasattr(bench.devices.camera, "set_shutter")
+
+
+def take_dark(loop: Loop, ask: Ask | None = None) -> Dark | None:
+    """Measure the dark, the bad pixels and the read noise at this exposure and region, and use them.
+
+    ask: shows the operator a request, and returns whether it was done. A camera with a shutter needs
+    none. The answer is None if the operator declines.
+    """
+    with loop.operation("taking a dark") as bench:
+        if not can_darken(bench, ask):
+            raise InputError("the camera has no shutter, so a dark needs an operator to block the beam")
+        with _darkness(bench, ask) as dark_now:
+            if not dark_now:
+                return None
+            frames = _burst(bench)
+        counts, bad, noise = analysis.dark_statistics(frames, bench.saturation)
+        cleaned = np.where(bad & (analysis.without_hot_pixels(counts) < counts), np.median(counts), counts)
+        spot = analysis.locate(cleaned, bench.sensing.optics.pixels_per_lambda_d)
+        if bad.mean() > 0.5 or (spot is not None and spot.peak > 20 * max(noise, 0.5)):
+            raise InputError("light still reached the camera during the dark: block the beam and try again")
+        dark = Dark(counts, bad, noise, bench.exposure_s, bench.region)
+        bench.configure(dark=dark)
+        return dark
+
+
+@contextmanager
+def _darkness(bench: Bench, ask: Ask | None) -> Iterator[bool]:
+    if set_shutter := getattr(bench.devices.camera, "set_shutter", None):
+        try:
+            with bench.using("camera"):
+                set_shutter(True)
+            yield True
+        finally:
+            with bench.using("camera"):
+                set_shutter(False)
+            bench.note_change()
+    elif ask is not None and ask("Block the beam, for a dark."):
+        yield True
+        ask("Unblock the beam.")
+        bench.note_change()
+    else:
+        yield False
+
+
+def _burst(bench: Bench) -> np.ndarray:
+    bench.note_change()
+    # Fewer frames of a whole large sensor, to bound the memory.
+    count = int(np.clip(2**25 // (bench.region.width * bench.region.height), 8, _FRAMES))
+    return np.array([bench.grab().pixels for _ in range(count)], np.float32)
+
+
+def measure_gain(bench: Bench) -> float | None:
+    """Electrons per count, or None if the light is too faint to tell."""
+    frames = _burst(bench)
+    mean = frames.mean(axis=0)
+    usable = (frames.max(axis=0) < bench.saturation) & (analysis.without_hot_pixels(mean) == mean)
+    return analysis.photon_gain(frames, usable) if usable.sum() > 50 else None
+
+
+def aim(loop: Loop) -> None:
+    """Find the region and the exposure, where the bench file leaves them open and they do not suit."""
+    with loop.operation("finding the spot") as bench:
+        config = loop.config.camera
+        assert config is not None
+        if config.region is None and not _centred(bench):
+            find_spot(loop)
+        if config.exposure_s is None:
+            auto_exposure(loop)
+
+
+def _centred(bench: Bench) -> bool:
+    _, _, width, height = bench.region
+    if max(width, height) > 2 * region_side(bench) or (spot := look(bench)[1]) is None:
+        return False
+    return abs(spot.x - width / 2) < width / 10 and abs(spot.y - height / 2) < height / 10

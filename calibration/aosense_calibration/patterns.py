@@ -1,0 +1,33 @@
+"""The shapes that calibration puts on the mirror, as rows [pattern, actuator]."""
+
+import numpy as np
+from scipy.linalg import hadamard
+
+from aosense.optics.zernike import zernike_basis
+
+
+def _in_radii(positions: np.ndarray, pupil_pitches: float) -> np.ndarray:
+    """x + iy, held back just outside the beam, where a polynomial would only waste stroke."""
+    points = (positions - positions.mean(axis=0)) @ [1, 1j] * 2 / pupil_pitches
+    edge = 1 + 3 / pupil_pitches
+    return points * edge / np.maximum(np.abs(points), edge)
+
+
+def smooth_patterns(positions: np.ndarray, pupil_pitches: float, max_noll: int) -> np.ndarray:
+    """Z2 to `max_noll`, sampled at the actuators. Row 2 is a bowl, which no flip or rotation changes."""
+    points = _in_radii(positions, pupil_pitches)
+    patterns = zernike_basis(max_noll, points.real, points.imag)[1:]
+    # Piston is not seen, so it may be chosen to need the least stroke.
+    return patterns - (patterns.max(axis=1, keepdims=True) + patterns.min(axis=1, keepdims=True)) / 2
+
+
+def hadamard_patterns(actuators: int) -> np.ndarray:
+    """Orthogonal patterns of 1 and -1. Random signs make them all about equally rough."""
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], actuators)
+    return hadamard(1 << (actuators - 1).bit_length())[:, :actuators] * signs
+
+
+def modal_patterns(response_m: np.ndarray, count: int) -> np.ndarray:
+    """The strongest singular modes of a response: smooth shapes, which need few stacks."""
+    _, singular, right = np.linalg.svd(response_m, full_matrices=False)
+    return right[: min(count, int(np.sum(singular > 0.05 * singular[0])))]

@@ -1,0 +1,134 @@
+"""Put shapes on the mirror and see what they do."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from math import pi
+from typing import Any
+
+import numpy as np
+
+from aosense.control.bench import Bench
+from aosense.errors import InputError
+from aosense.estimation.result import Result
+from aosense_calibration import frames as analysis
+
+_LONGEST_LAG = 6
+_VISIBLE_CHANGE = 0.15
+_MOST_LOAD = 0.5
+
+
+@dataclass
+class Pokes:
+    """commands [pattern, actuator] and the wavefronts seen_m [pattern, mode] that they made."""
+
+    commands: np.ndarray
+    seen_m: np.ndarray
+    failures: list[str] = field(default_factory=list)
+
+
+class Probe:
+    """Works in the mirror's offset channel, about whatever the other channels hold."""
+
+    def __init__(self, bench: Bench) -> None:
+        self.bench = bench
+        self.mirror = bench.require_mirror()
+        self.m_per_rad = bench.sensing.optics.wavelength / (2 * pi)
+        self.last: Result | None = None
+        self.frames = np.empty((0, 0, 0))
+
+    def hold(self, pattern: np.ndarray | None = None) -> np.ndarray:
+        """Returns the whole shape that the limits let through."""
+        self.bench.set_mirror(offset=self.mirror.zeros if pattern is None else pattern)
+        return self.mirror.held
+
+    def measure(self, **changes: Any) -> Result:
+        self.frames = self.bench.acquire()
+        result = self.bench.solve(self.frames, self.last, **changes)
+        if result.status == "ok":
+            self.last = result
+        return result
+
+    def trusted(self, doing: str, **changes: Any) -> Result:
+        """An estimate that is ok, or an error that says why there is none."""
+        for _ in range(3):
+            if (result := self.measure(**changes)).status == "ok":
+                return result
+        raise InputError(f"calibration stopped while {doing}: {_why(result)}")
+
+    def within_limits(self, patterns: np.ndarray) -> np.ndarray:
+        """Each pattern, scaled down if it would take more than half of a limit."""
+        loads = np.array([self.mirror.held_bounds.load(pattern) for pattern in patterns])
+        return patterns * np.minimum(1, _MOST_LOAD / np.maximum(loads, 1e-12))[:, None]
+
+    def push_pull(self, patterns: np.ndarray, progress: Callable[[float], None]) -> Pokes:
+        """Half the difference between each pattern and its negative, which cancels what stays or drifts."""
+        commands, seen_m, failures = [], [], []
+        for done, pattern in enumerate(self.within_limits(patterns)):
+            progress(done / len(patterns))
+            (pushed, push), (pulled, pull) = ((self.hold(sign * pattern), self.measure()) for sign in (1, -1))
+            if push.status == pull.status == "ok":
+                commands.append((pushed - pulled) / 2)
+                seen_m.append((push.coefficients_m - pull.coefficients_m) / 2)
+                continue
+            failures.append(_why(pull if push.status == "ok" else push))
+            if len(failures) > 0.25 * len(patterns):
+                raise InputError(
+                    f"calibration stopped: {len(failures)} of {done + 1} patterns gave no estimate. "
+                    f"{failures[-1]}"
+                )
+        self.hold()
+        return Pokes(np.array(commands), np.array(seen_m), failures)
+
+    def _frames_after(self, pattern: np.ndarray | None, count: int) -> list[np.ndarray]:
+        self.hold(pattern)
+        return [analysis.without_hot_pixels(self.bench.grab().pixels) for _ in range(count)]
+
+    def first_contact(self, bowl: np.ndarray) -> tuple[float, int]:
+        """Deepen `bowl` from almost nothing until the spot clearly changes. It needs no estimator.
+
+        Returns that depth, and how many frames after the move still showed the old spot.
+        """
+        discarding = self.bench.sensing.discard_frames
+        self.bench.configure(discard_frames=0)
+        try:
+            *_, twin, rest = self._frames_after(None, _LONGEST_LAG + 2)
+            level = float(np.median(rest))
+            noise = analysis.change(twin, rest, level)
+            deepest = _MOST_LOAD / self.mirror.bounds.load(bowl)
+            for depth in deepest / 2.0 ** np.arange(9, -1, -1):
+                frames = self._frames_after(depth * bowl, _LONGEST_LAG + 1)
+                moved = analysis.change(frames[-1], rest, level) - noise
+                if moved > max(_VISIBLE_CHANGE, 0.5 * noise):
+                    late = [
+                        analysis.change(frame, frames[-1], level) > 1.5 * noise + 0.05 * moved
+                        for frame in frames
+                    ]
+                    return float(depth), max(np.flatnonzero(late).tolist(), default=-1) + 1
+                self._frames_after(None, _LONGEST_LAG)
+        finally:
+            self.bench.configure(discard_frames=discarding)
+        raise InputError(
+            "the mirror's commands do not change the spot: check that it is powered, in the beam, "
+            "and not waiting for a trigger"
+        )
+
+    def defocus_per_depth(self, bowl: np.ndarray, depth: float) -> float:
+        """Roughly how many metres RMS of defocus a unit of `bowl` makes, from the spot's size alone."""
+        sampling = self.bench.sensing.optics.pixels_per_lambda_d
+        for _ in range(2):
+            spreads = []
+            for sign in (-1, 0, 1):
+                spot = analysis.locate(np.mean(self._frames_after(sign * depth * bowl, 4), axis=0), sampling)
+                if spot is None:
+                    raise InputError("calibration stopped: the spot was lost when the mirror moved")
+                spreads.append(spot.spread)
+            radians = max(analysis.defocus_from_spreads(*spreads[:3], sampling=sampling), 0.2)
+            per_depth_m = radians * self.m_per_rad / depth
+            # Again at 1.5 radians, where the spot's growth stands well clear of the noise.
+            depth = min(1.5 * self.m_per_rad / per_depth_m, _MOST_LOAD / self.mirror.bounds.load(bowl))
+        self.hold()
+        return per_depth_m
+
+
+def _why(result: Result) -> str:
+    return f"the estimate was {result.status!r}. {' '.join(result.warnings)}".strip()

@@ -1,0 +1,51 @@
+"""Bring a freshly opened loop to where its bench was left."""
+
+from aosense.control.loop import Loop
+from aosense.errors import InputError
+from aosense.io.calibrations import calibration_files, load_calibration
+from aosense.io.flats import load_flat
+from aosense_calibration.camera import aim
+
+
+def prepare(loop: Loop) -> list[str]:
+    """Load the bench's flat and calibration, and find the region and exposure that it leaves open.
+
+    Returns sentences for the operator. A file that the bench file names must suit the bench. Of the
+    calibrations in its folder, the newest that suits is used.
+    """
+    config = loop.config
+    assert config.camera is not None
+    with loop.operation("starting") as bench:
+        notes = []
+        if config.mirror is not None:
+            if config.mirror.flat is not None:
+                loop.set_flat(load_flat(config.mirror.flat, bench.identity).command)
+                notes.append(f"Flat: {config.mirror.flat}")
+            else:
+                loop.go_flat()
+            notes += _load_calibration(loop)
+        if (calibration := loop.state.calibration) is not None:
+            if config.camera.region is None and calibration.region is not None:
+                bench.set_region(calibration.region)
+            if config.camera.exposure_s is None and calibration.exposure_s is not None:
+                bench.set_exposure(calibration.exposure_s)
+        try:
+            aim(loop)
+        except InputError as error:
+            notes.append(f"The region and the exposure were not found: {error}")
+        return notes
+
+
+def _load_calibration(loop: Loop) -> list[str]:
+    if (named := loop.config.calibration) is not None:
+        loop.use_calibration(load_calibration(named), str(named))
+        return [f"Calibration: {named}"]
+    refusals = []
+    for path in calibration_files(loop.config):
+        try:
+            loop.use_calibration(load_calibration(path), str(path))
+        except InputError as error:
+            refusals.append(f"Not used: {error}")
+        else:
+            return [*refusals[:3], f"Calibration: {path}"]
+    return refusals[:3]
