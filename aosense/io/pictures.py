@@ -58,8 +58,8 @@ def result_figure(result: Result, setup: Setup | None, title: str, notation: Not
         raise InputError("this result holds no maps or frames to plot")
     planes = _shown_planes(len(result.model), setup)
     widths = (1.3 * max(len(planes), 3) + 1.1, 2.7)
-    figure = Figure(figsize=(sum(widths), 7.0), layout="constrained")
-    grid = figure.add_gridspec(2, 2, width_ratios=widths, height_ratios=(4.3, 2.3))
+    figure = Figure(figsize=(sum(widths), 7.7), layout="constrained")
+    grid = figure.add_gridspec(2, 2, width_ratios=widths, height_ratios=(4.3, 3.0))
     _draw_frames(figure.add_subfigure(grid[0, 0]), result, planes)
     _draw_pupil(figure.add_subfigure(grid[0, 1]), result, notation)
     _draw_modes(figure.add_subfigure(grid[1, :]).subplots(), result, notation)
@@ -135,7 +135,7 @@ def _draw_frames(panel: "SubFigure", result: Result, planes: dict[int, str]) -> 
         shrink=0.95,
         ticks=[0, 0.05, 0.25, 0.5, 1],
     )
-    panel.colorbar(images[2], ax=axes[2], label="% of plane's peak", aspect=14, pad=0.02, shrink=0.9)
+    panel.colorbar(images[2], ax=axes[2], label="% of plane's peak", aspect=14, pad=0.02, extend="both")
 
 
 def _draw_pupil(panel: "SubFigure", result: Result, notation: Notation) -> None:
@@ -153,7 +153,9 @@ def _draw_pupil(panel: "SubFigure", result: Result, notation: Notation) -> None:
         axis.set(title=title, xticks=[-1, 0, 1], yticks=[-1, 0, 1])
         axis.set_xlabel("x / radius", labelpad=1)
         axis.set_ylabel("y / radius", labelpad=0)
-        panel.colorbar(image, ax=axis, label=unit, aspect=18)
+        panel.colorbar(
+            image, ax=axis, label=unit, aspect=18, extend="both" if values is wavefront else "neither"
+        )
 
 
 def _draw_modes(axis: "Axes", result: Result, notation: Notation) -> None:

@@ -90,7 +90,12 @@ class Job:
             from aosense.io.pictures import write_picture
 
             write_picture(
-                task.plot, result, estimator, title=name, notation=self.notation, overwrite=task.overwrite
+                task.plot,
+                result,
+                estimator,
+                title=Path(name).name,
+                notation=self.notation,
+                overwrite=task.overwrite,
             )
         document = result_document(result, self.notation) | {
             "file": name,
