@@ -1,6 +1,5 @@
 """From no start to the right valley, on a coarse model."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +13,8 @@ from aosense.estimation.prepare import Observation
 from aosense.estimation.terms import CORE_NOLL, Terms, Values, radial_orders, terms_for
 
 _ORDERS = radial_orders(range(1, CORE_NOLL))
+# Blur in wavelength/D, and the prior's width over the squared radial order
+_STAGES = ((2.0, 150.0), (1.0, 300.0), (0.5, 600.0))
 
 
 @dataclass(frozen=True)
@@ -80,16 +81,23 @@ def quick_guess(geometry: Geometry, observation: Observation) -> Guess:
     return settle(observation, model, flat_start(geometry, observation), 0.0, None, 60, 3e-3)
 
 
-def guesses(geometry: Geometry, observation: Observation) -> Iterator[Guess]:
-    """Descents through ever sharper frames: from a flat start, then from random ones without end."""
+def patient_guess(geometry: Geometry, observation: Observation, start: Values, stages: int = 3) -> Guess:
+    """Down through ever sharper frames, freeing the high orders last. Fewer `stages` stay nearer `start`."""
     stride = max(int(geometry.sampling / 2 + 0.05), 1)
     model = model_for(geometry, observation.window, grid_samples(geometry, observation, 18), stride, False)
-    rng = np.random.default_rng(0)
-    start = flat = flat_start(geometry, observation)
-    while True:
-        for blur, spread in ((2.0, 30.0), (1.0, 100.0), (0.5, 300.0)):
-            start = settle(observation, model, start, blur, spread / _ORDERS**2, 40, 2e-3).values
-        yield settle(observation, model, start, 0.0, None, 80, 1e-3)
-        start = flat | {
-            "wavefront": flat["wavefront"] + rng.normal(size=len(_ORDERS)) * (_ORDERS > 1) * 3 / _ORDERS**2
-        }
+    for blur, spread in _STAGES[len(_STAGES) - stages :]:
+        start = settle(observation, model, start, blur, spread / _ORDERS**2, 50, 1.5e-3).values
+    return settle(observation, model, start, 0.0, None, 80, 1.5e-3)
+
+
+def shaken(values: Values, rng: np.random.Generator, rms_rad: float, falloff: float) -> Values:
+    """`values` with a random aberration added, whose modes fall as radial order to the -`falloff`."""
+    kick = rng.normal(size=len(_ORDERS)) * (_ORDERS > 1) / _ORDERS**falloff
+    return values | {"wavefront": values["wavefront"] + kick * (rms_rad / np.linalg.norm(kick))}
+
+
+def twin(geometry: Geometry, values: Values) -> Values:
+    """The wavefront with its even modes flipped, which makes the same image at the mean defocus."""
+    wavefront = values["wavefront"] * np.where(_ORDERS % 2, 1, -1)
+    wavefront[2] -= 2 * geometry.defocus_rad.mean()
+    return values | {"wavefront": wavefront}

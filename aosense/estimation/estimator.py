@@ -14,6 +14,8 @@ from threadpoolctl import ThreadpoolController
 from aosense.estimation.geometry import Geometry
 from aosense.estimation.judge import judge, widening
 from aosense.estimation.limits import check_limit
+from aosense.estimation.named import as_fit, refereed, run_method
+from aosense.estimation.pixelwise import refine_pixels
 from aosense.estimation.prepare import as_stack, prepare
 from aosense.estimation.report import coefficients_of, report
 from aosense.estimation.result import Result
@@ -45,17 +47,7 @@ class Estimator(Setup):
         began = time.perf_counter()
         stack = as_stack(frames, self.planes)
         with _numerics():
-            geometry = self._geometry
-            track = None if start is None else read_start(start, geometry)
-            followed = track and follow(geometry, stack, track)
-            solution = still_locked(followed, track) if track and followed else None
-            searched = solution is None
-            if solution is None:
-                solution = search(geometry, prepare(stack, geometry), followed)
-            fit, verdict = solution.fit, judge(solution)
-            trusted_rad = fit.unexplained_rad if searched or track is None else max(track.trusted_rad, 0)
-            state = pack_state(fit, trusted_rad if verdict.status == "ok" else -1.0, track)
-            result = report(fit, verdict, coefficients_of(fit)[1] * widening(fit), state)
+            result = _estimate(self._geometry, stack, start)
         return replace(result, seconds=time.perf_counter() - began)
 
     @cached_property
@@ -68,6 +60,32 @@ class Estimator(Setup):
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_geometry"}
+
+
+def _estimate(geometry: Geometry, stack: np.ndarray, start: Result | Mapping[str, Any] | None) -> Result:
+    setup = geometry.setup
+    track = None if start is None else read_start(start, geometry)
+    followed = follow(geometry, stack, track) if track and setup.method == "auto" else None
+    solution = still_locked(followed, track) if track and followed else None
+    named = None
+    if track and solution:
+        trusted_rad = track.trusted_rad if track.trusted_rad >= 0 else solution.fit.unexplained_rad
+    else:
+        observation = prepare(stack, geometry)
+        named = run_method(geometry, observation)
+        solution = search(geometry, observation, followed)
+        trusted_rad = solution.fit.unexplained_rad
+
+    fit, verdict = solution.fit, judge(solution)
+    sigma_rad = coefficients_of(fit)[1] * widening(fit)
+    state = pack_state(fit, trusted_rad if verdict.status == "ok" else -1.0, track)
+    if named is not None:
+        verdict, sigma_rad = refereed(named, fit, verdict, sigma_rad)
+        fit = as_fit(named, fit)
+    if "pixels" in setup.fit:
+        fit, pupil = refine_pixels(fit)
+        return report(fit, verdict, sigma_rad, state, pupil)
+    return report(fit, verdict, sigma_rad, state)
 
 
 @cache

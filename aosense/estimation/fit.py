@@ -51,6 +51,25 @@ class Fit:
     def values(self) -> Values:
         return self.terms.unpack(self.vector)
 
+    @property
+    def shared_modes(self) -> list[slice]:
+        """Where the wavefront's modes sit in `vector`, from Z2 upwards."""
+        return [where for name, where in self.terms.where.items() if name == "wavefront" or "modes" in name]
+
+    @cached_property
+    def rays_lost(self) -> float:
+        """The share of the light whose rays land outside the window, in the three planes that lose least.
+
+        The part of the pupil that they come from is then hardly seen. Further planes that spill do no harm.
+        """
+        sampling, window = self.model.geometry.sampling, self.observation.window
+        landings = self.model.grid.ray_landings(self.rendered.phase)
+        outside = [
+            np.mean(np.abs(landing * sampling + axis) > size / 2, axis=1) if landing.size else np.zeros(1)
+            for landing, axis, size in zip(landings, window.axis, window.shape, strict=True)
+        ]
+        return float(np.sort(1 - (1 - outside[0]) * (1 - outside[1]))[:3].mean())
+
     @cached_property
     def residuals(self) -> np.ndarray:
         """Data less model, in standard deviations, at every pixel."""

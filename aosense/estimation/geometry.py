@@ -55,16 +55,22 @@ class PupilGrid:
         return modes[:count]
 
     @cached_property
-    def _interior_pairs(self) -> tuple[np.ndarray, np.ndarray]:
-        solid = (self.aperture > 0.3 * self.aperture.max()).reshape(self.samples, -1)
-        index = np.arange(self.samples**2).reshape(solid.shape)
-        across, down = index[:, :-1][solid[:, :-1] & solid[:, 1:]], index[:-1][solid[:-1] & solid[1:]]
-        return np.concatenate([across, down]), np.concatenate([across + 1, down + self.samples])
+    def _lit_pairs(self) -> list[tuple[np.ndarray, int]]:
+        """For y and x, the lit cells whose next neighbour is lit too, and the step to that neighbour."""
+        lit = (self.aperture > 0.3 * self.aperture.max()).reshape(self.samples, -1)
+        index = np.arange(self.samples**2).reshape(lit.shape)
+        return [(index[:-1][lit[:-1] & lit[1:]], self.samples), (index[:, :-1][lit[:, :-1] & lit[:, 1:]], 1)]
 
-    def ray_offsets(self, phase: np.ndarray) -> np.ndarray:
-        """How far from the axis the rays land along x and y, in wavelength/D, as [..., ray]."""
-        first, second = self._interior_pairs
-        return np.abs(phase.take(second, axis=-1) - phase.take(first, axis=-1)) * (self.samples / (2 * np.pi))
+    def ray_landings(self, phase: np.ndarray) -> list[np.ndarray]:
+        """Where the rays land along y and along x, in wavelength/D from the axis, each as [plane, ray]."""
+        scale = np.float32(self.samples / (2 * np.pi))
+        return [
+            (phase.take(cells, 1) - phase.take(cells + step, 1)) * scale for cells, step in self._lit_pairs
+        ]
+
+    def ray_reach(self, phase: np.ndarray) -> float:
+        """How far along either axis the steepest ray lands, in wavelength/D."""
+        return max(float(np.abs(landing).max(initial=0)) for landing in self.ray_landings(phase))
 
 
 def _stage_shape(setup: Setup, radius: np.ndarray) -> np.ndarray:
@@ -120,8 +126,11 @@ class Geometry:
     def blur_radius(self) -> float:
         """The radius, in wavelength/D, to which the diversity alone spreads the widest spot."""
         grid = self.grid(32)
-        offsets = grid.ray_offsets(grid.known_phase)
-        return float(np.quantile(offsets, 0.99, axis=1).max()) if offsets.size else 0.0
+        return grid.ray_reach(grid.known_phase)
+
+    @cached_property
+    def full_diversity_rad(self) -> float:
+        return self.diversity_rad(np.arange(self.planes))
 
     def diversity_rad(self, planes: np.ndarray) -> float:
         """The largest RMS difference between the even phases of these planes: only that fixes signs."""

@@ -1,11 +1,10 @@
 """Sizes beyond which a stack is refused, before anything is allocated for it."""
 
 from aosense.errors import InputError
-from aosense.estimation.setup import MAX_NOLL
 
 LIMITS = {
     "planes": 256,
-    "max_noll": MAX_NOLL,
+    "max_noll": 496,  # radial order 30
     "pupil_samples": 384,
     "window_pixels": 12_000_000,  # over all planes
     "pupil_cells": 16_000_000,  # over all planes and wavelengths

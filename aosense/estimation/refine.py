@@ -105,7 +105,7 @@ def _samples_needed(fit: Fit) -> int:
     geometry, grid = fit.model.geometry, fit.model.grid
     if fit.excess == 0 and fit.chi_square < 1.1:
         return grid.samples
-    steepest = float(grid.ray_offsets(fit.rendered.phase).max(initial=0))
+    steepest = grid.ray_reach(fit.rendered.phase)
     reach = fit.observation.window.reach_px / geometry.sampling
     wanted = geometry.samples_for(reach + min(1.3 * steepest, 3 * reach + 20) + 18, 1)
     return min(wanted, LIMITS["pupil_samples"])

@@ -14,16 +14,9 @@ from aosense.optics.propagation import phasor
 from aosense.optics.zernike import pupil_coordinates
 
 
-def _shared_modes(fit: Fit) -> list[slice]:
-    """Where the wavefront's modes sit in the fit's vector, from Z2 upwards."""
-    return [
-        w for n, w in fit.terms.where.items() if n in ("wavefront", "asked_modes") or n.startswith("modes_to")
-    ]
-
-
 def coefficients_of(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     """Every fitted mode from Z2, and its standard error from the noise alone, in radians."""
-    where, variance = _shared_modes(fit), np.diag(fit.covariance)
+    where, variance = fit.shared_modes, np.diag(fit.covariance)
     return np.concatenate([fit.vector[w] for w in where]), np.sqrt(
         np.concatenate([variance[w] for w in where])
     )

@@ -1,28 +1,36 @@
 """The `auto` method: the cheapest route that explains the frames, or the best of many that do not."""
 
-from dataclasses import dataclass
-from itertools import islice
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from aosense.estimation.capture import guesses, quick_guess
+from aosense.estimation.capture import Guess, flat_start, patient_guess, quick_guess, shaken, twin
 from aosense.estimation.fit import Fit, polish
 from aosense.estimation.geometry import Geometry
 from aosense.estimation.prepare import Observation
-from aosense.estimation.refine import asked_terms, extend, tidy
+from aosense.estimation.refine import asked_terms, extend, refit, tidy
+from aosense.estimation.suspects import better_sampling, with_second_source
 from aosense.estimation.terms import Values, catalogue_of
+
+_SAME_VALLEY_RAD = 0.15
+_RIVAL_RAD = 0.25
+_MOST_STARTS = 40
+_REFERENCE_PIXELS = 3 * 64 * 64
 
 
 @dataclass(frozen=True)
 class Solution:
-    """A fit, and what the search learnt of its rivals.
+    """A fit, and what the search learnt beside it.
 
-    confirmed: separate starts agreed on it. rival_rad: how far off another wavefront is that fits as well.
+    confirmed: it explains the frames, or separate starts agreed on it.
+    rival_rad: how far off another wavefront is that fits as well.
+    better_sampling: a very different sampling that fits much better.
     """
 
     fit: Fit
     confirmed: bool = True
     rival_rad: float = 0.0
+    better_sampling: float | None = None
 
 
 def distance_rad(first: Values, second: Values) -> float:
@@ -30,17 +38,146 @@ def distance_rad(first: Values, second: Values) -> float:
     return float(np.linalg.norm(first["wavefront"][2:] - second["wavefront"][2:]))
 
 
-def first_fit(geometry: Geometry, observation: Observation, start: Values) -> Fit:
+def first_fit(geometry: Geometry, observation: Observation, start: Values, dispersion: float = 1.0) -> Fit:
     names = asked_terms(geometry.setup.fit, catalogue_of(geometry), observation.sloped)
-    return tidy(polish(geometry, observation, names, start))
+    return polish(geometry, observation, names, start, dispersion=dispersion)
 
 
-def search(geometry: Geometry, observation: Observation, tracked: Fit | None = None) -> Solution:
+def plain_fit(geometry: Geometry, observation: Observation) -> Fit:
+    """The `ml` method: one descent from a flat start, with no terms but those asked for."""
+    fit = tidy(first_fit(geometry, observation, quick_guess(geometry, observation).values))
+    if fit.explained:
+        return fit
+    guess = patient_guess(geometry, observation, flat_start(geometry, observation))
+    return min(fit, tidy(first_fit(geometry, observation, guess.values)), key=_misfit)
+
+
+def search(geometry: Geometry, observation: Observation, followed: Fit | None = None) -> Solution:
+    """`followed` is a fit that tracking reached, but could not vouch for."""
     quick = quick_guess(geometry, observation)
     fit = first_fit(geometry, observation, quick.values)
-    if fit.explained:
-        return Solution(fit)
-    if fit.unexplained_rad > 0.1:
-        best = min(islice(guesses(geometry, observation), 3), key=lambda guess: guess.misfit)
-        fit = min(fit, first_fit(geometry, observation, best.values), key=lambda f: f.unexplained_rad)
-    return Solution(extend(fit))
+    extended = None
+    if fit.unexplained_rad < 0.3:
+        fit = tidy(fit)
+        if _certain(fit):
+            return Solution(fit)
+        # A mild aberration has few false minima, so the fault is likelier to be the model's.
+        if not fit.explained and _mild(fit):
+            extended = _extended(fit)
+            if _certain(extended):
+                return Solution(extended)
+
+    valleys = _Valleys(geometry, observation, quick, fit)
+    if followed is not None and followed.observation.window == observation.window:
+        valleys.add(patient_guess(geometry, observation, followed.values, stages=0))
+    valleys.explore()
+    best = tidy(valleys.best)
+    if extended is None or distance_rad(best.values, fit.values) > _SAME_VALLEY_RAD:
+        extended = min(_extended(best), extended or best, key=_misfit)
+    best, rival_rad = _against_rivals(extended, valleys.rivals())
+    solution = Solution(best, best.explained or valleys.agreed(), rival_rad)
+    if best.unexplained_rad > 0.04:
+        solution = replace(solution, better_sampling=better_sampling(best, valleys.least_guess_misfit))
+    return solution
+
+
+def _misfit(fit: Fit) -> float:
+    return fit.unexplained_rad
+
+
+def _extended(fit: Fit) -> Fit:
+    return fit if fit.explained else extend(with_second_source(fit))
+
+
+def _mild(fit: Fit) -> bool:
+    return bool(np.linalg.norm(fit.values["wavefront"][3:]) < 1.6)
+
+
+def _certain(fit: Fit) -> bool:
+    """No other wavefront could fit as well, so the search can stop."""
+    return fit.explained and fit.precise and fit.model.geometry.full_diversity_rad > 0.3
+
+
+class _Valleys:
+    """The minima that restarts have reached, all fitted to the same observation so that they compare."""
+
+    def __init__(self, geometry: Geometry, observation: Observation, quick: Guess, fit: Fit) -> None:
+        self._geometry, self._observation = geometry, observation
+        self._samples = fit.model.grid.samples
+        self._fresh: list[Values] = []
+        self._polished = [quick.values]
+        self._fits = [fit if fit.observation is observation else first_fit(geometry, observation, fit.values)]
+        self._best_guess: Guess | None = None
+        self._certain = False
+
+    @property
+    def best(self) -> Fit:
+        return min(self._fits, key=lambda fit: fit.deviance)
+
+    @property
+    def least_guess_misfit(self) -> float:
+        return self._best_guess.misfit if self._best_guess else np.inf
+
+    def add(self, guess: Guess) -> Values:
+        """Polish a guess if it could be the best, and say where it ended."""
+        if guess.misfit < self.least_guess_misfit:
+            self._best_guess = guess
+        photons = self._observation.flux_e * self._geometry.planes
+        hopeless = guess.misfit - self._observation.signal.size > 4 * photons * 0.3**2
+        if guess.misfit > (1.0 if hopeless else 1.6) * self.least_guess_misfit:
+            return guess.values
+        for earlier, fit in zip(self._polished, self._fits, strict=True):
+            if distance_rad(earlier, guess.values) < 0.06:
+                return fit.values
+        fit = first_fit(self._geometry, self._observation, guess.values, min(self.best.dispersion, 30))
+        self._polished.append(guess.values)
+        self._fits.append(fit)
+        if fit.unexplained_rad < 0.1 and fit.deviance < 1.5 * self.best.deviance:
+            tidied = tidy(fit)
+            if _certain(tidied):
+                self._fits, self._polished, self._certain = [tidied], [guess.values], True
+        return fit.values
+
+    def agreed(self, times: int = 2) -> bool:
+        best = self.best.values
+        return sum(distance_rad(best, found) < _SAME_VALLEY_RAD for found in self._fresh) >= times
+
+    def explore(self) -> None:
+        geometry, observation = self._geometry, self._observation
+        rng = np.random.default_rng(0)
+        flat = flat_start(geometry, observation)
+        most = int(
+            np.clip(_MOST_STARTS * (_REFERENCE_PIXELS / observation.signal.size) ** 0.5, 8, _MOST_STARTS)
+        )
+        if not self._certain:
+            self.add(patient_guess(geometry, observation, twin(geometry, self.best.values), stages=0))
+        for attempt in range(most):
+            if self._certain:
+                return
+            start = shaken(flat, rng, rng.uniform(0.5, 2.5), 2) if attempt else flat
+            self._fresh.append(self.add(patient_guess(geometry, observation, start)))
+            spilling = self.best.rays_lost > 0.005
+            if spilling and not self._certain and self.best.unexplained_rad < 0.25:
+                # Where rays leave the window, the rim can settle a whole wave out. Shake it loose.
+                start = shaken(self.best.values, rng, rng.uniform(0.3, 1.0), 0)
+                self.add(patient_guess(geometry, observation, start, stages=int(rng.integers(3))))
+            if self.agreed(6 if spilling else 3) and (self.best.unexplained_rad < 0.25 or attempt > most / 2):
+                return
+
+    def rivals(self) -> list[Fit]:
+        """The next best minima, each well apart from the others."""
+        kept = [self.best]
+        for fit in sorted(self._fits, key=lambda fit: fit.deviance):
+            close_in_cost = fit.deviance < kept[0].deviance + kept[0].excess + 200
+            if close_in_cost and all(distance_rad(fit.values, other.values) > _RIVAL_RAD for other in kept):
+                kept.append(fit)
+        return kept[1:3]
+
+
+def _against_rivals(best: Fit, rivals: list[Fit]) -> tuple[Fit, float]:
+    """Give each rival the same terms. Returns the winner, and the distance to any that draws with it."""
+    fits = [best, *(refit(best, start=best.values | rival.values) for rival in rivals)]
+    best = min(fits, key=lambda fit: fit.deviance)
+    draws = [fit for fit in fits if fit.deviance < best.deviance + 0.25 * best.excess + 30]
+    distance = max(distance_rad(best.values, fit.values) for fit in draws)
+    return best, distance if distance > _RIVAL_RAD else 0.0

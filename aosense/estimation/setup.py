@@ -9,11 +9,12 @@ import numpy as np
 from aosense.checks import integer_within, real_array
 from aosense.errors import InputError, unknown_name
 from aosense.estimation.detector import Detector
+from aosense.estimation.limits import LIMITS
 from aosense.optics.system import Optics
 
 METHODS = ("auto", "ml", "copr", "gs", "airls", "altmin", "phasecut", "phaselift")
 FIT_TERMS = ("amplitude", "sampling", "source_size", "defocus_scale", "defocus_shape", "pixels")
-MAX_NOLL = 496
+MAX_NOLL = LIMITS["max_noll"]
 SETUP_KEYS = ("optics", "detector", "defocus_m", "z_m", "method", "max_noll", "fit", "options")
 SETUP_ARRAYS = ("diversity_m", "pupil", "dark", "flat", "bad_pixels")
 

@@ -1,0 +1,91 @@
+"""Faults too gross for the residuals to point at: each is tried, and kept only if it fits much better."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import fft
+
+from aosense.errors import InputError
+from aosense.estimation.capture import flat_start, patient_guess
+from aosense.estimation.fit import Fit, polish
+from aosense.estimation.geometry import Geometry
+from aosense.estimation.refine import extend, refit, tidy
+from aosense.estimation.setup import Setup
+
+_SAMPLING_FACTORS = (0.5, 0.63, 0.8, 1.25, 1.6, 2.0)
+_LEAST_SEPARATION = 2.0  # wavelength/D; a nearer source is part of the first
+
+
+def better_sampling(fit: Fit, guess_misfit: float) -> float | None:
+    """A sampling, far from the one given, that halves the misfit."""
+    geometry, observation = fit.model.geometry, fit.observation
+    trials = []
+    for factor in _SAMPLING_FACTORS:
+        try:
+            other = _rescaled(geometry.setup, factor)
+        except InputError:
+            continue
+        trials.append((patient_guess(other, observation, flat_start(other, observation)), other))
+    guess, other = min(trials, key=lambda trial: trial[0].misfit)
+    if guess.misfit > 0.9 * guess_misfit:
+        return None
+    trial = extend(tidy(polish(other, observation, ("sampling",), guess.values, dispersion=fit.dispersion)))
+    sampling = other.sampling * float(np.exp(trial.values["sampling"][0]))
+    return sampling if trial.unexplained_rad < 0.5 * fit.unexplained_rad else None
+
+
+def _rescaled(setup: Setup, factor: float) -> Geometry:
+    optics = setup.optics
+    if optics.sampling is not None:
+        return Geometry(replace(setup, optics=replace(optics, sampling=optics.sampling * factor)))
+    assert optics.pixel_size is not None
+    return Geometry(replace(setup, optics=replace(optics, pixel_size=optics.pixel_size / factor)))
+
+
+def with_second_source(fit: Fit) -> Fit:
+    """`fit` with a second source, if the frames hold a shifted copy of the spot."""
+    geometry, observation = fit.model.geometry, fit.observation
+    shift = _echo(fit)
+    if shift is None:
+        return fit
+    flat = flat_start(geometry, observation)
+    starts = [fit.values | {"second_source": np.array([0.1, *(sign * shift)])} for sign in (1, -1)]
+    for sign in (1, -1):  # a bright one has spoilt the fit, and pulled the centroid towards itself
+        wavefront = flat["wavefront"].copy()
+        wavefront[:2] += np.pi / 2 * sign * shift[::-1] / 3
+        second = np.array([0.5, *(sign * shift)])
+        starts.append({"wavefront": wavefront, "flux": flat["flux"] - 0.4, "second_source": second})
+    names = (*fit.terms.names, "second_source")
+    best = min((refit(fit, names=names, start=start) for start in starts), key=lambda trial: trial.deviance)
+    brightness, *place = best.values["second_source"]
+    real = brightness > 0 and np.hypot(*place) > 0.75 * _LEAST_SEPARATION
+    return tidy(best) if real and best.unexplained_rad < 0.7 * fit.unexplained_rad else fit
+
+
+def _echo(fit: Fit) -> np.ndarray | None:
+    """The separation (rows, columns) of two sources in wavelength/D, up to its sign.
+
+    A copy multiplies every plane's spectrum by the same fringes, whatever the wavefront, and so makes
+    one sharp peak in the cepstrum.
+    """
+    observation, sampling = fit.observation, fit.model.geometry.sampling
+    shape = tuple(2 * size for size in observation.window.shape)
+    power = (np.abs(fft.rfft2(observation.filled, shape)) ** 2).sum(axis=0)
+    frequency = sampling * np.hypot(fft.fftfreq(shape[0])[:, None], fft.rfftfreq(shape[1]))
+    ring = (frequency * 24).astype(int)
+    logarithm = np.log(power + 1e-12 * power.max())
+    logarithm -= (np.bincount(ring.ravel(), logarithm.ravel()) / np.maximum(np.bincount(ring.ravel()), 1))[
+        ring
+    ]
+    taper = np.maximum(1 - frequency / 0.8, 0)
+    cepstrum = fft.irfft2(logarithm * taper, shape)
+    y, x = np.meshgrid(*(fft.fftfreq(size) * size / sampling for size in shape), indexing="ij")
+    distance = np.hypot(y, x)
+
+    # The aberration's own cepstrum fades with distance, so judge each peak against its ring.
+    ring = distance.astype(int)
+    scatter = np.bincount(ring.ravel(), np.abs(cepstrum).ravel()) / np.maximum(np.bincount(ring.ravel()), 1)
+    allowed = (distance >= _LEAST_SEPARATION) & (distance < max(observation.window.shape) / sampling * 0.7)
+    score = np.where(allowed, cepstrum / (scatter[ring] + scatter[min(8, len(scatter) - 1)] + 1e-30), 0)
+    peak = np.unravel_index(np.argmax(score), shape)
+    return np.array([y[peak], x[peak]]) if score[peak] > 3.2 else None
