@@ -38,7 +38,7 @@ def airls(problem: Problem, run: Run, *, p: float = 1.0, smoothing: float | None
     if p < 1 and not isinstance(run.chosen_start, np.ndarray):
         # Below p = 1 there are many more local minima, so get near first.
         x = run.follow(_steps(problem, run, x, 1.0, None), 200, tolerance=1e-3)
-    return run.follow(_steps(problem, run, x, p, smoothing), 1000)
+    return run.follow(_steps(problem, run, x, p, smoothing), 500)
 
 
 def _steps(problem: Problem, run: Run, x: np.ndarray, p: float, smoothing: float | None) -> Steps:

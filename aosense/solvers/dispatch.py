@@ -30,6 +30,8 @@ _SOLVERS = {
     "airls": _Solver("airls", "airls", signed=True),
     "phasecut": _Solver("phasecut", "phasecut"),
     "phaselift": _Solver("phaselift", "phaselift"),
+    "copr": _Solver("copr", "copr"),
+    "gs": _Solver("projections", "gerchberg_saxton"),
 }
 METHODS = tuple(_SOLVERS)
 
@@ -75,7 +77,8 @@ def solve(
         tolerance = 1e-5 if problem.epsilon > 1e-10 else 1e-8
     run = checked_run(tolerance, max_iterations, max_seconds, callback)
     run.chosen_start = _checked_start(start, problem)
-    run.rng = np.random.default_rng(integer_within(seed, "seed", 0, 2**64))
+    # A stream of its own: a simulation that drew its x from the same seed would be handed the answer.
+    run.rng = np.random.default_rng([integer_within(seed, "seed", 0, 2**64), *b"solve"])
     x = solver(problem, run, **options).astype(problem.dtype, copy=False)
     return run.solution(x, method, problem.misfit(problem.forward(x)))
 

@@ -58,7 +58,7 @@ def phasecut(
         phases = _by_low_rank(problem, run, low_rank.checked_rank(problem, rank, "phasecut"), trace_weight)
     else:
         phases = _row_by_row(problem, run, form, trace_weight)
-    run.details.update(form=form, relaxation_reason=run.reason, relaxation_residual=run.history[-1])
+    run.details.update(form=form, relaxation_reason=run.reason)
     x = _rounded(problem, run, phases, samples)
     return refined(problem, run, x) if refine else x
 
@@ -68,7 +68,8 @@ def _by_interior_point(problem: Problem, run: Run, trace_weight: float) -> np.nd
     matrix, transform = interior.orthogonalised(problem.dense(), problem.real)
     fit = interior.MagnitudeFit(problem.magnitudes.astype(float) * (np.sqrt(problem.rows) / problem.norm))
     lifted = run.follow(interior.central_path(matrix, fit, trace_weight * transform.conj().T @ transform), 60)
-    return _unit_rows(matrix @ interior.square_root(lifted))
+    factor = transform @ interior.square_root(lifted) * (problem.norm / np.sqrt(problem.rows))
+    return _phases_of(problem, run, factor, trace_weight)
 
 
 def _by_low_rank(problem: Problem, run: Run, rank: int, trace_weight: float) -> np.ndarray:
@@ -79,7 +80,7 @@ def _by_low_rank(problem: Problem, run: Run, rank: int, trace_weight: float) -> 
         return length - problem.magnitudes, 0.5 / length
 
     steps = low_rank.descend(problem, low_rank.first_factor(problem, run, rank), residuals, trace_weight)
-    return _unit_rows(problem.forward(run.follow(steps, 500)))
+    return _phases_of(problem, run, run.follow(steps, 500), trace_weight)
 
 
 def _row_by_row(problem: Problem, run: Run, form: str, trace_weight: float) -> np.ndarray:
@@ -96,6 +97,7 @@ def _row_by_row(problem: Problem, run: Run, form: str, trace_weight: float) -> n
         first = unit_phase(problem.forward(run.start(problem)))
         first = _in_pairs(first[:, None]) if paired else first[:, None]
         phases = run.follow(_greedy_sweeps(cost, width, first.astype(cost.dtype)), 500)
+    run.details["relaxation_cost"] = problem.norm**2 * float(np.vdot(phases, cost @ phases).real)
     return phases[0::2] + 1j * phases[1::2] if paired else phases
 
 
@@ -164,8 +166,12 @@ def _rounded(problem: Problem, run: Run, phases: np.ndarray, samples: int) -> np
     return signals[int(np.argmin(misfits))]
 
 
-def _unit_rows(fields: np.ndarray) -> np.ndarray:
+def _phases_of(problem: Problem, run: Run, factor: np.ndarray, trace_weight: float) -> np.ndarray:
+    """V from F."""
+    fields = problem.forward(factor)
     lengths = np.sqrt(low_rank.intensities(fields))
+    misfit, size = float(np.linalg.norm(lengths - problem.magnitudes)), float(np.linalg.norm(factor))
+    run.details["relaxation_cost"] = misfit**2 + trace_weight * size**2
     return fields / np.where(lengths > 0, lengths, 1)[:, None]
 
 

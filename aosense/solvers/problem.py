@@ -141,7 +141,8 @@ class Problem:
         gradient = self.adjoint(weights * field)
         direction = self.precondition(gradient)
         size = first_size = np.vdot(gradient, direction).real
-        for _ in range(30):
+        # Rows cut from an orthonormal A barely see some directions, which more steps would fill with noise.
+        for _ in range(2 if self.orthonormal else 30):
             image = self.forward(direction)
             curvature = np.vdot(image, weights * image).real
             if not curvature > 0:

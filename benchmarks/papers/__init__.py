@@ -1,0 +1,1 @@
+"""The five papers' experiments: `python -m benchmarks.papers [--quick] [PAPER...]`."""
