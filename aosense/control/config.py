@@ -13,7 +13,8 @@ from aosense.control.devices import MirrorLimits, Region
 from aosense.control.layouts import layout_positions
 from aosense.errors import InputError, unknown_name
 from aosense.estimation.detector import Detector
-from aosense.estimation.setup import MAX_NOLL, Setup
+from aosense.estimation.limits import LIMITS
+from aosense.estimation.setup import Setup
 from aosense.optics.system import Optics
 
 SIMULATED = "sim"
@@ -33,6 +34,12 @@ def _one_of(value: Any, name: str, choices: Sequence[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise unknown_name(name, value, choices)
     return value
+
+
+def _sign(value: Any, name: str) -> int:
+    if isinstance(value, bool) or value not in (1, -1):
+        raise InputError(f"{name} must be 1 or -1, not {value!r:.60}")
+    return int(value)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +84,7 @@ def _region(value: Any, name: str) -> Region:
 class MirrorConfig(DeviceConfig):
     """layout: a name, row lengths or positions; None leaves it to the driver.
     layout_file: where `layout` was read from.
+    polarity: 1 if a rising command lengthens the optical path, -1 if it shortens it.
     safe_state: where the mirror is left: on its "flat", at "zero", or on "hold" at its correction.
     flat: the file of the flat to start from.
     stroke_m, pupil_pitches: roughly, one actuator's OPD at a command of 1, and the beam's diameter.
@@ -85,6 +93,7 @@ class MirrorConfig(DeviceConfig):
     layout: str | Sequence[int] | np.ndarray | None = None
     layout_file: Path | None = None
     limits: MirrorLimits = field(default_factory=MirrorLimits)
+    polarity: int = 1
     safe_state: str = "flat"
     flat: Path | None = None
     stroke_m: float | None = None
@@ -93,6 +102,7 @@ class MirrorConfig(DeviceConfig):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        _check(self, "polarity", _sign)
         _check(self, "safe_state", _one_of, SAFE_STATES)
         _check(self, "settle_s", number_within, 0.0, 60.0, "s")
         _check(self, "stroke_m", number_within, 1e-9, 1e-3, "m")
@@ -115,8 +125,7 @@ class StageConfig(DeviceConfig):
         super().__post_init__()
         _check(self, "focus_m", number_within, -10.0, 10.0, "m")
         _check(self, "settle_s", number_within, 0.0, 60.0, "s")
-        if isinstance(self.direction, bool) or self.direction not in (1, -1):
-            raise InputError(f"direction must be 1 or -1, not {self.direction!r:.60}")
+        _check(self, "direction", _sign)
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,7 +178,7 @@ class LoopConfig:
     gain: float = 0.7
     leak: float = 0.0
     modes: Sequence[int] | None = None
-    regularisation: float = 0.02
+    regularisation: float = 0.01
     target_m: Mapping[int, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -183,7 +192,7 @@ class LoopConfig:
 def _modes(value: Any, name: str) -> tuple[int, ...]:
     if not isinstance(value, list | tuple | range) or not value:
         raise InputError(f"{name} must be a list of Noll indices")
-    return tuple(sorted({integer_within(noll, f"each of {name}", 2, MAX_NOLL) for noll in value}))
+    return tuple(sorted({integer_within(noll, f"each of {name}", 2, LIMITS["max_noll"]) for noll in value}))
 
 
 def zernike_terms(value: Any, name: str) -> dict[int, float]:
@@ -191,7 +200,7 @@ def zernike_terms(value: Any, name: str) -> dict[int, float]:
     if not isinstance(value, Mapping):
         raise InputError(f"{name} must map Noll indices to lengths")
     return {
-        integer_within(noll, f"a Noll index of {name}", 2, MAX_NOLL): number_within(
+        integer_within(noll, f"a Noll index of {name}", 2, LIMITS["max_noll"]): number_within(
             size, name, -1e-4, 1e-4, "m"
         )
         for noll, size in value.items()

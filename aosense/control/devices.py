@@ -49,7 +49,10 @@ class MirrorLimits:
 
 @runtime_checkable
 class Camera(Protocol):
-    """Setters return the value read back from the device, which may differ from the one asked for."""
+    """Setters return the value read back from the device, which may differ from the one asked for.
+
+    A camera with a shutter also has `set_shutter(closed: bool)`, so that darks need no operator.
+    """
 
     @property
     def name(self) -> str:

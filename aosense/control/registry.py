@@ -2,8 +2,8 @@
 
 import inspect
 import sys
-from collections.abc import Callable, Mapping
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from importlib import import_module
 from importlib.metadata import EntryPoint, entry_points
@@ -56,7 +56,7 @@ def load_driver(kind: str, name: str, folder: Path | None = None) -> Callable[..
         target = known[name].value
     module_name, _, class_name = target.partition(":")
     # Last on the path, so that a lab's file cannot hide an installed package.
-    if ":" in name and folder is not None and str(folder) not in sys.path:
+    if target == name and folder is not None and str(folder) not in sys.path:
         sys.path.append(str(folder))
     try:
         module = import_module(module_name)
@@ -67,31 +67,26 @@ def load_driver(kind: str, name: str, folder: Path | None = None) -> Callable[..
             ) from None
         raise DeviceError(f"{kind} driver {name!r} does not load: {type(error).__name__}: {error}") from error
     if not callable(getattr(module, class_name, None)):
-        raise unknown_name(f"class in {module_name}", class_name, filter(str.istitle, dir(module)))
+        raise unknown_name(f"class in {module_name}", class_name, (n for n in dir(module) if n[0].isupper()))
     return getattr(module, class_name)
 
 
-def open_device(kind: str, config: DeviceConfig, folder: Path | None = None) -> Any:
-    """One device, checked against its protocol."""
+def open_device(
+    kind: str, config: DeviceConfig, folder: Path | None = None, camera: Camera | None = None
+) -> Any:
+    """One device, checked against its protocol. A driver with a `camera` argument gets the open one."""
     driver = load_driver(kind, config.driver, folder)
     settings = dict(config.settings)
     if isinstance(config, MirrorConfig) and config.layout is not None:
         settings["positions"] = layout_positions(config.layout)
+    if camera is not None and "camera" in inspect.signature(driver).parameters:
+        settings["camera"] = camera
     _check_settings(driver, settings, f"{config.driver} {kind}")
-    with ExitStack() as stack:
-        try:
-            device = driver(**settings)
-            stack.callback(getattr(device, "close", lambda: None))
-            missing = [name for name in vars(KINDS[kind]) if name[0] != "_" and not hasattr(device, name)]
-        except (InputError, DeviceError):
-            raise
-        except Exception as error:
-            raise DeviceError(
-                f"the {config.driver} {kind} did not open: {type(error).__name__}: {error}"
-            ) from error
-        if missing:
+    with _opening(f"{config.driver} {kind}") as on_failure:
+        device = driver(**settings)
+        on_failure.callback(getattr(device, "close", lambda: None))
+        if missing := [name for name in vars(KINDS[kind]) if name[0] != "_" and not hasattr(device, name)]:
             raise InputError(f"{config.driver} is not a {kind} driver: it lacks {', '.join(missing)}")
-        stack.pop_all()
     return device
 
 
@@ -102,7 +97,7 @@ def _check_settings(driver: Callable[..., Any], settings: Mapping[str, Any], tit
         for key in settings.keys() - named.keys():
             if key == "positions":
                 raise InputError(f"the {title} takes no layout: its driver has no `positions` argument")
-            raise unknown_name(f"setting of the {title}", key, named.keys() - {"positions"})
+            raise unknown_name(f"setting of the {title}", key, named.keys() - {"positions", "camera"})
     for key, parameter in named.items():
         if parameter.default is parameter.empty and key not in settings:
             wanted = "a layout" if key == "positions" else f"the setting {key!r}"
@@ -114,32 +109,46 @@ def open_simulator(config: BenchConfig) -> Devices:
     return load_driver("simulator", SIMULATED)(config)
 
 
+def open_in_bench(kind: str, config: BenchConfig, simulator: Devices | None, camera: Camera | None) -> Any:
+    """One of a bench's devices. A camera is given the bench's region and exposure."""
+    wanted = getattr(config, kind)
+    if wanted.driver == SIMULATED:
+        device = getattr(simulator, kind)
+    else:
+        device = open_device(kind, wanted, config.path.parent if config.path else None, camera)
+    with _opening(f"{wanted.driver} {kind}") as on_failure:
+        on_failure.callback(device.close)
+        if kind == "camera" and wanted.region is not None:
+            device.set_region(wanted.region)
+        if kind == "camera" and wanted.exposure_s is not None:
+            device.set_exposure(wanted.exposure_s)
+    return device
+
+
 def open_devices(config: BenchConfig) -> Devices:
-    """Open the devices and set the camera's region and exposure. On failure none is left open."""
+    """Open a bench's devices. On failure none is left open."""
     if config.camera is None:
         raise InputError(f"the bench {config.name!r} has no [camera]")
     simulator = open_simulator(config) if config.simulated else None
     opened: dict[str, Any] = {}
-    with ExitStack() as stack:
+    with _opening("bench") as on_failure:
         # The mirror comes last, so that it is not powered for a bench that cannot run.
         for kind in ("camera", "stage", "mirror"):
-            if (device_config := getattr(config, kind)) is None:
-                continue
-            if device_config.driver == SIMULATED:
-                opened[kind] = getattr(simulator, kind)
-            else:
-                opened[kind] = open_device(kind, device_config, config.path.parent if config.path else None)
-            stack.callback(opened[kind].close)
-            if kind == "camera":
-                set_up_camera(opened[kind], config)
-        stack.pop_all()
+            if getattr(config, kind) is not None:
+                opened[kind] = open_in_bench(kind, config, simulator, opened.get("camera"))
+                on_failure.callback(opened[kind].close)
     return Devices(**opened, truth=simulator.truth if simulator else None)
 
 
-def set_up_camera(camera: Camera, config: BenchConfig) -> None:
-    """Apply the bench's region and exposure, where it gives them."""
-    assert config.camera is not None
-    if config.camera.region is not None:
-        camera.set_region(config.camera.region)
-    if config.camera.exposure_s is not None:
-        camera.set_exposure(config.camera.exposure_s)
+@contextmanager
+def _opening(title: str) -> Iterator[ExitStack]:
+    """A stack that unwinds only on failure. A lab's own driver may raise anything, also while it closes."""
+    on_failure = ExitStack()
+    try:
+        yield on_failure
+    except BaseException as error:
+        with suppress(Exception):
+            on_failure.close()
+        if isinstance(error, InputError | DeviceError) or not isinstance(error, Exception):
+            raise
+        raise DeviceError(f"the {title} did not open: {type(error).__name__}: {error}") from error

@@ -107,7 +107,7 @@ def _codec(name: str, folder: Path) -> _Codec:
 
 def _setting(name: str, folder: Path) -> _Codec:
     """A driver's settings are its own affair, except that files are found from the bench file's folder."""
-    return _codec("file", folder) if name == "file" or name.endswith("_file") else _PLAIN
+    return _codec("file", folder) if name == "file" or name.endswith(("_file", "_folder")) else _PLAIN
 
 
 def _read_path(text: Any, name: str, folder: Path) -> Path:

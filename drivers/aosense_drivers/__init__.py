@@ -1,1 +1,6 @@
-"""Simulated and real devices, found through entry points."""
+"""Simulated and real devices, found through entry points. A lab's own driver starts from a class here."""
+
+from aosense.control.devices import MirrorLimits, Region
+from aosense_drivers.base import CameraDriver, MirrorDriver, StageDriver
+
+__all__ = ["CameraDriver", "MirrorDriver", "MirrorLimits", "Region", "StageDriver"]

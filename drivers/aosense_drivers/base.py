@@ -2,14 +2,11 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from importlib import import_module
-from types import ModuleType
 
 import numpy as np
 
 from aosense.checks import integer_within, number_within
 from aosense.control.devices import MirrorLimits, Region
-from aosense.control.layouts import LAYOUT_ROWS, layout_positions
 from aosense.errors import DeviceError, InputError
 
 
@@ -151,20 +148,3 @@ class StageDriver(Driver):
 
     def _move_to(self, position_m: float) -> None:
         raise NotImplementedError
-
-
-def import_sdk(module: str, advice: str) -> ModuleType:
-    try:
-        return import_module(module)
-    except (ImportError, OSError) as error:
-        cause = "is not installed" if isinstance(error, ModuleNotFoundError) else f"does not load ({error})"
-        raise DeviceError(f"{module.partition('.')[0]} {cause}: {advice}") from error
-
-
-def vendor_layout(vendor: str, count: int) -> np.ndarray:
-    """The positions of the vendor's mirror with this many actuators."""
-    if f"{vendor}-{count}" not in LAYOUT_ROWS:
-        raise InputError(
-            f"no layout is known for {count} actuators: give layout or layout_file under [mirror]"
-        )
-    return layout_positions(f"{vendor}-{count}")

@@ -31,7 +31,7 @@ class SimulatedCamera(CameraDriver):
         self.saturation = 2**settings.bit_depth - 1
         self.exposure_s = 0.01
         self.region = Region(0, 0, width, height)
-        self.light_blocked = False
+        self._shutter_closed = False
         self._propagator, self._wavefront, self._settings, self._rng = propagator, wavefront, settings, rng
         self._axis = (np.array(settings.sensor) - 1) / 2 + settings.spot_offset
         self._hot_x, self._hot_y = rng.integers(settings.sensor, size=(settings.hot_pixels, 2)).T
@@ -42,6 +42,9 @@ class SimulatedCamera(CameraDriver):
 
     def note_move(self) -> None:
         self._stale_left = self._settings.stale_frames
+
+    def set_shutter(self, closed: bool) -> None:
+        self._shutter_closed = closed
 
     def _set_exposure(self, seconds: float) -> None:
         self.exposure_s = max(round(seconds, 6), 1e-6)
@@ -64,7 +67,7 @@ class SimulatedCamera(CameraDriver):
             self._light = self._propagator.image(
                 self._opd_m, (first_row, lit_shape[0]), (first_column, lit_shape[1])
             )
-        photons = 0.0 if self.light_blocked else self._settings.photons_per_s * self.exposure_s
+        photons = 0.0 if self._shutter_closed else self._settings.photons_per_s * self.exposure_s
         frame = np.empty(lit_shape, np.uint16) if lit_shape == (height, width) else self._dark(height, width)
         frame[rows, columns] = self._counts(self._rng.poisson(self._light * photons))
         self._add_hot_pixels(frame)

@@ -26,6 +26,9 @@ class SimulatedMirror(MirrorDriver):
     ) -> None:
         self.positions = positions
         self.name = f"simulated {len(positions)}-actuator mirror"
+        if settings.max_rotation_deg or settings.shift or settings.gain_scatter or settings.dead_actuators:
+            # Each seed is then another mirror, and needs its own calibration.
+            self.name += f", seed {settings.seed}"
         self.influence_m = _influence(positions, settings, rng)
         self.opd_m = np.zeros(len(X))
         self.command = np.zeros(len(positions))

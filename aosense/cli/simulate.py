@@ -1,0 +1,109 @@
+"""`aosense simulate`: a stack from the simulated bench, with the truth in its header."""
+
+import argparse
+import json
+import re
+from typing import Any
+
+from aosense.cli import options
+from aosense.errors import InputError
+from aosense.units import parse_length
+
+EXAMPLE = """aosense simulate --out stack.fits
+aosense simulate --out coma.fits --zernike 8=60nm,11=-20nm --photons 1e5 --obscuration 0.2"""
+
+_REFERENCE_OPTICS = {"wavelength": 635e-9, "f_number": 20.0, "pixel_size": 5.86e-6}
+
+
+def _terms(text: str) -> dict[int, float]:
+    matches = [re.fullmatch(r"\s*[Zz]?([0-9]{1,3})\s*=(.*)", term) for term in text.split(",")]
+    if not all(matches):
+        raise InputError(f"{text!r} is not a list of Noll indices and lengths, such as 4=50nm,8=-20nm")
+    return {int(match[1]): parse_length(match[2]) for match in matches if match}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--out", required=True, metavar="STACK.fits", help="the file to write")
+    add("--overwrite", action="store_true", help="replace it if it exists")
+    add("--bench", metavar="FILE.toml", help="take the optics, planes and detector from a bench file")
+    add("--seed", type=int, default=0, metavar="N", help="fixes the aberration and the noise (default 0)")
+    add(
+        "--aberration",
+        type=float,
+        metavar="RAD",
+        help="RMS of random Z4 to Z37 (default 1; 0 with --zernike)",
+    )
+    add("--zernike", type=options.flag_type(_terms), metavar="LIST", help="modes to add: 4=50nm,8=-20nm")
+    add("--photons", type=float, default=1e6, metavar="N", help="in each plane (default 1e6)")
+    add("--size", type=int, metavar="PIXELS", help="side of a frame (default 30 wavelengths/D, at least 64)")
+    add("--json", action="store_true", help="print the true wavefront as JSON")
+    options.add_optics(parser)
+    options.add_planes(parser)
+    options.add_detector(parser, images=False)
+    parser.description = (
+        "Write a simulated stack whose header describes it. The default is 635nm, f/20, 5.86um pixels and\n"
+        "a defocus of -150nm,0nm,150nm."
+    )
+
+
+def _settings(args: argparse.Namespace) -> dict[str, Any]:
+    """Flags, over the bench file, over the reference case."""
+    from aosense.io.bench_file import load_bench
+    from aosense.io.settings import PLANES, SCALES, settings_of
+
+    settings: dict[str, Any] = dict(_REFERENCE_OPTICS)
+    if args.bench:
+        bench = load_bench(args.bench)
+        settings = settings_of(bench.optics, bench.detector)
+        settings |= {name: value for name in PLANES if (value := getattr(bench.planes, name, None))}
+    flags = options.given(args)
+    for rivals in (SCALES, PLANES):
+        if flags.keys() & rivals:
+            settings = {name: value for name, value in settings.items() if name not in rivals}
+    settings |= flags
+    if not settings.keys() & PLANES:
+        step_m = float(f"{150e-9 * settings['wavelength'] / 635e-9:.3g}")
+        settings["defocus"] = [-step_m, 0.0, step_m]
+    return settings
+
+
+def run(args: argparse.Namespace) -> int:
+    from aosense.estimation.detector import Detector
+    from aosense.estimation.setup import Setup
+    from aosense.io.atomic import check_writable
+    from aosense.io.settings import setup_arguments
+    from aosense.io.stacks import write_stack
+
+    if not args.out.lower().endswith((".fits", ".fit", ".fts")):
+        raise InputError(f"--out {args.out}: a simulated stack is FITS, so end its name in .fits")
+    check_writable(args.out, args.overwrite)
+    wanted = Setup(**setup_arguments(_settings(args)))
+
+    from aosense_drivers.simulated.stack import simulate_stack
+
+    stack = simulate_stack(
+        wanted,
+        seed=args.seed,
+        aberration_rad=float(args.zernike is None) if args.aberration is None else args.aberration,
+        zernike_m=args.zernike or {},
+        photons=args.photons,
+        size=args.size,
+    )
+    cards: dict[str, Any] = {
+        "SIMSEED": (args.seed, "seed of the simulation"),
+        "TRUESTRL": (stack.strehl, "true Strehl"),
+    }
+    cards |= {f"TRUEZ{noll}": (round(nm, 6), "[nm] true Noll term") for noll, nm in stack.zernike_nm.items()}
+    setup = Setup(wanted.optics, wanted.defocus, z=wanted.z, detector=Detector(**stack.detector))
+    write_stack(args.out, stack.frames, setup, cards=cards, overwrite=args.overwrite)
+    if args.json:
+        print(
+            json.dumps({"file": args.out, "true_strehl": stack.strehl, "true_zernike_nm": stack.zernike_nm})
+        )
+    else:
+        planes, height, width = stack.frames.shape
+        print(
+            f"Wrote {args.out}: {planes} planes of {width} x {height} pixels, true Strehl {stack.strehl:.3f}."
+        )
+    return 0

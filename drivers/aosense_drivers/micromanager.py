@@ -1,0 +1,157 @@
+"""The camera and the Z stage of a Micro-Manager configuration, through pymmcore."""
+
+import os
+import sys
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from aosense.checks import integer_within
+from aosense.control.devices import Region
+from aosense.errors import DeviceError, InputError, unknown_name
+from aosense_drivers.base import CameraDriver, Driver, StageDriver
+from aosense_drivers.sdk import existing_file, import_sdk, parse_timeout
+
+
+class _CoreDevice(Driver):
+    _own_core: Any = None
+
+    @staticmethod
+    def load_sdk() -> Any:
+        return import_sdk("pymmcore", "pip install pymmcore (the micromanager extra)")
+
+    def _load(self, config_file: str | Path, adapter_folder: str | Path | None) -> Any:
+        core = self._own_core = self.load_sdk().CMMCore()
+        config = existing_file(config_file, "config_file")
+        folder = str(adapter_folder or config.parent)
+        if sys.platform == "win32" and folder not in os.environ["PATH"].split(os.pathsep):
+            # Adapters find their vendors' DLLs through PATH.
+            os.environ["PATH"] += os.pathsep + folder
+        core.enableStderrLog(False)
+        core.setDeviceAdapterSearchPaths([folder])
+        try:
+            core.loadSystemConfiguration(str(config))
+        except (OSError, RuntimeError) as error:
+            raise DeviceError(
+                f"Micro-Manager did not load {config}: {' '.join(str(error).split())[:300]} Check that "
+                f"{folder} (adapter_folder) holds adapters that match pymmcore: {core.getAPIVersionInfo()}"
+            ) from error
+        return core
+
+    def _choose(self, core: Any, label: str | None, kind: str) -> str:
+        labels = core.getLoadedDevicesOfType(getattr(self.load_sdk(), f"{kind}Device"))
+        if not label:
+            raise InputError(f"the Micro-Manager configuration has no default {kind.lower()}: give device")
+        if label not in labels:
+            raise unknown_name(f"Micro-Manager {kind.lower()}", label, labels)
+        self.name = f"Micro-Manager {core.getDeviceLibrary(label)} {label}"
+        for key in ("CameraID", "SerialNumber"):
+            if core.hasProperty(label, key):
+                self.name += f" {core.getProperty(label, key)}"
+        return label
+
+    def _close(self) -> None:
+        if self._own_core is not None:
+            self._own_core.unloadAllDevices()
+
+
+class MicroManagerCamera(_CoreDevice, CameraDriver):
+    """Each frame is a snap, which starts its own exposure."""
+
+    name = "the Micro-Manager camera"
+
+    def __init__(
+        self,
+        config_file: str | Path,
+        adapter_folder: str | Path | None = None,
+        device: str | None = None,
+        properties: Mapping[str, Any] | None = None,
+        saturation: int | None = None,
+    ) -> None:
+        with self._opening():
+            self.config_file = config_file
+            self.core = core = self._load(config_file, adapter_folder)
+            label = self._choose(core, device or core.getCameraDevice(), "Camera")
+            core.setCameraDevice(label)
+            if not isinstance(properties, Mapping | None):
+                raise InputError("properties must be a table, such as { Binning = 1 }")
+            for key, value in (properties or {}).items():
+                self._set_property(label, key, str(int(value) if isinstance(value, bool) else value))
+            if core.getNumberOfComponents() != 1:
+                raise DeviceError(
+                    f"{self.name} is set to colour: choose a monochrome PixelType in properties"
+                )
+            core.clearROI()
+            self.sensor_shape = (core.getImageHeight(), core.getImageWidth())
+            self.region = Region(*core.getROI())
+            self.exposure_s = core.getExposure() / 1e3
+            self.saturation = 2 ** core.getImageBitDepth() - 1
+            if saturation is not None:
+                self.saturation = integer_within(saturation, "saturation", 1, self.saturation)
+
+    def _set_property(self, label: str, key: str, value: str) -> None:
+        if not self.core.hasProperty(label, key):
+            raise unknown_name("property", key, self.core.getDevicePropertyNames(label))
+        self.core.setProperty(label, key, value)
+        kept = self.core.getProperty(label, key)
+        with suppress(ValueError):
+            if np.isclose(float(kept), float(value), rtol=0.02):
+                return
+        if kept != value:
+            raise DeviceError(f"{self.name} set {key} to {kept!r}, not {value!r}")
+
+    def _set_exposure(self, seconds: float) -> None:
+        milliseconds, label = seconds * 1e3, self.core.getCameraDevice()
+        # Out of range, some adapters keep the old exposure and say nothing.
+        if self.core.hasProperty(label, "Exposure") and self.core.hasPropertyLimits(label, "Exposure"):
+            milliseconds = max(milliseconds, self.core.getPropertyLowerLimit(label, "Exposure"))
+            milliseconds = min(milliseconds, self.core.getPropertyUpperLimit(label, "Exposure"))
+        self.core.setExposure(milliseconds)
+        self.exposure_s = self.core.getExposure() / 1e3
+
+    def _set_region(self, region: Region) -> None:
+        try:
+            # Some adapters take a region as relative to the one before.
+            self.core.clearROI()
+            self.core.setROI(*region)
+        finally:
+            self.region = Region(*self.core.getROI())
+
+    def _grab(self) -> np.ndarray:
+        self.core.snapImage()
+        return self.core.getImage()
+
+
+class MicroManagerStage(_CoreDevice, StageDriver):
+    """Beside a Micro-Manager camera it shares that camera's configuration, which cannot be loaded twice."""
+
+    name = "the Micro-Manager stage"
+
+    def __init__(
+        self,
+        config_file: str | Path | None = None,
+        adapter_folder: str | Path | None = None,
+        device: str | None = None,
+        timeout: str = "30s",
+        camera: object = None,
+    ) -> None:
+        with self._opening():
+            if isinstance(camera, MicroManagerCamera) and config_file in (None, camera.config_file):
+                self._core = camera.core
+            elif config_file is not None:
+                self._core = self._load(config_file, adapter_folder)
+            else:
+                raise InputError("the micromanager stage needs the setting 'config_file'")
+            self._label = self._choose(self._core, device or self._core.getFocusDevice(), "Stage")
+            self._core.setTimeoutMs(round(parse_timeout(timeout) * 1e3))
+            self.position_m = self._core.getPosition(self._label) / 1e6
+
+    def _move_to(self, position_m: float) -> None:
+        try:
+            self._core.setPosition(self._label, position_m * 1e6)
+            self._core.waitForDevice(self._label)
+        finally:
+            self.position_m = self._core.getPosition(self._label) / 1e6

@@ -1,0 +1,189 @@
+"""Each driver on its emulator or stub, with a way to see what reached the hardware or to change the scene."""
+
+import ctypes
+import os
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from aosense.control.config import DeviceConfig
+from aosense.control.registry import open_device
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+
+
+def open_driver(kind, driver, camera=None, **settings):
+    return open_device(kind, DeviceConfig(driver, settings), EXAMPLES / "own_driver", camera)
+
+
+class CompiledStub:
+    """A fresh copy of a stub library, so that no state passes between tests."""
+
+    built = {}  # noqa: RUF012
+
+    def __init__(self, name, folder):
+        compiler = shutil.which("cc") or shutil.which("gcc") or shutil.which("clang")
+        if compiler is None or sys.platform == "win32":
+            pytest.skip("the stub libraries need a Unix C compiler")
+        self.path = folder / f"lib{name}.so"
+        if name not in self.built:
+            source = Path(__file__).parent / "stubs" / f"{name}.c"
+            subprocess.run([compiler, "-shared", "-fPIC", "-o", self.path, source], check=True)
+            self.built[name] = self.path.read_bytes()
+        self.path.write_bytes(self.built[name])
+        self._library = ctypes.CDLL(str(self.path))
+
+    def __getitem__(self, name):
+        return ctypes.c_int.in_dll(self._library, name).value
+
+    def __setitem__(self, name, value):
+        ctypes.c_int.in_dll(self._library, name).value = value
+
+    def sent(self, count):
+        return np.array((ctypes.c_double * count).in_dll(self._library, "sent"))
+
+
+class BmcStub:
+    """Our own stub of Boston Micromachines' Python module, which reports failures as codes."""
+
+    def __init__(self, monkeypatch, channels=140):
+        self.channels, self.sent, self.is_open, self.send_code = channels, [], False, 0
+        monkeypatch.setitem(sys.modules, "bmc", SimpleNamespace(BmcDm=lambda: self))
+
+    def open_dm(self, serial):
+        self.is_open = len(serial) == 11
+        return 0 if self.is_open else 3
+
+    def num_actuators(self):
+        return self.channels
+
+    def send_data(self, values):
+        assert self.is_open and len(values) == self.channels
+        assert all(type(value) is float and 0 <= value <= 1 for value in values)
+        if not self.send_code:
+            self.sent.append(np.array(values))
+        return self.send_code
+
+    def close_dm(self):
+        self.is_open = False
+        return 0
+
+    def error_string(self, code):
+        return {3: "Invalid serial number", 9: "Timeout"}[code]
+
+
+class EmulatorFeed:
+    """Plays our own 12-bit frames through Basler's emulator."""
+
+    def __init__(self, folder, first):
+        pytest.importorskip("pypylon", reason="pypylon is not installed (the emulators extra)")
+        self._folder = folder / "feed"
+        self._folder.mkdir()
+        self.show(first)
+        features = {"TestImageSelector": "Off", "ImageFileMode": "On", "ImageFilename": str(self._folder)}
+        self.settings = {"transport": "emulator", "features": features}
+
+    def show(self, frame):
+        # A lone file would be read once and cached. Of two, the next is read at each trigger.
+        for name in ("a.png", "b.png"):
+            Image.fromarray(frame.astype(np.uint16) * 16).save(self._folder.parent / name, compress_level=0)
+            os.replace(self._folder.parent / name, self._folder / name)  # noqa: PTH105
+
+
+def micromanager_settings():
+    pytest.importorskip("pymmcore", reason="pymmcore is not installed (the emulators extra)")
+    adapters = pytest.importorskip("mm_test_adapters", reason="no demo adapters (the emulators extra)")
+    return {"config_file": Path(adapters.device_adapter_path()) / "MMConfig_demo.cfg"}
+
+
+def genicam_settings():
+    pytest.importorskip("harvesters", reason="harvesters is not installed (the emulators extra)")
+    producer = Path(pytest.importorskip("genicam").__file__).parent / "viky.cti"
+    if not producer.exists():
+        pytest.skip("this genicam package holds no demonstration producer")
+    return {"producer_file": producer, "serial": "0"}
+
+
+class MockAcquirer:
+    """Our own mock of a harvesters camera, for what the demonstration producer lacks: exposure, a trigger,
+    offsets and increments. Like a real one, it queues frames that show the scene as it was when triggered.
+    """
+
+    def __init__(self, monkeypatch):
+        genapi = pytest.importorskip(
+            "genicam.genapi", reason="genicam is not installed (the emulators extra)"
+        )
+        core = pytest.importorskip("harvesters.core", reason="harvesters is not installed")
+        self.level, self.queue, self.late, self.incomplete, self.running = 7, [], 0, 0, False
+
+        def node(value, **rest):
+            return SimpleNamespace(value=value, **rest)
+
+        self.nodes = SimpleNamespace(
+            PixelFormat=node("Mono8", symbolics=("Mono8", "Mono12p", "Mono16")),
+            AdcBitDepth=node("Bit12"),
+            ExposureAuto=node("Continuous", symbolics=("Off", "Continuous")),
+            ExposureTime=node(5000.0, min=20.0, max=1e6),
+            TriggerSelector=node("AcquisitionStart", symbolics=("AcquisitionStart", "FrameStart")),
+            TriggerSource=node("Line0", symbolics=("Line0", "Software")),
+            TriggerMode=node("Off", symbolics=("Off", "On")),
+            TriggerSoftware=SimpleNamespace(execute=lambda: self.queue.append(self.level)),
+            Width=node(320, min=16, max=640, inc=16),
+            Height=node(200, min=8, max=480, inc=2),
+            OffsetX=node(64, inc=4),
+            OffsetY=node(8, inc=2),
+        )
+        self.remote_device = SimpleNamespace(node_map=self.nodes)
+        harvester = SimpleNamespace(
+            add_file=lambda *_, **__: None,
+            update=lambda: None,
+            reset=lambda: None,
+            device_info_list=[SimpleNamespace(serial_number="77", model="Mock")],
+            create=lambda _: self,
+        )
+        monkeypatch.setattr(core, "Harvester", lambda: harvester)
+        for question in ("is_readable", "is_writable"):
+            monkeypatch.setattr(genapi, question, lambda _: True)
+
+    def start(self):
+        nodes = self.nodes
+        for offset, size in ((nodes.OffsetX, nodes.Width), (nodes.OffsetY, nodes.Height)):
+            assert offset.value % offset.inc == size.value % size.inc == 0
+            assert size.min <= size.value <= size.max - offset.value
+        assert (nodes.TriggerMode.value, nodes.TriggerSource.value) == ("On", "Software")
+        self.running = True
+
+    def stop(self):
+        self.running, self.queue = False, []
+
+    destroy = stop
+
+    def try_fetch(self, timeout):
+        assert self.running
+        if self.late:
+            self.late -= 1
+            time.sleep(timeout)
+            return None
+        level = self.queue.pop(0)
+        if self.incomplete:
+            self.incomplete -= 1
+            return None
+        width, height = self.nodes.Width.value, self.nodes.Height.value
+        self._data = np.full(width * height, level, np.uint16)
+        self.payload = SimpleNamespace(
+            components=[SimpleNamespace(data=self._data, width=width, height=height)]
+        )
+        return self
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self._data[:] = 0  # the producer has its buffer back

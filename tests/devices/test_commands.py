@@ -1,0 +1,115 @@
+"""Opening a bench's devices, `aosense devices` and `aosense simulate`."""
+
+import json
+import shutil
+import subprocess
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from astropy.io import fits
+
+from aosense import DeviceError, InputError
+from aosense.cli.main import main
+from aosense.control.config import CameraConfig, MirrorConfig
+from aosense.control.registry import open_devices
+from aosense.io.bench_file import load_bench
+from aosense.io.stacks import read_stack
+from tests import reference
+from tests.devices import rigs
+
+
+@pytest.fixture
+def run(capsys):
+    def as_json(*words, status=0):
+        assert main([*map(str, words), "--json"]) == status
+        return json.loads(capsys.readouterr().out)
+
+    return as_json
+
+
+@pytest.mark.parametrize(
+    ("mirror", "error", "message"),
+    [
+        (MirrorConfig("alpoa"), InputError, "did you mean 'alpao'"),
+        (MirrorConfig("alpao"), InputError, "needs the setting 'serial'"),
+        (MirrorConfig("alpao", {"seriel": "1"}), InputError, "did you mean 'serial'"),
+        (MirrorConfig("no_such.module:Mirror"), InputError, "no module"),
+        (MirrorConfig("aosense_drivers.alpao:AlpaoMiror"), InputError, "did you mean 'AlpaoMirror'"),
+        (MirrorConfig("aosense_drivers.manual:ManualStage"), InputError, "lacks positions, send"),
+        (MirrorConfig("aosense_drivers.manual:ManualStage", layout=[1]), InputError, "takes no layout"),
+        (MirrorConfig("fractions:Fraction", {"numerator": "x"}), DeviceError, "did not open: ValueError"),
+    ],
+)
+def test_a_bench_that_does_not_open_leaves_nothing_open(monkeypatch, mirror, error, message):
+    mock = rigs.MockAcquirer(monkeypatch)
+    camera = CameraConfig("genicam", {"producer_file": __file__}, exposure_s=0.002)
+    with pytest.raises(error, match=message):
+        open_devices(replace(load_bench("sim"), camera=camera, mirror=mirror, stage=None))
+    assert (mock.nodes.ExposureTime.value, mock.nodes.TriggerMode.value) == (2000, "Off")
+
+
+def test_naming_the_drivers_loads_no_sdk():
+    code = """
+import sys
+from aosense.control.registry import KINDS, installed_drivers, load_driver
+assert all(load_driver(kind, name) for kind in KINDS for name in installed_drivers(kind))
+assert not {"poppy", "pypylon", "pymmcore", "harvesters", "genicam", "bmc"} & set(sys.modules)
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_devices_lists_each_driver_with_what_it_lacks(run, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pypylon.pylon", None)
+    drivers = {(row["kind"], row["driver"]): row for row in run("devices")["drivers"]}
+    assert drivers["stage", "manual"]["ready"] and drivers["mirror", "sim"]["ready"]
+    assert (
+        not drivers["camera", "basler"]["ready"] and "pip install" in drivers["camera", "basler"]["problem"]
+    )
+
+
+def test_devices_checks_the_example_and_moves_nothing(run, tmp_path, capsys):
+    folder = shutil.copytree(rigs.EXAMPLES / "own_driver", tmp_path / "lab")
+    camera, mirror = run("devices", "--bench", folder / "bench.toml")["devices"]
+    assert (camera["exposure_s"], camera["peak"], camera["sensor"]) == (0.002, 2030, [320, 240])
+    assert (mirror["actuators"], mirror["limits"]) == (37, {"max_command": 0.9})
+    assert not (folder / "commands.txt").read_bytes()
+
+    text = (folder / "bench.toml").read_text(encoding="utf-8")
+    (folder / "bench.toml").write_text(text.replace("commands.txt", "absent/port"), encoding="utf-8")
+    assert [row["ok"] for row in run("devices", folder / "bench.toml", status=1)["devices"]] == [True, False]
+    assert main(["devices", str(folder / "bench.toml")]) == 1
+    assert "mirror  FAILED" in capsys.readouterr().out
+
+
+def test_simulate_writes_the_reference_case(run, tmp_path):
+    truth_nm = run("simulate", "--out", tmp_path / "a.fits", "--seed", 3)["true_zernike_nm"]
+    stack = read_stack(tmp_path / "a.fits")
+    expected = 1e6 * reference.clean_stack({int(noll): nm for noll, nm in truth_nm.items()})
+    electrons = (stack.frames - stack.settings["bias"]) * stack.settings["gain"]
+    assert np.mean((electrons - expected) ** 2 / (expected + 9.75)) == pytest.approx(1, abs=0.1)
+    assert fits.getheader(tmp_path / "a.fits")["TRUEZ8"] == pytest.approx(truth_nm["8"], abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "",
+        "--bench demo --zernike 8=60nm,11=-20nm --z=-1mm,0mm,2mm --obscuration 0.2",
+        "--wavelength 1550nm --sampling 2.5 --photons 1e7",
+        "--wavelength 520nm --na 0.85 --pixel 130nm --z=-400nm,0nm,400nm",
+    ],
+)
+def test_estimate_needs_no_flags_for_a_simulated_stack(run, tmp_path, flags):
+    truth_nm = run("simulate", "--out", tmp_path / "a.fits", *flags.split())["true_zernike_nm"]
+    result = run("estimate", tmp_path / "a.fits")
+    assert result["status"] == "ok"
+    assert np.linalg.norm([result["zernike_nm"][str(j)] - truth_nm[str(j)] for j in range(4, 38)]) < 1.5
+
+
+@pytest.mark.parametrize("flags", ["--seed -1", "--photons -5", "--zernike 8=60", "--size 3", "--out a.tif"])
+def test_simulate_refuses_bad_input_and_writes_nothing(tmp_path, monkeypatch, capsys, flags):
+    monkeypatch.chdir(tmp_path)
+    assert main(["simulate", "--out", "a.fits", *flags.split()]) == 2
+    assert capsys.readouterr().err.count("\n") == 1 and not list(tmp_path.iterdir())

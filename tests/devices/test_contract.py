@@ -1,0 +1,287 @@
+"""What every driver must do, simulated ones included. A new driver adds one rig to a table here."""
+
+import io
+from types import SimpleNamespace as Rig
+
+import numpy as np
+import pytest
+
+from aosense import Detector, DeviceError, InputError, Optics
+from aosense.control.devices import Camera, Mirror, Region, Stage
+from aosense.control.layouts import layout_positions
+from aosense.control.registry import installed_drivers, open_simulator
+from aosense.estimation.setup import Setup
+from aosense.io.bench_file import load_bench
+from aosense.io.stacks import write_stack
+from tests.devices import rigs
+from tests.devices.rigs import open_driver
+
+# A camera's rig has its top count, and `show(step)`, which changes the scene and returns a test of a frame.
+
+
+def sim_camera(folder, monkeypatch):
+    bench = open_simulator(load_bench("demo").with_simulation(aberration_rad=0, max_strehl=1, bit_depth=12))
+
+    def show(step):
+        bench.stage.move_to(0.05 * (step % 2))
+        return lambda frame: (frame.max() < 4095) == step % 2
+
+    return Rig(device=bench.camera, top=4095, show=show, region=Region(96, 96, 64, 48))
+
+
+def basler_camera(folder, monkeypatch):
+    feed = rigs.EmulatorFeed(folder, np.zeros((200, 200)))
+
+    def show(step):
+        feed.show(np.full((200, 200), 100 + step))
+        return lambda frame: (frame == 100 + step).all()
+
+    return Rig(device=open_driver("camera", "basler", **feed.settings), top=4095, show=show)
+
+
+def micromanager_camera(folder, monkeypatch):
+    camera = open_driver(
+        "camera", "micromanager", properties={"BitDepth": 12}, **rigs.micromanager_settings()
+    )
+
+    def show(step):
+        camera.core.setProperty("Camera", "Mode", "Noise")
+        camera.core.setProperty("Camera", "Photon Flux", 50 if step % 2 else 2)
+        return lambda frame: (frame.mean() > 300) == step % 2
+
+    return Rig(device=camera, top=4095, show=show)
+
+
+def genicam_camera(folder, monkeypatch):
+    camera = open_driver("camera", "genicam", **rigs.genicam_settings())
+
+    def show(step):
+        # This producer's picture is its own. Nothing is stale if it has no buffer to fill between frames.
+        idle = not camera._acquirer.is_acquiring()
+        return lambda frame: idle
+
+    return Rig(device=camera, top=255, show=show, no_exposure=True)
+
+
+def genicam_mock_camera(folder, monkeypatch):
+    mock = rigs.MockAcquirer(monkeypatch)
+
+    def show(step):
+        mock.level = 100 + step
+        return lambda frame: (frame == 100 + step).all()
+
+    return Rig(device=open_driver("camera", "genicam", producer_file=__file__), top=65520, show=show)
+
+
+def replay_camera(folder, monkeypatch):
+    frames = np.arange(2, dtype=np.uint16)[:, None, None] + np.zeros((200, 200), np.uint16)
+    setup = Setup(Optics(635e-9, 20, 5.86e-6), z=[0, 1e-3], detector=Detector(saturation=1023))
+    write_stack(folder / "stack.fits", frames, setup)
+    camera = open_driver("camera", "replay", file=folder / "stack.fits")
+    stage = open_driver("stage", "replay", camera)
+
+    def show(step):
+        stage.move_to(1e-3 * (step % 2))
+        return lambda frame: (frame == step % 2).all()
+
+    return Rig(device=camera, top=1023, show=show, fixed_exposure=True, stage=stage)
+
+
+def example_camera(folder, monkeypatch):
+    camera = open_driver("camera", "lab_camera:LabCamera")
+
+    def show(step):
+        camera.set_exposure(1e-3 * (1 + step % 2))
+        return lambda frame: frame.max() == 1030 + 1000 * (step % 2)
+
+    return Rig(device=camera, top=4095, show=show, region=Region(120, 80, 64, 48))
+
+
+# A mirror's rig has `held()`: the shape on the hardware, in our units.
+
+
+def sim_mirror(folder, monkeypatch):
+    mirror = open_simulator(load_bench("sim")).mirror
+    return Rig(device=mirror, held=lambda: mirror.command)
+
+
+def alpao_mirror(folder, monkeypatch):
+    stub = rigs.CompiledStub("asdk", folder)
+    mirror = open_driver("mirror", "alpao", serial="BAX97", library_file=stub.path)
+    return Rig(device=mirror, held=lambda: stub.sent(97), is_open=lambda: stub["open_handles"])
+
+
+def bmc_mirror(folder, monkeypatch):
+    stub = rigs.BmcStub(monkeypatch)
+    mirror = open_driver("mirror", "bmc", serial="17DW019#122")
+    return Rig(device=mirror, held=lambda: 2 * stub.sent[-1] ** 2 - 1, is_open=lambda: stub.is_open)
+
+
+def mirao_mirror(folder, monkeypatch):
+    stub = rigs.CompiledStub("mirao52e", folder)
+    mirror = open_driver("mirror", "mirao", library_file=stub.path)
+    return Rig(device=mirror, held=lambda: stub.sent(52), is_open=lambda: stub["open_handles"])
+
+
+def example_mirror(folder, monkeypatch):
+    port = folder / "port.txt"
+    mirror = open_driver(
+        "mirror", "lab_mirror:LabMirror", port_file=port, positions=layout_positions([2, 3, 2])
+    )
+    return Rig(device=mirror, held=lambda: np.loadtxt(port, ndmin=2)[-1] / 4095 * 2 - 1, resolution=1 / 4095)
+
+
+def sim_stage(folder, monkeypatch):
+    return Rig(device=open_simulator(load_bench("sim")).stage, target_m=1e-3, unreachable_m=1.0)
+
+
+def micromanager_stage(folder, monkeypatch):
+    stage = open_driver("stage", "micromanager", **rigs.micromanager_settings())
+    return Rig(device=stage, target_m=25e-6, unreachable_m=1.0)
+
+
+def manual_stage(folder, monkeypatch):
+    monkeypatch.setattr("sys.stdin", io.StringIO("\nq\n"))
+    return Rig(device=open_driver("stage", "manual"), target_m=1e-3, unreachable_m=1.0)
+
+
+def replay_stage(folder, monkeypatch):
+    return Rig(device=replay_camera(folder, monkeypatch).stage, target_m=1e-3, unreachable_m=5e-4)
+
+
+RIGS = {
+    "camera": [
+        sim_camera,
+        basler_camera,
+        micromanager_camera,
+        genicam_camera,
+        genicam_mock_camera,
+        replay_camera,
+        example_camera,
+    ],
+    "mirror": [sim_mirror, alpao_mirror, bmc_mirror, mirao_mirror, example_mirror],
+    "stage": [sim_stage, micromanager_stage, manual_stage, replay_stage],
+}
+
+
+def on_every(kind):
+    return pytest.mark.parametrize("rig", RIGS[kind], indirect=True, ids=lambda make: make.__name__)
+
+
+@pytest.fixture
+def rig(request, tmp_path, monkeypatch):
+    made = request.param(tmp_path, monkeypatch)
+    yield made
+    made.device.close()
+
+
+@pytest.mark.parametrize("kind", RIGS)
+def test_every_shipped_driver_has_a_rig(kind):
+    shipped = [name for name, point in installed_drivers(kind).items() if point.dist.name == "aosense"]
+    assert len(shipped) >= 3
+    assert {f"{name}_{kind}" for name in shipped} <= {make.__name__ for make in RIGS[kind]}
+
+
+@on_every("camera")
+def test_camera_reads_its_settings_back(rig):
+    camera = rig.device
+    assert isinstance(camera, Camera)
+    assert camera.saturation == rig.top
+    assert camera.region == (0, 0, *reversed(camera.sensor_shape))
+
+    for wanted in (Region(21, 11, 110, 101), Region(0, 0, 120, 104)):
+        region = camera.set_region(wanted)
+        assert region == camera.region
+        assert region.x <= wanted.x and region.x + region.width >= wanted.x + wanted.width
+        assert region.y <= wanted.y and region.y + region.height >= wanted.y + wanted.height
+        assert camera.grab().shape == (region.height, region.width)
+
+    if hasattr(rig, "no_exposure"):
+        with pytest.raises(DeviceError, match="ExposureTime"):
+            camera.set_exposure(0.002)
+    else:
+        expected_s = camera.exposure_s if hasattr(rig, "fixed_exposure") else 0.002
+        assert camera.set_exposure(0.002) == camera.exposure_s == pytest.approx(expected_s)
+        # What the camera cannot do is reported as what it did.
+        assert camera.set_exposure(1e-9) == camera.exposure_s != 1e-9
+
+
+@on_every("camera")
+def test_camera_refuses_bad_settings_and_use_after_closing(rig):
+    camera = rig.device
+    before, (rows, columns) = (camera.region, camera.exposure_s), camera.sensor_shape
+    for region in ((columns - 8, 0, 16, 16), (0, rows, 8, 8), (-1, 0, 8, 8), (0, 0, 0, 8), (0.5, 0, 8, 8)):
+        with pytest.raises(InputError, match="region"):
+            camera.set_region(Region(*region))
+    for seconds in (0, -1, float("nan"), "10ms"):
+        with pytest.raises(InputError, match="exposure"):
+            camera.set_exposure(seconds)
+    assert (camera.region, camera.exposure_s) == before
+    camera.close()
+    with pytest.raises(DeviceError, match="closed"):
+        camera.grab()
+
+
+@on_every("camera")
+def test_a_frame_is_fresh_and_the_callers_own(rig):
+    rig.device.set_region(getattr(rig, "region", Region(0, 0, 128, 100)))
+    frames = []
+    for step in range(5):
+        shows_it = rig.show(step)
+        frame = rig.device.grab()
+        assert shows_it(frame)
+        assert frame.flags.owndata and frame.flags.writeable and frame.max() <= rig.top
+        frames.append((frame, frame.copy()))
+    assert all(np.array_equal(frame, copy) for frame, copy in frames)
+
+
+@on_every("mirror")
+def test_a_command_arrives_whatever_its_array_type(rig):
+    mirror = rig.device
+    assert isinstance(mirror, Mirror)
+    count = len(mirror.positions)
+    assert mirror.positions.shape == (count, 2)
+    values = np.random.default_rng(0).uniform(-0.4, 0.4, 2 * count)
+    for command in (
+        values[:count],
+        values[::2],
+        values[:count].astype(np.float32),
+        values[count:].astype(">f8"),
+        values[:count].tolist(),
+        np.zeros(count, int),
+    ):
+        mirror.send(command)
+        np.testing.assert_allclose(rig.held(), command, atol=getattr(rig, "resolution", 1e-12) * 1.001)
+
+
+@on_every("mirror")
+def test_a_bad_command_never_reaches_the_sdk(rig):
+    mirror = rig.device
+    good = np.full(len(mirror.positions), 0.25)
+    mirror.send(good)
+    held = rig.held().copy()
+    spoiled = [np.append(good[1:], value) for value in (np.nan, np.inf, 1.001, -1.001, 1j, None)]
+    for command in (*spoiled, good[1:], np.append(good, 0), good[None], 0.0, good > 0):
+        with pytest.raises(InputError):
+            mirror.send(command)
+    assert np.array_equal(rig.held(), held)
+    mirror.close()
+    assert not getattr(rig, "is_open", bool)()
+    with pytest.raises(DeviceError, match="closed"):
+        mirror.send(good)
+
+
+@on_every("stage")
+def test_a_stage_arrives_or_says_that_it_did_not(rig):
+    stage = rig.device
+    assert isinstance(stage, Stage)
+    stage.move_to(rig.target_m)
+    assert stage.position_m == pytest.approx(rig.target_m)
+    with pytest.raises(InputError):
+        stage.move_to(float("nan"))
+    with pytest.raises(DeviceError):
+        stage.move_to(rig.unreachable_m)
+    assert stage.position_m == pytest.approx(rig.target_m)
+    stage.close()
+    with pytest.raises(DeviceError, match="closed"):
+        stage.move_to(0.0)
