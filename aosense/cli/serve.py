@@ -30,6 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="processes that solve, each one request at a time (default: %(default)s)",
     )
     add("--queue", type=int, default=64, metavar="N", help="requests that may wait (default: %(default)s)")
+    add("--calibration", type=Path, metavar="FILE", help="lets replies carry a command for this mirror")
     add("--keys", type=Path, metavar="FOLDER", help="encrypt, and let in only the clients listed in FOLDER")
     add("--insecure", action="store_true", help="allow an address other than loopback without keys")
     add("--json", action="store_true", help="when ready, print the address and process id as JSON")
@@ -42,7 +43,19 @@ def run(args: argparse.Namespace) -> int:
         if not low <= value <= high:
             raise InputError(f"{flag} must be from {low} to {high}, not {value}")
     logging.basicConfig(format="%(asctime)s aosense: %(message)s", level=logging.WARNING)
-    server = Server(args.bind, args.workers, queue=args.queue, keys=args.keys, insecure=args.insecure)
+    calibration = None
+    if args.calibration is not None:
+        from aosense.io.calibrations import load_calibration
+
+        calibration = load_calibration(args.calibration)
+    server = Server(
+        args.bind,
+        args.workers,
+        queue=args.queue,
+        keys=args.keys,
+        insecure=args.insecure,
+        calibration=calibration,
+    )
     # SIGBREAK is how Windows asks a console program to stop.
     for name in ("SIGINT", "SIGTERM", "SIGBREAK"):
         if hasattr(signal, name):

@@ -2,6 +2,7 @@
 
 import re
 from ipaddress import ip_address
+from pathlib import Path
 
 from aosense.errors import InputError
 
@@ -12,6 +13,8 @@ def endpoint(address: str, binding: bool = False) -> str:
     """`address` as ZeroMQ takes it. ZeroMQ itself would wrap a port of 70000 round to another."""
     text = str(address).strip()
     if text.startswith("ipc://"):
+        if binding and Path(text.removeprefix("ipc://")).is_file():
+            raise InputError(f"{text} names a file, which ZeroMQ would delete")
         return text
     match = _TCP.fullmatch(text)
     if not match:

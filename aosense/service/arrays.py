@@ -21,7 +21,7 @@ def encode_message(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> list
 
 def _sendable(name: str, value: Any) -> np.ndarray:
     if isinstance(value, np.ma.MaskedArray):
-        value = value.astype(np.float64).filled(np.nan)
+        value = np.ma.filled(value.astype(np.float64), np.nan)
     try:
         array = np.asarray(value)
     except ValueError:

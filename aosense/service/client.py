@@ -24,7 +24,7 @@ from aosense.service.private import PrivateService
 
 KEY_VARIABLE = "AOSENSE_KEY"
 DEFAULT_TIMEOUT_S = 120.0
-CONNECT_TIMEOUT_S = 3.0
+CONNECT_TIMEOUT_S = 5.0
 START_TIMEOUT_S = 120.0
 _POLL_S = 0.02
 
@@ -128,8 +128,11 @@ class Client:
         return self._address
 
     def _connect(self, address: str, deadline: float, cancel: threading.Event | None) -> Link:
-        if self._link is not None and not self._link.lost:
-            return self._link
+        if self._link is not None:
+            # The service may have hung up since the last request.
+            self._link.receive(0)
+            if not self._link.lost:
+                return self._link
         self._disconnect()
         link = self._link = Link(address, self._keys)
         give_up = min(deadline, time.monotonic() + CONNECT_TIMEOUT_S)

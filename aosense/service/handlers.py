@@ -111,7 +111,8 @@ def _line(request: wire.Request, arrays: Arrays) -> tuple[dict[str, Any], Arrays
         raise wire.Refusal("samples must be true or false")
     wanted = _wanted(header, ("field",), default=["field"])
     arguments = {name: header[key] for key, name in _LINE_KEYS.items() if header.get(key) is not None}
-    result = recover_line(**arguments, **{_LINE_ARRAYS[name]: array for name, array in arrays.items()})
+    arguments |= {_LINE_ARRAYS[name]: array for name, array in arrays.items()}
+    result = recover_line(**arguments)
     return {"result": result.to_dict(samples=samples)}, dict.fromkeys(wanted, result.field)
 
 

@@ -1,6 +1,5 @@
 """A client's connection, which knows whether anyone is at the other end."""
 
-import itertools
 import struct
 from collections.abc import Sequence
 
@@ -10,7 +9,6 @@ from aosense.errors import InputError, ServiceError
 from aosense.service.keys import ClientKeys
 from aosense.service.sockets import receive_parts, send_parts
 
-_SERIALS = itertools.count()
 _REFUSED = zmq.EVENT_HANDSHAKE_FAILED_AUTH
 _GARBLED = zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
 
@@ -21,7 +19,10 @@ class Link:
     def __init__(self, address: str, keys: ClientKeys | None) -> None:
         self.address = address
         self.up = self.lost = self.garbled = False
-        self._socket = socket = zmq.Context.instance().socket(zmq.DEALER)
+        # Its own context, so that closing can wait for the last message to leave.
+        self._context = zmq.Context()
+        socket: zmq.Socket = self._context.socket(zmq.DEALER)
+        self._socket = socket
         socket.linger = 0
         # With no high-water mark a send never blocks. There is only one request in flight.
         socket.sndhwm = 0
@@ -30,13 +31,17 @@ class Link:
         if keys is not None:
             socket.curve_publickey, socket.curve_secretkey, socket.curve_serverkey = keys
         events = zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED | _REFUSED | _GARBLED
-        self._monitor = socket.get_monitor_socket(events, f"inproc://aosense-monitor-{next(_SERIALS)}")
+        socket.monitor("inproc://monitor", events)
+        self._monitor = self._context.socket(zmq.PAIR)
+        # A monitor that filled up while the client was idle would block ZeroMQ's own thread.
+        self._monitor.rcvhwm = 0
+        self._monitor.connect("inproc://monitor")
         self._watched = [(socket, int(zmq.POLLIN)), (self._monitor, int(zmq.POLLIN))]
         try:
             socket.connect(address)
         except zmq.ZMQError as error:
             self.close()
-            raise InputError(f"cannot connect to {address}: {zmq.strerror(error.errno)}") from None
+            raise InputError(f"cannot connect to {address}: {error}") from None
 
     def send(self, parts: Sequence[bytes]) -> None:
         send_parts(self._socket, parts)
@@ -64,7 +69,8 @@ class Link:
             self.lost = True
 
     def close(self) -> None:
-        self._socket.disable_monitor()
+        self._socket.monitor(None, 0)
         self._monitor.close(0)
         # Long enough for a last `cancel` to leave.
         self._socket.close(100 if self.up and not self.lost else 0)
+        self._context.term()

@@ -14,7 +14,7 @@ from aosense.errors import ServiceError
 from aosense.service import wire
 from aosense.service.address import check_exposure, endpoint
 from aosense.service.keys import Gate
-from aosense.service.pool import Job, Pool
+from aosense.service.pool import Job, Pool, Worker
 from aosense.service.sockets import receive_parts, send_parts, split_route
 from aosense.service.stats import Stats
 
@@ -51,10 +51,12 @@ class Server:
             self._front = self._context.socket(zmq.ROUTER)
             self._gate = Gate(self._front, keys) if keys is not None else None
             self.address = _bind(self._front, endpoint(address, binding=True))
-            self._pool = Pool(self._context, workers, _packed(calibration))
         except BaseException:
             self._context.destroy()
             raise
+        doors = [self._front, *([self._gate.socket] if self._gate else [])]
+        self._doors = [(door, int(zmq.POLLIN)) for door in doors]
+        self._pool = Pool(workers, _packed(calibration))
         self._calibration = None if calibration is None else _described(calibration)
         self._queue: deque[Job] = deque()
         self._queue_limit = queue
@@ -80,23 +82,30 @@ class Server:
             self._context.destroy()
 
     def _serve(self, on_ready: Callable[[], object]) -> None:
-        readers = {self._pool.socket: self._on_worker, self._front: self._on_request}
-        if self._gate:
-            readers[self._gate.socket] = self._gate.answer
-        watched = [(socket, int(zmq.POLLIN)) for socket in readers]
         next_tick, announced = 0.0, False
         while not self._aborting:
             busy = bool(self._queue or self._pool.jobs)
             if self._stopping and not busy:
                 return
-            for socket, _ in zmq.zmq_poll(watched, int(1e3 * (_TICK_S if busy else _IDLE_TICK_S))):
-                readers[socket]()
+            self._poll(_TICK_S if busy else _IDLE_TICK_S)
             if time.perf_counter() >= next_tick:
                 self._tend()
                 next_tick = time.perf_counter() + _TICK_S
             if not announced and self._pool.ready:
                 announced = True
                 on_ready()
+
+    def _poll(self, wait_s: float) -> None:
+        # Workers come first: one that has died must not be given the request that has just arrived.
+        owners = {source: worker for worker in self._pool.workers for source in worker.watched()}
+        ready = dict(zmq.zmq_poll([*owners, *self._doors], int(1e3 * wait_s)))
+        for (descriptor, _), worker in owners.items():
+            if descriptor in ready:
+                self._on_worker(worker)
+        if self._front in ready:
+            self._on_request()
+        if self._gate and self._gate.socket in ready:
+            self._gate.answer()
 
     def _on_request(self) -> None:
         route, parts = split_route(receive_parts(self._front))
@@ -154,7 +163,7 @@ class Server:
                 "state": "solving" if worker.job else "idle" if worker.ready else "starting",
                 "requests": worker.jobs_given,
             }
-            for worker in self._pool.workers.values()
+            for worker in self._pool.workers
         ]
         return self._stats.to_dict() | {
             "queued": len(self._queue),
@@ -164,8 +173,8 @@ class Server:
             "stopping": self._stopping,
         }
 
-    def _on_worker(self) -> None:
-        finished = self._pool.receive()
+    def _on_worker(self, worker: Worker) -> None:
+        finished = worker.attend()
         if finished:
             job, code, reply = finished
             if not self._expire(job):
@@ -222,7 +231,7 @@ def _bind(front: zmq.Socket, address: str) -> str:
     try:
         front.bind(address)
     except zmq.ZMQError as error:
-        raise ServiceError(f"cannot listen on {address}: {zmq.strerror(error.errno)}") from None
+        raise ServiceError(f"cannot listen on {address}: {zmq.strerror(error.errno or 0)}") from None
     return front.getsockopt_string(zmq.LAST_ENDPOINT)
 
 
@@ -245,6 +254,7 @@ def _limits(queue: int) -> dict[str, Any]:
 
     return LIMITS | {
         "actuators": wire.MAX_ACTUATORS,
+        "line_samples": wire.MAX_LINE_SAMPLES,
         "request_bytes": wire.MAX_REQUEST_BYTES,
         "json_bytes": wire.MAX_HEADER_BYTES,
         "json_depth": wire.MAX_DEPTH,

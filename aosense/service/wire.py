@@ -19,6 +19,8 @@ MAX_ARRAYS = 16
 MAX_AXES = 4
 MAX_DEPTH = 16
 MAX_ACTUATORS = 8192
+# The same as aosense.line.MAX_SAMPLES, which the server could not read without loading SciPy.
+MAX_LINE_SAMPLES = 1 << 22
 DEFAULT_DEADLINE_S = 300.0
 MAX_DEADLINE_S = 86400.0
 

@@ -1,18 +1,19 @@
 """A worker process: takes one request at a time from the server, and can be interrupted in mid-solve."""
 
 import _thread
+import gc
 import os
 import signal
+import socket
 import sys
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from queue import SimpleQueue
 from types import FrameType
 
-import zmq
-
+from aosense.service.channel import Channel
 from aosense.service.process import watch_parent
-from aosense.service.sockets import receive_parts, send_parts
 
 
 class Interrupted(BaseException):
@@ -56,31 +57,37 @@ def _importing(frame: FrameType | None) -> bool:
     return frame is not None
 
 
-def main(address: str) -> None:
+def main(port: int) -> None:
     interrupter = Interrupter()
-    names: SimpleQueue[bytes] = SimpleQueue()
-    # The server's first line is this worker's name. Each later one is the number of a job to give up.
-    first_line = iter([names.put])
+    secret: SimpleQueue[bytes] = SimpleQueue()
+    # The server's first line is the secret to greet it with. Each later one numbers a job to give up.
+    first_line = iter([secret.put])
     watch_parent(lambda line: next(first_line, interrupter.interrupt)(line), lambda: os._exit(0))
 
-    # The slow imports come after the lifeline is watched, and before the hello.
+    # The slow imports come after the lifeline is watched, and before the greeting.
     from aosense.service.correction import unpack_calibration
     from aosense.service.handlers import Handler
 
-    socket = zmq.Context().socket(zmq.DEALER)
-    socket.routing_id = names.get()
-    socket.connect(address)
-    socket.send(b"hello")
-    _, *calibration = socket.recv_multipart()
-    handler = Handler(unpack_calibration(calibration) if calibration else None)
+    # No later collection need look through the modules, so none pauses a request for long.
+    gc.freeze()
+
+    def receive() -> list[bytes]:
+        # Copies, which unlike the message's slices are aligned for NumPy and compare fast.
+        return list(map(bytes, channel.receive() or ()))
 
     def serve_one() -> None:
-        job, *parts = map(bytes, receive_parts(socket))
-        send_parts(socket, interrupter.run(job, lambda: handler.answer(parts)))
+        job, *parts = receive()
+        channel.send(interrupter.run(job, lambda: handler.answer(parts)))
 
-    while True:
-        serve_one()
+    # The connection ends only when the server does.
+    with suppress(ConnectionError):
+        channel = Channel(socket.create_connection(("127.0.0.1", port)))
+        channel.send([secret.get()])
+        _, *calibration = receive()
+        handler = Handler(unpack_calibration(calibration) if calibration else None)
+        while True:
+            serve_one()
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    main(int(sys.argv[1]))

@@ -3,10 +3,15 @@
 import os
 import signal
 
+import numpy as np
 import psutil
 import pytest
 import zmq
 
+from aosense import ServiceError
+from aosense.service import pool
+from aosense.service.process import start_child
+from aosense.service.server import Server
 from tests.service.harness import Service, code_of, estimate_message, has_ended, message, receive, wait_for
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="Windows has no SIGTERM to catch")
@@ -115,3 +120,19 @@ def test_workers_do_not_outlive_a_killed_server():
         (worker,) = service.workers()
         psutil.Process(service.pid).kill()
     wait_for(lambda: has_ended(worker))
+
+
+def test_a_large_request_to_a_stuck_worker_does_not_stall_the_server(service, frames):
+    wide = np.pad(frames, [(0, 0), (700, 700), (700, 700)], mode="edge")
+    with service.socket() as socket:
+        with service.frozen():
+            socket.send_multipart(estimate_message(wide, id="wide"))
+            wait_for(lambda: service.status()["running"])
+            assert service.ask(message(op="ping"))[0]["ok"]
+        assert outcomes(socket, 1) == {"wide": "ok"}
+
+
+def test_workers_that_cannot_start_end_the_service_with_a_message(monkeypatch):
+    monkeypatch.setattr(pool, "start_child", lambda *_: start_child("aosense.no_such_module"))
+    with pytest.raises(ServiceError, match="could not start"):
+        Server("tcp://127.0.0.1:0", workers=1).run()

@@ -86,6 +86,11 @@ def test_what_a_client_cannot_connect_to_is_refused(address):
         endpoint(address)
 
 
+def test_an_ipc_address_may_not_name_a_file():
+    with pytest.raises(InputError, match="would delete"):
+        endpoint(f"ipc://{__file__}", binding=True)
+
+
 def borrow(cache, key):
     with cache.borrow([key], object) as value:
         return value
@@ -102,16 +107,29 @@ def test_the_cache_keeps_the_most_recently_used():
 
 
 def test_the_cache_is_bounded_in_bytes_but_holds_the_latest():
-    cache = Cache(max_key_bytes=10)
+    cache = Cache(max_bytes=10)
     borrow(cache, b"small")
     large = borrow(cache, b"x" * 11)
     assert len(cache) == 1
     assert borrow(cache, b"x" * 11) is large
 
 
-def test_an_interrupted_value_leaves_the_cache():
+def test_what_an_estimator_builds_counts_against_the_bound(estimator, frames):
+    cache = Cache(max_bytes=100_000)
+    with cache.borrow([b"1"], lambda: estimator):
+        borrow(cache, b"2")
+    assert len(cache) == 2
+    estimator.estimate(frames)
+    borrow(cache, b"3")
+    assert len(cache) == 1
+
+
+def test_an_interruption_drops_a_value_but_bad_input_does_not():
     cache = Cache()
     first = borrow(cache, b"1")
+    with pytest.raises(InputError), cache.borrow([b"1"], object):
+        raise InputError("no light")
+    assert borrow(cache, b"1") is first
     with pytest.raises(KeyboardInterrupt), cache.borrow([b"1"], object):
         raise KeyboardInterrupt
     assert borrow(cache, b"1") is not first

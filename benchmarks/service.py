@@ -1,0 +1,112 @@
+"""What the service adds to a tracking estimate, and what a second worker gives.
+
+    python -m benchmarks.service [--quick]
+
+The things compared take turns, so that a change in the machine's load falls on both.
+"""
+
+import argparse
+import os
+import time
+from collections import defaultdict
+
+import numpy as np
+
+import aosense
+from aosense.service import connect
+from tests import reference
+from tests.service.harness import Service, estimate_message, receive
+
+IN_FLIGHT = 4
+
+
+def noisy_stacks(count=16):
+    rng = np.random.default_rng(0)
+    clean = reference.clean_stack(reference.draw_aberration(rng))
+    return [np.round(reference.add_noise(rng, clean) + 100).astype("<u4") for _ in range(count)]
+
+
+def show(label, seconds):
+    median, p99 = 1e3 * np.percentile(seconds, [50, 99])
+    print(f"  {label:<44} median {median:6.2f} ms   p99 {p99:6.2f} ms")
+
+
+def round_trip(service, stacks, count):
+    optics = aosense.Optics(reference.WAVELENGTH_M, reference.F_NUMBER, reference.PIXEL_M)
+    estimator = aosense.Estimator(optics, reference.DEFOCUS_M)
+    first = estimator.estimate(stacks[0])
+    total_s, added_s = defaultdict(list), defaultdict(list)
+    with connect(service.address) as client:
+        ways = {
+            "in process": lambda frames: estimator.estimate(frames, first),
+            "service, state only": lambda frames: client.estimate(estimator, frames, first, arrays=["state"]),
+            "service, every array": lambda frames: client.estimate(estimator, frames, first),
+        }
+        for _ in range(count // 50):
+            for label, way in ways.items():
+                way(stacks[0])
+                for index in range(50):
+                    began = time.perf_counter()
+                    result = way(stacks[index % len(stacks)])
+                    total_s[label].append(time.perf_counter() - began)
+                    added_s[label].append(total_s[label][-1] - result.seconds)
+                    assert result.status == "ok"
+    print(f"A tracking estimate, {count} times each way")
+    for label, seconds in total_s.items():
+        show(label, seconds)
+    for label in list(ways)[1:]:
+        show(f"{label}: less its own solve", added_s[label])
+        added_ms = 1e3 * (np.median(total_s[label]) - np.median(total_s["in process"]))
+        print(f"  {label + ': less in process':<44} median {added_ms:6.2f} ms")
+
+
+def keep_busy(socket, stacks, start, count):
+    """Send `count` requests, a few at a time. Returns the whole time, and each request's."""
+    requests = [estimate_message(stacks[index % len(stacks)], start, id=index) for index in range(count)]
+    sent, latency_s = [], []
+    while len(latency_s) < count:
+        while len(sent) < min(count, len(latency_s) + IN_FLIGHT):
+            sent.append(time.perf_counter())
+            socket.send_multipart(requests[len(sent) - 1])
+        reply, _ = receive(socket)
+        assert reply["result"]["status"] == "ok"
+        latency_s.append(time.perf_counter() - sent[reply["id"]])
+    return time.perf_counter() - sent[0], latency_s
+
+
+def throughput(label, services, stacks, start, rounds, count):
+    rates, latency_s = defaultdict(list), defaultdict(list)
+    for _ in range(rounds):
+        for workers, service in services.items():
+            with service.socket() as socket:
+                keep_busy(socket, stacks, start, IN_FLIGHT)
+                seconds, latencies = keep_busy(socket, stacks, start, count)
+            rates[workers].append(count / seconds)
+            latency_s[workers] += latencies
+    print(f"{label} estimates, {IN_FLIGHT} in flight, {rounds} rounds of {count}")
+    for workers in services:
+        show(f"--workers {workers}: {np.median(rates[workers]):.0f} a second", latency_s[workers])
+    ratios = np.divide(rates[2], rates[1])
+    print(f"  two workers over one: {np.median(ratios):.2f} ({ratios.min():.2f} to {ratios.max():.2f})")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true")
+    quick = parser.parse_args().quick
+    print(f"{os.cpu_count()} cores, which the client, the server and the workers share")
+    stacks = noisy_stacks()
+    began = time.perf_counter()
+    with connect(None) as client:
+        client.ping()
+        print(f"A private service is ready in {time.perf_counter() - began:.2f} s")
+    with Service("--workers", 1) as one, Service("--workers", 2) as two:
+        round_trip(one, stacks, 200 if quick else 2000)
+        _, state = one.ask(estimate_message(stacks[0], reply_arrays=["state"]))
+        rounds = 3 if quick else 9
+        throughput("Tracking", {1: one, 2: two}, stacks, state, rounds, 100 if quick else 400)
+        throughput("Cold", {1: one, 2: two}, stacks, None, rounds, 20 if quick else 100)
+
+
+if __name__ == "__main__":
+    main()
