@@ -206,9 +206,10 @@ def _read_layout(path: Path) -> np.ndarray:
     names = tuple(name.lower() for name in names)
     if "x" in names and "y" in names:
         return values[:, [names.index("x"), names.index("y")]]
-    if values.shape[1] == 2:
-        return values
-    return map_positions(values)
+    filled = values[:, ~np.isnan(values).all(axis=0)]
+    if "x" in names or "y" in names:
+        raise InputError(f"{path} needs both an x and a y column")
+    return filled if filled.shape[1] == 2 else map_positions(values)
 
 
 def bench_from_document(document: Mapping[str, Any], path: Path | None = None) -> BenchConfig:

@@ -7,6 +7,7 @@ import numpy as np
 
 from aosense.checks import integer_within, number_within
 from aosense.control.devices import MirrorLimits, Region
+from aosense.control.records import Stopped
 from aosense.errors import DeviceError, InputError
 
 
@@ -39,7 +40,7 @@ class Driver:
             raise DeviceError(f"{self.name} is closed")
         try:
             yield
-        except (DeviceError, InputError):
+        except (DeviceError, InputError, Stopped):
             raise
         except Exception as error:
             cause = " ".join(str(error).split()) or type(error).__name__

@@ -182,6 +182,7 @@ def test_named_layouts_have_their_count_and_symmetry(name):
         "0 1 0\n1 1 1\n0 1 0",
         "-1,0,-1\n1,2,3\n-1,4,-1",
         "number;X;Y\n1;0;-1,0\n2;-1;0\n3;0;0\n4;1;0\n5;0;1",
+        "0,,-1\n-1,,0\n0,,0\n1,,0\n0,,1",
         "0 -1\n-1 0\n0 0\n1 0\n0 1",
     ],
 )

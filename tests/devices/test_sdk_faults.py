@@ -10,6 +10,7 @@ import pytest
 from aosense import Detector, DeviceError, InputError, Optics
 from aosense.control.devices import Region
 from aosense.control.layouts import layout_positions
+from aosense.control.records import Stopped
 from aosense.estimation.setup import Setup
 from aosense.io.stacks import write_stack
 from tests.devices import rigs
@@ -215,6 +216,13 @@ def test_the_manual_stage_asks_once_a_move_and_not_on_standard_output(monkeypatc
     for position_m in (0.0, 0.0, -1.66e-3, 10e-3):
         stage.move_to(position_m)
     assert asked == [f"Set the stage to {mm} mm." for mm in (0, -1.66, 10)]
+
+    def stop(message):
+        raise Stopped("stopped")
+
+    stage.prompt = stop
+    with pytest.raises(Stopped):  # the operator's stop is not a lost device
+        stage.move_to(0.0)
 
 
 def test_replay_plays_stacks_in_natural_order(tmp_path):
