@@ -9,14 +9,24 @@ from aosense.control.devices import Region
 from aosense.control.loop import Loop
 from aosense.control.registry import open_devices, open_simulator
 from aosense.io.bench_file import load_bench
-from aosense_calibration.procedure import calibrate
+from aosense_calibration import calibrate
 from tests.devices.rigs import EmulatorFeed
 
 SENSOR = 96
 
 
 def test_a_loop_closes_through_the_emulator(tmp_path, monkeypatch):
-    config = load_bench("demo").with_simulation(sensor=(SENSOR, SENSOR), bit_depth=12, gain=10)
+    config = load_bench("demo").with_simulation(
+        sensor=(SENSOR, SENSOR),
+        bit_depth=12,
+        gain=10,
+        aberration_rad=0,
+        zernike_m={4: 50e-9, 5: -80e-9, 6: 60e-9, 8: 60e-9},
+        max_strehl=1,
+        coupling=0.45,
+    )
+    # A small mirror, since each frame of its calibration goes through a PNG file.
+    config = replace(config, mirror=replace(config.mirror, layout=[3, 5, 7, 7, 7, 5, 3]))
     simulated = open_simulator(config)
     simulated.camera.set_region(Region(0, 0, SENSOR, SENSOR))
     feed = EmulatorFeed(tmp_path, np.zeros((SENSOR, SENSOR)))
@@ -39,7 +49,7 @@ def test_a_loop_closes_through_the_emulator(tmp_path, monkeypatch):
         assert simulated.truth.strehl() < 0.3
         calibrate(loop, quick=True)
         loop.close_loop()
-        steps = [loop.tick() for _ in range(8)]
+        steps = [loop.tick() for _ in range(6)]
         assert all(step.applied for step in steps)
         assert simulated.truth.strehl() > 0.97 * simulated.truth.best_strehl()
-        assert loop.state.calibration.identity.camera.startswith("Basler") and len(triggered) > 24
+        assert loop.state.calibration.identity.camera.startswith("Basler") and len(triggered) > 18
