@@ -2,7 +2,7 @@
 
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -21,7 +21,7 @@ PICTURE_FORMATS = ("png", "pdf", "svg")
 _MOST_PLANES = 7
 _LEFT_OUT = "0.6"
 _WARNING_COLOUR = "#b2182b"
-_STYLE = {"font.size": 8, "axes.titlesize": 8.5, "pdf.fonttype": 42, "svg.fonttype": "none"}
+_STYLE: Any = {"font.size": 8, "axes.titlesize": 8.5, "pdf.fonttype": 42, "svg.fonttype": "none"}
 
 
 def picture_format(path: PathLike) -> str:
@@ -144,7 +144,7 @@ def _draw_pupil(panel: "SubFigure", result: Result, notation: Notation) -> None:
     # The rim's few cells would otherwise set the scale.
     reach = float(np.percentile(np.abs(wavefront[inside]), 99.5)) or 1.0
     name = "phase" if notation.unit == "rad" else "wavefront"
-    maps = (
+    maps: tuple[tuple[str, np.ndarray, str, dict[str, Any]], ...] = (
         (f"pupil {name}", wavefront, notation.unit, {"cmap": "coolwarm", "vmin": -reach, "vmax": reach}),
         ("pupil amplitude", np.where(inside, result.amplitude, np.nan), "relative", {"vmin": 0, "vmax": 1}),
     )

@@ -26,8 +26,12 @@ _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 _PLAIN = str.maketrans(
     {"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u200b": ""}
 )
-_NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|[-+]?(?i:nan|inf)", re.ASCII)
+_NUMBER = re.compile(r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?|[-+]?(?i:nan|inf)", re.ASCII)
 _LOOKS_NUMERIC = re.compile(r"[-+]?[.,]?\d[\d.,' ]*(?:[eE][-+]?\d+)?|[-+]?(?i:nan|inf)", re.ASCII)
+_VALUE_START = re.compile(r"[-+(]?[.,]?\d|#|(?i:[-+]?(?:nan|inf)$|n/?a$)")
+_NO_VALUE = re.compile(r"(?i)n/?a|null|(?:about|approx\.?|ca\.?|[~<>]) ?[-+]?[\d.,]+")
+# A spreadsheet's #N/A or #DIV/0! is a missing value, not a comment.
+_COMMENT = re.compile(r'(?:^"?|\s)#(?![A-Z/0]+[!?]|N/A|NV\b|#+\s*$)|^\s*%')
 _COMMA_NUMBER = re.compile(r"[-+]?\d+(?:,\d+)?(?:[eE][-+]?\d+)?", re.ASCII)
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{mark}' ]\d{{3}})+", re.ASCII) for mark in ".,"}
 
@@ -116,6 +120,8 @@ def read_column(path: PathLike, column: int | str | None = None) -> np.ndarray:
         return values.ravel()
     if values.shape[1] == 2 and _evenly_rising(values[:, 0]):
         return values[:, 1]
+    if values.shape[1] == 2 and values[0, 1] in (0, 1) and (np.diff(values[:, 1]) == 1).all():
+        return values[:, 0]
     raise InputError(
         f"{path} has {len(values)} rows of {values.shape[1]} numbers: "
         "expected one column, or an evenly rising index and one column"
@@ -131,12 +137,13 @@ def _lines(text: str) -> tuple[list[tuple[int, str]], str | None]:
     """The numbered lines that hold something, and the delimiter that Excel's `sep=` line declares."""
     lines, declared = [], None
     for number, line in enumerate(text.translate(_PLAIN).split("\n"), 1):
-        if match := re.match(r'"?sep=(.)', line):
+        if "sep=" in line and (match := re.match(r'"?sep=(.)', line)):
             declared = match[1]
             continue
-        # A spreadsheet's #N/A or #DIV/0! is a missing value, not a comment.
-        line = re.split(r'(?:^"?|\s)#(?![A-Z/0]+[!?]|N/A|NV\b|#+\s*$)|^\s*%', line, maxsplit=1)[0]
-        if line.strip(' \t,;|"'):
+        if "#" in line or "%" in line:
+            line = _COMMENT.split(line, maxsplit=1)[0]
+        # A lone "" is how a CSV writer marks the empty cell of a single column.
+        if line.strip(' \t,;|"') or line == '""':
             lines.append((number, line))
     return lines, declared
 
@@ -146,7 +153,7 @@ def _is_data(line: str) -> bool:
 
 
 def _delimiter(lines: list[tuple[int, str]]) -> str:
-    data = [re.sub(r'"[^"]*"', "0", line).strip() for _, line in lines if _is_data(line)][-200:]
+    data = [re.sub(r'"[^"]*"', "0", line).strip() for _, line in lines[-200:] if _is_data(line)]
     for mark in ";\t|":
         if 2 * sum(mark in line for line in data) > len(data):
             return mark
@@ -157,7 +164,7 @@ def _delimiter(lines: list[tuple[int, str]]) -> str:
 
 def _is_column_with_decimal_commas(lines: list[tuple[int, str]], name: str) -> bool:
     """Whether lines such as `0,25` are one number each. Spreadsheets write no delimiter for one column."""
-    first = next(place for place, (_, line) in enumerate(lines) if _is_data(line)) if lines else 0
+    first = next((place for place, (_, line) in enumerate(lines) if _is_data(line)), 0)
     data = [line.strip() for _, line in lines[first:]]
     if len(data) < 2 or not all(_COMMA_NUMBER.fullmatch(line) for line in data):
         return False
@@ -180,9 +187,13 @@ def _table(lines: list[tuple[int, str]], delimiter: str, name: str, blank: float
     first = next((place for place, (_, cells) in enumerate(rows) if _holds_data(cells)), None)
     if first is None:
         raise InputError(f"{name} holds no table of numbers")
+    before = [cells for _, cells in rows[: first + 1]]
+    if before[:-1] == [[""]] or (first > 1 and _is_damaged_row(*before[-3:])):
+        first -= 1
     names, rows = rows[first - 1][1] if first else [], rows[first:]
-    used = [place for _, cells in rows for place, cell in enumerate(cells) if cell]
-    left, right = (min(used) if blank is None else 0), max(used) + 1
+    while not any(rows[-1][1]):
+        rows.pop()
+    left, right = _columns_in_use(rows, names) if blank is None else (0, _columns_in_use(rows, [])[1])
     if len(rows) * right > MAX_TEXT_BYTES:
         raise InputError(f"{name} is not a table: its rows differ greatly in length")
     mark = _decimal_mark(rows, delimiter, name)
@@ -190,15 +201,39 @@ def _table(lines: list[tuple[int, str]], delimiter: str, name: str, blank: float
     for place, (number, cells) in enumerate(rows):
         cells = (cells + [""] * right)[left:right]
         if blank is None and "" in cells:
-            raise InputError(f"{name}, line {number}: a value is missing; other rows have {right - left}")
+            raise InputError(
+                f"{name}, line {number}: a value is missing; expected {right - left} in each row"
+            )
         values[place] = [_number(cell, mark, name, number) if cell else blank for cell in cells]
     names = names[left:right]
     return Table(values, tuple(names) if len(names) == right - left else ())
 
 
+def _is_damaged_row(above: list[str], cells: list[str], below: list[str]) -> bool:
+    """Whether a row between a header and the numbers, and as wide as both, holds a number itself."""
+    header_has, row_has = (any(map(_LOOKS_NUMERIC.fullmatch, row)) for row in (above, cells))
+    return len(above) == len(cells) == len(below) and all(above) and row_has and not header_has
+
+
+def _columns_in_use(rows: list[_Row], names: list[str]) -> tuple[int, int]:
+    """First and one past the last, without empty margins, or remarks beside an index and its values."""
+    filled = {place for _, cells in rows for place, cell in enumerate(cells) if cell}
+    numeric = {place for _, cells in rows for place, cell in enumerate(cells) if _looks_like_value(cell)}
+    # A named column with nothing in it is missing: its neighbour must not stand in for it.
+    named = {place for place, name in enumerate(names[: len(rows[0][1])]) if name}
+    used = numeric if len(numeric) > 1 and min(numeric) == min(filled) else filled | named
+    return min(used), max(used) + 1
+
+
+def _looks_like_value(cell: str) -> bool:
+    return bool(_VALUE_START.match(cell))
+
+
 def _cells(line: str, delimiter: str, where: str) -> list[str]:
     if delimiter == " ":
         line = line.replace("\t", " ").strip()
+    if '"' not in line and "'" not in line:
+        return line.split() if delimiter == " " else [cell.strip() for cell in line.split(delimiter)]
     try:
         cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     except (csv.Error, ValueError) as error:
@@ -211,9 +246,10 @@ def _holds_data(cells: list[str]) -> bool:
     filled = [cell for cell in cells if cell]
     if not filled or re.match(r"\d{4}-\d\d-\d\d|\d\d?/\d\d?/\d\d", filled[0]):
         return False
-    return bool(re.match(r"[-+]?[.,]?\d|#|(?i:nan$|inf$)", filled[0])) and (
-        any(map(_LOOKS_NUMERIC.fullmatch, filled)) or not re.search(r"[^\W\d]{3}", filled[0].split("#")[0])
-    )
+    if _NO_VALUE.fullmatch(" ".join(filled[:2])) or _NO_VALUE.fullmatch(filled[0]):
+        return True
+    wordy = re.search(r"[^\W\d]{3}", filled[0].split("#")[0])
+    return _looks_like_value(filled[0]) and (not wordy or any(map(_LOOKS_NUMERIC.fullmatch, filled)))
 
 
 def _decimal_mark(rows: list[_Row], delimiter: str, name: str) -> str:
@@ -238,6 +274,8 @@ def _decimal_mark(rows: list[_Row], delimiter: str, name: str) -> str:
 
 
 def _number(cell: str, mark: str, name: str, line: int) -> float:
+    if mark == "." and _NUMBER.fullmatch(cell):
+        return float(cell)
     whole, point, rest = cell.partition(mark)
     if _GROUPED["." if mark == "," else ","].fullmatch(whole):
         whole = re.sub(r"[.,' ]", "", whole)

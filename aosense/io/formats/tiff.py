@@ -52,7 +52,8 @@ def read(path: Path, dataset: str | None) -> Pixels:
 @contextmanager
 def _refusing_damage() -> Iterator[None]:
     """tifffile logs a broken chain of pages and returns the rest. A stack short of planes must not pass."""
-    thread, complaints = threading.get_ident(), []
+    thread = threading.get_ident()
+    complaints: list[str] = []
 
     def keep(record: logging.LogRecord) -> bool:
         message = record.getMessage()
