@@ -101,7 +101,8 @@ def recover_line(
     clipped = (
         0 if saturation is None else int(np.sum(raw >= number_within(saturation, "saturation", 0, 1e300)))
     )
-    trace, step_s = _corrected(raw, background, reference_intensity), None
+    as_sampled = _corrected(raw, background, reference_intensity)
+    trace, step_s = as_sampled, None
     if centre is None:
         centre = 0 if wavelengths is None else "middle"
     origin = _checked_centre(centre, len(trace))
@@ -112,7 +113,8 @@ def recover_line(
     solution = cork(centred, 1 + gap + length, real=flag(real, "real"), max_seconds=max_seconds)
     x = solution.x.astype(complex)
     model = np.abs(np.fft.fft(x, len(trace))) ** 2
-    noise, excess = _noise_and_excess(centred, model, len(x) if length_given else 1)
+    # Resampling smooths the noise, so that is read before it.
+    noise, excess = _noise_and_excess(as_sampled, centred - model, len(x) if length_given else 1)
     reference = float(x[0].real)
     sigma = None if noise is None else noise / reference
     margin = reference / max(float(np.abs(np.fft.fft(x[1:], 8 * len(x))).max()), 1e-9 * reference)
@@ -224,14 +226,14 @@ def _shifted(trace: np.ndarray, samples: float) -> np.ndarray:
     return np.fft.irfft(np.fft.rfft(trace) * ramp, len(trace))
 
 
-def _noise_and_excess(trace: np.ndarray, model: np.ndarray, n: int) -> tuple[float | None, float]:
+def _noise_and_excess(trace: np.ndarray, residual: np.ndarray, n: int) -> tuple[float | None, float]:
     """The noise on each lag of the trace's autocorrelation, and the norm of the misfit beyond that noise.
 
     The noise is read from the longest lags, beyond the first n. Where the field's length is not known,
     they are taken to be empty; a field that does reach them makes the noise seem larger than it is.
     """
     power = np.abs(np.fft.rfft(trace, norm="forward")[1:]) ** 2
-    misfit = np.abs(np.fft.rfft(trace - model, norm="forward")[1:]) ** 2
+    misfit = np.abs(np.fft.rfft(residual, norm="forward")[1:]) ** 2
     count = max(len(power) // 8, 8)
     count = min(count, len(power) + 1 - max(n, len(power) // 2 + 1))
     if count < 8:

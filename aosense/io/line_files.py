@@ -28,6 +28,13 @@ def read_trace(path: PathLike, column: int | str | None = None) -> np.ndarray:
 
     `column` picks from a table, by its header or its place from 0.
     """
+    trace = _read(path, column)
+    if column is None and len(trace) > 8 and _is_axis(trace):
+        raise InputError(f"{path} holds only an axis: its numbers rise or fall all the way, with no fringes")
+    return trace
+
+
+def _read(path: PathLike, column: int | str | None) -> np.ndarray:
     with reading(Path(path)):
         if Path(path).exists() and not Path(path).is_file():
             raise InputError("it is not a regular file")
@@ -76,8 +83,12 @@ def _pick(path: PathLike, values: np.ndarray, names: tuple[str, ...], column: in
         if not 0 <= column < table.shape[1]:
             raise InputError(f"{path} has no column {column}: it has {table.shape[1]}, counted from 0")
         return table[:, column]
-    if table.ndim == 2 and (table.shape[1] == 1 or (table.shape[1] == 2 and _is_axis(table[:, 0]))):
-        return table[:, -1]
+    if table.ndim == 2 and table.shape[1] == 1:
+        return table[:, 0]
+    if table.ndim == 2 and table.shape[1] == 2:
+        for axis in (0, 1):
+            if _is_axis(table[:, axis]):
+                return table[:, 1 - axis]
     raise InputError(
         f"{path} holds {describe_shape(values.shape)} numbers, not one trace: choose with --column"
     )

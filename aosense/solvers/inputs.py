@@ -129,7 +129,8 @@ def _product(on_vector: Product, on_block: Product | None, probe: np.ndarray) ->
         return np.stack([on_vector(np.ascontiguousarray(column)) for column in block.T], axis=1)
 
     # Without a matmat, SciPy hands matvec columns of shape (n, 1), which most hand-written ones mistake.
-    expected, for_blocks = by_columns(probe), by_columns
+    expected = by_columns(probe)
+    for_blocks: Product = by_columns
     try:
         if on_block and np.linalg.norm(on_block(probe) - expected) <= 1e-4 * np.linalg.norm(expected):
             for_blocks = on_block

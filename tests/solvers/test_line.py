@@ -59,10 +59,12 @@ def test_an_envelope_a_background_and_an_off_centre_axis_are_taken_out():
     assert result.model == pytest.approx(fringes)
 
 
-def test_the_error_bar_is_the_error():
+@pytest.mark.parametrize("wavelengths", [None, np.linspace(790e-9, 810e-9, 256)])
+def test_the_error_bar_is_the_error(wavelengths):
     rng = np.random.default_rng(0)
-    results = [recover_line(rng.poisson(100 * TRACE), 24) for _ in range(40)]
-    error = np.sqrt(np.mean([np.abs(result.field - 10 * FIELD) ** 2 for result in results]))
+    results = [recover_line(rng.poisson(100 * TRACE), 40, wavelengths=wavelengths) for _ in range(40)]
+    noiseless = recover_line(100 * TRACE, 40, wavelengths=wavelengths).field
+    error = np.sqrt(np.mean([np.abs(result.field - noiseless) ** 2 for result in results]))
     assert {result.status for result in results} == {"ok"}
     assert np.mean([result.field_sigma for result in results]) == pytest.approx(error, rel=0.2)
 
@@ -128,6 +130,7 @@ WRITERS = {
     "axis.csv": lambda path: np.savetxt(
         path, np.c_[AXIS, TRACE], delimiter=";", header="nm;counts", comments=""
     ),
+    "swapped.csv": lambda path: np.savetxt(path, np.c_[TRACE, AXIS], delimiter=","),
     "plain.npy": lambda path: np.save(path, TRACE),
     "rows.npy": lambda path: np.save(path, [AXIS, TRACE]),
     "image.fits": lambda path: fits.writeto(path, TRACE[None]),
@@ -183,6 +186,7 @@ def test_a_camera_puts_a_second_slit_at_its_place_and_phase(tmp_path, capsys):
     [
         (["missing.csv"], "cannot read missing.csv"),
         (["frame.npy"], "not one trace"),
+        (["axis.npy"], "only an axis"),
         (["trace.csv", "--out", "trace.csv", "--overwrite"], "one of the inputs"),
         (["frame.npy", "--column", "0", "--out", "trace.csv"], "exists"),
         (["trace.csv", "--plot", "field.doc"], ".png"),
@@ -193,6 +197,7 @@ def test_a_camera_puts_a_second_slit_at_its_place_and_phase(tmp_path, capsys):
 def test_the_command_refuses_in_one_line(arguments, message, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     np.savetxt("trace.csv", TRACE)
+    np.save("axis.npy", AXIS)
     np.save("frame.npy", np.ones((16, 16)))
     assert main(["line", *arguments]) == 2
     (line,) = capsys.readouterr().err.splitlines()
