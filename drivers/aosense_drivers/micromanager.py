@@ -144,7 +144,7 @@ class MicroManagerStage(_CoreDevice, StageDriver):
             elif config_file is not None:
                 self._core = self._load(config_file, adapter_folder)
             else:
-                raise InputError("the micromanager stage needs the setting 'config_file'")
+                raise InputError("the micromanager stage needs an open micromanager camera, or config_file")
             self._label = self._choose(self._core, device or self._core.getFocusDevice(), "Stage")
             self._core.setTimeoutMs(round(parse_timeout(timeout) * 1e3))
             self.position_m = self._core.getPosition(self._label) / 1e6
