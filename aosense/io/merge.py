@@ -41,7 +41,14 @@ class Merged:
         listed = (len(self.settings[name]) for name in ("defocus", "z", "diversity") if name in self.settings)
         planes = next(listed, None)
         frames = _group_repeats(self.stack, planes, repeats, sweeps)
-        arguments = setup_arguments(self.settings, frames.shape[-3])
+        try:
+            arguments = setup_arguments(self.settings, frames.shape[-3])
+        except InputError as error:
+            # The user may never have seen the value that is at fault.
+            unseen = {name: value for name, value in self.settings.items() if self.sources[name] == "header"}
+            if self.missing or not unseen:
+                raise
+            raise InputError(f"{error} (the header gives {describe(unseen)})") from None
         if planes is not None and planes != frames.shape[-3]:
             source = next(self.sources[name] for name in PLANES if name in self.sources)
             raise InputError(_count_mismatch(frames.shape[-3], planes, SOURCE_TITLES[source]))

@@ -25,11 +25,13 @@ def write_result(
     setup: Setup | None = None,
     *,
     source: str | None = None,
+    reading: Mapping[str, Any] | None = None,
     notes: Sequence[str] = (),
     overwrite: bool = False,
 ) -> None:
-    """Write `result` atomically, with the `setup` that gave it and the name of the stack (`source`)."""
+    """Write `result` atomically, with the `setup` that gave it, the stack's name and how that was read."""
     document: dict[str, Any] = {"result": result.to_dict(), "file": source, "notes": list(notes)}
+    document["reading"] = dict(reading or {})
     arrays = result.arrays()
     cards: dict[str, Any] = {
         "STATUS": (result.status, "trust the wavefront only if ok"),

@@ -141,17 +141,14 @@ class DiesOnOneStack:
     """Stands for a decoder that crashes, or a stack that exhausts the memory."""
 
     def attempt(self, task):
-        if task == "fatal":
+        if task.source.name == "fatal":
             os._exit(9)
         return {"status": "ok"}
 
 
-class Named(str):
-    source = Source("fatal.fits", ())
-
-
 def test_a_stack_that_kills_its_worker_is_the_only_one_lost():
-    outcomes = dict(run_locally(DiesOnOneStack(), ["a", Named("fatal"), "b"], jobs=2))
+    tasks = [Task(Source(name, ())) for name in ("a", "fatal", "b")]
+    outcomes = dict(run_locally(DiesOnOneStack(), tasks, jobs=2))
     assert [outcomes[place]["status"] for place in range(3)] == ["ok", "error", "ok"]
 
 

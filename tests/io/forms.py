@@ -138,6 +138,13 @@ def _(path, frames):
         tifffile.imwrite(path, frame, append=True)
 
 
+@form("stale-metadata.tif")
+def _(path, frames):
+    # A description from before the frames were cropped, and a maker's tag that is not what it claims.
+    stale = {"description": '{"shape": [3, 99, 99]}', "extratags": [(51123, "s", 0, "{no json", True)]}
+    grey_tiff(path, frames, metadata=None, **stale)
+
+
 @form("pillow.tif")
 def _(path, frames):
     first, *rest = map(Image.fromarray, frames)

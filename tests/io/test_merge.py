@@ -143,3 +143,8 @@ def test_single_frames_bring_their_own_positions(tmp_path):
     for plane, frame in enumerate(FRAMES):
         fits.writeto(tmp_path / f"{plane}.fits", frame, fits.Header([("ZPOS1", plane - 1, "[mm]")]))
     assert read_stack(tmp_path).settings == {"z": [-1e-3, 0, 1e-3]}
+
+
+def test_a_bad_value_from_the_header_is_traced_to_it():
+    with pytest.raises(InputError, match=r"sampling of.*header gives pixel size 353um"):
+        merge(Stack(FRAMES, {"pixel_size": 353e-6}), HEADER | {"pixel_size": None}).prepare()

@@ -40,6 +40,10 @@ def test_a_stack_describes_its_whole_bench(tmp_path):
     np.testing.assert_array_equal(frames[0], FRAMES)
 
 
+def test_every_public_name_loads():
+    assert all(callable(getattr(aosense.io, name)) for name in aosense.io.__all__)
+
+
 def test_frames_must_match_the_planes(tmp_path):
     with pytest.raises(InputError, match="3 planes"):
         write_stack(tmp_path / "a.fits", FRAMES[:2], SETUP)

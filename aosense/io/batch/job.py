@@ -80,11 +80,19 @@ class Job:
         estimator = _warm(Estimator(**arguments))
         result = (self.solve or Estimator.estimate)(estimator, frames, self.start)
         name = task.source.name
+        reading = {key: value for key, value in self.reading.items() if value is not None}
+        reading |= {"repeats": self.repeats, "sweeps": self.sweeps}
         if task.out is not None:
             from aosense.io.results import write_result
 
             write_result(
-                task.out, result, estimator, source=name, notes=merged.notes, overwrite=task.overwrite
+                task.out,
+                result,
+                estimator,
+                source=name,
+                reading=reading,
+                notes=merged.notes,
+                overwrite=task.overwrite,
             )
         if task.plot is not None:
             from aosense.io.pictures import write_picture

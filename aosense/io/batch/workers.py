@@ -6,7 +6,7 @@ import pickle
 import signal
 import threading
 from collections import deque
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from dataclasses import replace
@@ -33,12 +33,14 @@ def run_locally(job: Job, tasks: Sequence[Task], jobs: int) -> Outcomes:
     while waiting:
         # A dead worker fails every stack in the pool. Each is tried again alone, to find the one to blame.
         for place in (yield from _run_pool(job, tasks, waiting, min(jobs, len(waiting)))):
-            if (yield from _run_pool(job, tasks, deque([place]), 1)):
+            # Files of this stack can only be those of the first try.
+            again = {place: replace(tasks[place], overwrite=True)}
+            if (yield from _run_pool(job, again, deque([place]), 1)):
                 yield place, failure(tasks[place], "crashed", _KILLED)
 
 
 def _run_pool(
-    job: Job, tasks: Sequence[Task], waiting: deque[int], workers: int
+    job: Job, tasks: Sequence[Task] | Mapping[int, Task], waiting: deque[int], workers: int
 ) -> Generator[tuple[int, dict[str, Any]], None, list[int]]:
     """Works through `waiting` until it is empty or a worker dies. Returns the places lost with it."""
     pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _start_worker, (job,))

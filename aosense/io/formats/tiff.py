@@ -1,6 +1,7 @@
 """TIFF: plain pages, ImageJ, OME and BigTIFF, with any compression that imagecodecs knows."""
 
 import logging
+import re
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -15,7 +16,12 @@ from aosense.errors import InputError
 from aosense.io.formats.base import Pixels, check_packed, check_present, check_size, choose_dataset
 from aosense.units import parse_length
 
-_SIGNS_OF_DAMAGE = ("offset", "corrupt", "missing", "failed to read", "failed to reshape", "does not match")
+# tifffile's words for lost pixels. It also complains of makers' metadata, which does no harm.
+_DAMAGE = re.compile(
+    r"invalid (page )?offset (to|\d)|corrupted (tag list of|file)|circular|incompletely written"
+    r"|is missing (\d|files)|[Mm]issing data|series expected \d+ frames|series failed to"
+    r"|incorrect Strip|read_segments"
+)
 
 
 def read(path: Path, dataset: str | None) -> Pixels:
@@ -57,8 +63,8 @@ def _refusing_damage() -> Iterator[None]:
 
     def keep(record: logging.LogRecord) -> bool:
         message = record.getMessage()
-        if record.thread == thread and "TiffTag" not in message:
-            complaints.extend(message.rsplit("> ", 1)[-1] for sign in _SIGNS_OF_DAMAGE if sign in message)
+        if record.thread == thread and _DAMAGE.search(message):
+            complaints.append(message.rsplit("> ", 1)[-1])
         return record.thread != thread
 
     logger = logging.getLogger("tifffile")
