@@ -1,0 +1,128 @@
+"""The line under the toolbar, and the devices' lamps in the status bar."""
+
+import time
+from collections import deque
+from collections.abc import Mapping
+
+from PySide6.QtCore import Qt
+from PySide6.QtGui import QAction, QResizeEvent
+from PySide6.QtWidgets import QFrame, QLabel, QProgressBar, QSizePolicy, QStatusBar
+
+from aosense_gui import theme
+from aosense_gui.engine.view import View
+from aosense_gui.guidance import Advice
+from aosense_gui.widgets.inputs import action_button, label, restyle, row
+
+_RATE_UNITS = {"camera": "frames/s", "mirror": "moves/s", "service": "solves/s"}
+_RATE_PERIOD_S = 0.5
+
+
+class Banner(QFrame):
+    """It is always there and one line high, so that nothing jumps when it speaks."""
+
+    def __init__(self, commands: Mapping[str, QAction]) -> None:
+        super().__init__()
+        self.setObjectName("banner")
+        self.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Fixed)
+        self.setFixedHeight(self.fontMetrics().height() + 14)
+        self.advice = Advice("")
+        self.text = label()
+        self.text.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
+        self.progress = QProgressBar()
+        self.progress.setTextVisible(False)
+        self.progress.setFixedWidth(260)
+        self.buttons = {name: action_button(commands[name]) for name in ("reconnect", "dismiss")}
+        layout = row(self.text, self.progress, *self.buttons.values())
+        layout.setStretch(0, 1)
+        layout.setContentsMargins(9, 0, 6, 0)
+        self.setLayout(layout)
+        for widget in (self.progress, *self.buttons.values()):
+            widget.hide()
+
+    def display(self, advice: Advice) -> None:
+        if advice == self.advice:
+            return
+        self.advice = advice
+        restyle(self, "level", advice.level)
+        for name, button in self.buttons.items():
+            button.setVisible(name == advice.button)
+        self.progress.setVisible(advice.progress is not None)
+        if advice.progress is not None:
+            self.progress.setMaximum(0 if advice.progress < 0 else 200)
+            self.progress.setValue(round(200 * advice.progress))
+        self.resizeEvent(None)
+
+    def resizeEvent(self, event: QResizeEvent | None) -> None:
+        """A long message takes a smaller type and a second line."""
+        text, room = self.advice.text, self.width() - 130
+        long = self.fontMetrics().horizontalAdvance(text) > room
+        self.text.setFont(theme.font(8 if long else 9))
+        self.text.setWordWrap(long)
+        self.text.setText(
+            self.text.fontMetrics().elidedText(text, Qt.TextElideMode.ElideMiddle, int(1.85 * room))
+        )
+        self.text.setToolTip(text if long else "")
+
+
+class StatusBar(QStatusBar):
+    def __init__(self) -> None:
+        super().__init__()
+        self.setSizeGripEnabled(False)
+        self.lamps = {kind: QLabel() for kind in _RATE_UNITS}
+        self.optics = label(role="note")
+        for lamp in self.lamps.values():
+            lamp.setTextFormat(Qt.TextFormat.RichText)
+            lamp.setFixedWidth(lamp.fontMetrics().horizontalAdvance("● Camera  1000.0 frames/s  "))
+            lamp.setIndent(6)
+            self.addPermanentWidget(lamp)
+        self.addPermanentWidget(self.optics, 1)
+        self.optics.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
+        self.optics.setAlignment(Qt.AlignmentFlag.AlignRight | Qt.AlignmentFlag.AlignVCenter)
+        self.optics.setIndent(6)
+        self._counts: deque[tuple[float, Mapping[str, int]]] = deque(maxlen=4)
+
+    def refresh(self, view: View) -> None:
+        now = time.monotonic()
+        if self._counts and now - self._counts[-1][0] < _RATE_PERIOD_S:
+            return
+        self._counts.append((now, view.counts))
+        then, before = self._counts[0]
+        bench = view.bench
+        names = {
+            "camera": bench.camera if bench else "",
+            "mirror": bench.mirror if bench else "",
+            "service": "the estimator's service",
+        }
+        for kind, lamp in self.lamps.items():
+            rate = max(view.counts[kind] - before[kind], 0) / max(now - then, 1e-3)
+            # A shape and a word as well as a colour.
+            if kind in view.lost:
+                mark, colour, text = "✕", theme.ERROR, "lost"
+            elif kind == "service" and not view.service_up:
+                mark, colour, text = "○", theme.WARNING, "connecting"
+            elif not names[kind]:
+                mark, colour, text = "○", theme.FAINT, "none"
+            else:
+                mark, colour, text = (
+                    "●",
+                    theme.GOOD,
+                    f"{rate:.{int(rate < 10)}f} {_RATE_UNITS[kind]}" if rate else "ready",
+                )
+            lamp.setText(
+                f'<span style="color:{colour}">{mark}</span> {kind.title()}&nbsp; '
+                f'<span style="color:{theme.MUTED}">{text}</span>'
+            )
+            lamp.setToolTip(view.lost.get(kind) or names[kind] or f"There is no {kind}")
+        self.optics.setText(_describe(view))
+
+
+def _describe(view: View) -> str:
+    setup = view.reading.setup if view.reading else None
+    optics = setup.optics if setup else view.config.optics if view.config else None
+    if optics is None:
+        return ""
+    parts = ["Simulated bench"] if view.bench and view.bench.has_truth else []
+    parts.append(f"λ {optics.wavelength * 1e9:.5g} nm")
+    if optics.f_number or optics.na:
+        parts.append(f"f/{optics.f_number:.3g}" if optics.f_number else f"NA {optics.na:.3g}")
+    return "   ·   ".join([*parts, f"{optics.pixels_per_lambda_d:.2f} px per λ/D"])

@@ -1,0 +1,1 @@
+"""The threads that own the devices, the files and the service. Nothing here imports Qt."""

@@ -1,0 +1,65 @@
+"""The service as the window knows it: up or lost, and how much it has solved."""
+
+import threading
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from aosense.errors import ServiceError
+from aosense.estimation.estimator import Estimator
+from aosense.estimation.result import Result
+from aosense.service import Client
+
+_HEARTBEAT_S = 1.0
+_GONE = ("unavailable", "refused")
+
+
+class ServiceLink:
+    """A `Solver` for the loop. `lost` is why the service needs a reconnection, or ""."""
+
+    def __init__(self, client: Client) -> None:
+        self._client = client
+        self.up = False
+        self.lost = ""
+        self.solves = self._solves_at_heartbeat = 0
+        self.ending = threading.Event()
+
+    def estimate(
+        self,
+        estimator: Estimator,
+        frames: np.ndarray,
+        start: Any = None,
+        cancel: threading.Event | None = None,
+    ) -> Result:
+        try:
+            result = self._client.estimate(estimator, frames, start, cancel)
+        except ServiceError as error:
+            self._note(error)
+            raise
+        self.up, self.solves = True, self.solves + 1
+        return result
+
+    def reconnect(self, cancel: threading.Event | None = None) -> None:
+        self._client.reconnect()
+        self._ping(cancel or self.ending)
+
+    def heartbeat(self) -> float:
+        """Notice a service that dies while nothing is being solved. Returns the seconds to wait."""
+        if not self.lost and self.solves == self._solves_at_heartbeat:
+            with suppress(ServiceError):
+                self._ping(self.ending)
+        self._solves_at_heartbeat = self.solves
+        return _HEARTBEAT_S
+
+    def _ping(self, cancel: threading.Event) -> None:
+        try:
+            self._client.request({"op": "ping"}, cancel=cancel)
+        except ServiceError as error:
+            self._note(error)
+            raise
+        self.up, self.lost = True, ""
+
+    def _note(self, error: ServiceError) -> None:
+        if error.code in _GONE:
+            self.up, self.lost = False, str(error)

@@ -1,0 +1,162 @@
+"""What the operator can ask of a bench. Each function queues the work and returns at once."""
+
+import threading
+from collections.abc import Callable, Hashable
+from pathlib import Path
+
+import aosense_calibration as procedures
+from aosense.control.config import BenchConfig
+from aosense.control.loop import Loop
+from aosense.errors import DeviceError, InputError
+from aosense.io.archive import bench_folder
+from aosense.io.bench_file import load_bench
+from aosense_gui.engine.session import Session
+
+CALIBRATING = "Calibrating"
+
+
+def open_bench(session: Session, source: BenchConfig | Path | str) -> None:
+    """Open a bench, or its file."""
+
+    def prepare(loop: Loop) -> None:
+        for note in procedures.prepare(loop):
+            if note.startswith(("Flat:", "Calibration:")):
+                session.log(note)
+            else:
+                session.say(note, "warning")
+
+    def work(stop: threading.Event) -> None:
+        # A file that is refused leaves the present bench open.
+        config = source if isinstance(source, BenchConfig) else load_bench(source)
+        try:
+            session.close_devices()
+        except DeviceError as error:
+            session.report(error)
+        loop = session.open_devices(config)
+        session.log(f"Opened the bench {config.name}")
+        session.operate(loop, prepare)
+
+    session.submit(work, "Opening the bench")
+
+
+def close_bench(session: Session) -> None:
+    session.submit(lambda stop: session.close_devices(), "Closing the bench")
+
+
+def reconnect(session: Session) -> None:
+    def work(stop: threading.Event) -> None:
+        if session.service.lost:
+            session.service.reconnect(stop)
+        if session.loop is not None:
+            session.operate(session.loop, Loop.reconnect)
+        session.say("Connected again", "good")
+
+    if session.loop is None and session.config is not None:
+        open_bench(session, session.config)
+    if session.loop is not None or session.service.lost:
+        session.submit(work, "Reconnecting")
+
+
+def measure(session: Session) -> None:
+    session.request(session.measure, "Measuring")
+
+
+def align(session: Session, on: bool) -> None:
+    def begin(loop: Loop) -> None:
+        loop.open_loop()
+        session.begin_aligning()
+
+    if on:
+        session.request(begin, key="align")
+    else:
+        session.request(lambda loop: setattr(session, "aligning", False), key="align")
+
+
+def preview(session: Session, on: bool) -> None:
+    def work(loop: Loop) -> None:
+        session.previewed = (loop.preview(), session.reading) if on else None
+
+    session.request(work, key="preview")
+
+
+def move(
+    session: Session, work: Callable[[Loop], object], note: str = "", key: Hashable | None = None
+) -> None:
+    """Anything that changes the wavefront. `note` goes to the log once it is done."""
+
+    def moved(loop: Loop) -> None:
+        work(loop)
+        session.previewed = None
+        session.note_move()
+        if note:
+            session.log(note)
+
+    session.request(moved, key=key)
+
+
+def set_loop(session: Session, closed: bool) -> None:
+    def close(loop: Loop) -> None:
+        loop.close_loop()
+        session.aligning = False
+        session.log("Closed the loop")
+
+    if closed:
+        session.request(close, key="loop")
+    else:
+        move(session, Loop.open_loop, "Opened the loop", key="loop")
+
+
+def auto_exposure(session: Session) -> None:
+    def work(loop: Loop) -> None:
+        session.say(f"The exposure is {procedures.auto_exposure(loop) * 1e3:.4g} ms", "good")
+
+    session.request(work, "Finding the exposure")
+
+
+def find_spot(session: Session) -> None:
+    session.request(procedures.find_spot, "Finding the spot")
+
+
+def take_dark(session: Session) -> None:
+    def work(loop: Loop) -> None:
+        if (dark := procedures.take_dark(loop, _asker(session))) is not None:
+            bad = int(dark.bad_pixels.sum())
+            session.say(f"Took a dark: noise {dark.noise_counts:.2g} counts RMS, {bad} bad pixels", "good")
+
+    session.request(work, "Taking a dark")
+
+
+def calibrate(session: Session, quick: bool) -> None:
+    def progress(text: str, share: float) -> None:
+        session.progress = (text, share)
+
+    def work(loop: Loop) -> None:
+        session.aligning = False
+        calibration = procedures.calibrate(loop, progress, _asker(session), quick)
+        quality = "" if calibration.quality is None else f", with a quality of {calibration.quality:.0%}"
+        for warning in calibration.warnings:
+            session.log(warning, "warning")
+        if calibration.warnings:
+            session.say(f"Calibrated{quality}. {calibration.warnings[0]}", "warning")
+        else:
+            session.log(f"Calibrated{quality}", "good")
+        if (folder := bench_folder(loop.config)) is not None:
+            session.in_background(lambda: session.log(f"Saved {procedures.store(calibration, folder)}"))
+
+    session.request(work, CALIBRATING)
+
+
+def _asker(session: Session) -> Callable[[str], bool]:
+    # Only the request to block the beam can be declined: the dark is then left out.
+    return lambda text: session.ask(text, can_skip=text.startswith("Block"))
+
+
+def simulate(session: Session, change: Callable[..., object], note: str) -> None:
+    """Call `change` with the simulator's `Truth`."""
+
+    def work(loop: Loop) -> None:
+        if loop.bench.devices.truth is None:
+            raise InputError("this bench is not simulated")
+        change(loop.bench.devices.truth)
+
+    move(session, work, note)

@@ -1,0 +1,79 @@
+"""The one line under the toolbar: what is wrong, what is running, or what to do next."""
+
+import time
+from typing import NamedTuple
+
+from aosense_gui import rules
+from aosense_gui.engine.session import sentence
+from aosense_gui.engine.view import Level, View
+
+_NEWS_LASTS_S = 8.0
+
+
+class Advice(NamedTuple):
+    """invite: the command to light up. button: the command to offer in the line. progress: -1 if unknown."""
+
+    text: str
+    level: Level = "info"
+    invite: str = ""
+    button: str = ""
+    progress: float | None = None
+
+
+def advise(view: View) -> Advice:
+    if view.question is not None:
+        return Advice(f"Waiting for you: {view.question.text}", "warning")
+    if view.task:
+        step, share = view.progress or ("", -1.0)
+        return Advice(f"{view.task}{': ' * bool(step)}{step}…", progress=share)
+    if view.lost:
+        kind, why = next(iter(view.lost.items()))
+        headline = "The bench did not open." if kind == "bench" else f"Lost the {kind}."
+        return Advice(f"{headline} {sentence(why)}", "error", button="reconnect")
+    if (message := view.message) is not None:
+        # A problem stays until the operator acts.
+        if message.level in ("warning", "error"):
+            return Advice(message.text, message.level, button="dismiss")
+        if time.time() - message.time < _NEWS_LASTS_S:
+            return Advice(message.text, message.level)
+    return _next_step(view)
+
+
+def _next_step(view: View) -> Advice:
+    state, reading = view.loop, view.reading
+    if reading is not None and reading.file:
+        return Advice(f"Showing the saved stack {reading.file}.")
+    if state is None:
+        return Advice("" if view.settled is None else "Open a bench, or drop a saved stack on this window.")
+    if view.closed:
+        if reading is not None and not reading.ok:
+            return Advice(
+                "The loop is closed, but holds the mirror: the estimate cannot be trusted.", "warning"
+            )
+        return Advice("The loop is closed. Stop, or Esc, opens it and holds the mirror's shape.", "good")
+    if view.aligning:
+        return Advice("Alignment mode: measuring continuously. No correction goes to the mirror.")
+    if state.command is not None and state.calibration is None:
+        also = "" if state.cannot_measure else " Measure and Align work already."
+        return Advice(f"Calibrate the mirror before correcting.{also}", invite="calibrate")
+    if state.cannot_measure:
+        return Advice(sentence(state.cannot_measure), "warning")
+    if view.preview is not None:
+        return Advice(
+            f"Preview: this correction should bring the Strehl ratio to {view.preview.strehl:.3f}. "
+            "Nothing has been sent.",
+            invite="apply",
+        )
+    if reading is None:
+        return Advice("Ready. Press Measure to see the wavefront.", invite="measure")
+    if not reading.ok:
+        return Advice(
+            "This estimate cannot be trusted: see why under the RMS, then measure again.", invite="measure"
+        )
+    if state.command is None:
+        return Advice("Measure again, or press Align to measure continuously.")
+    if state.channels is not None and state.channels["correction"].any():
+        return Advice("A correction is on the mirror. Press Close loop to keep correcting.", invite="loop")
+    if rules.cannot_apply(view):
+        return Advice("Press Measure to see the wavefront as it is now.", invite="measure")
+    return Advice("Press Apply correction to flatten this wavefront, or Preview it first.", invite="apply")

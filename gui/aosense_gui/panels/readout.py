@@ -1,0 +1,106 @@
+"""Strehl and RMS in figures that grow with the dock, and the estimate's status in words."""
+
+from PySide6.QtCore import QRectF, Qt
+from PySide6.QtGui import QPainter
+from PySide6.QtWidgets import QSizePolicy
+
+from aosense_gui import theme
+from aosense_gui.engine.view import View
+from aosense_gui.panels.base import Panel
+from aosense_gui.widgets.canvas import LEFT, RIGHT, Canvas, write
+from aosense_gui.widgets.inputs import label, restyle
+from aosense_gui.wording import unit_of, verdict
+
+
+class Figure(Canvas):
+    """One large number, under its name and a remark."""
+
+    def __init__(self, name: str, tip: str) -> None:
+        super().__init__()
+        self.name, self.number, self.unit, self.remark, self.colour = name, "–", "", "", theme.FAINT
+        self.setMinimumSize(200, 56)
+        self.setToolTip(tip)
+
+    def display(self, number: str, unit: str, remark: str, colour: str) -> None:
+        self.number, self.unit, self.remark, self.colour = number, unit, remark, colour
+        self.update()
+
+    def draw(self, painter: QPainter, area: QRectF) -> None:
+        head = QRectF(0, 0, area.width(), 16)
+        painter.setFont(theme.font(8, bold=True))
+        write(painter, head, self.name, align=LEFT)
+        painter.setFont(theme.font(8))
+        write(painter, head, self.remark, theme.SECOND, RIGHT)
+        digits = theme.font(bold=True)
+        size = max(
+            12, int(min(1.1 * (area.height() - 20), area.width() / (0.72 * max(len(self.number), 5) + 0.7)))
+        )
+        digits.setPixelSize(size)
+        painter.setFont(digits)
+        metrics = painter.fontMetrics()
+        width, baseline = (
+            metrics.horizontalAdvance(self.number),
+            int(area.height() + 14 + metrics.capHeight()) // 2,
+        )
+        painter.setPen(self.colour)
+        painter.drawText(0, baseline, self.number)
+        digits.setPixelSize(max(10, size // 4))
+        digits.setBold(False)
+        painter.setFont(digits)
+        painter.setPen(theme.MUTED)
+        painter.drawText(width + size // 10, baseline, self.unit)
+
+
+class ReadoutPanel(Panel):
+    title = "Wavefront"
+    place = "readout"
+    period_s = 0.2
+
+    def build(self) -> None:
+        self.strehl = Figure(
+            "STREHL", "The peak of the spot over that of a perfect one, without tip and tilt"
+        )
+        self.rms = Figure("RMS", "Optical path difference over the pupil, without piston, tip and tilt")
+        self.headline, self.detail = label(), label(role="note", wrap=True)
+        self.headline.setFont(theme.font(bold=True))
+        self.detail.setAlignment(Qt.AlignmentFlag.AlignTop)
+        self.detail.setFixedHeight(3 * self.detail.fontMetrics().lineSpacing())
+        for widget in (self.strehl, self.rms, self.headline, self.detail):
+            self.column.addWidget(widget)
+        for text in (self.headline, self.detail):
+            text.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+        self.column.setSpacing(2)
+
+    def watched(self, view: View) -> tuple[object, ...]:
+        return view.reading, view.preview, view.unit, view.outdated
+
+    def refresh(self, view: View) -> None:
+        reading, result, unit = view.reading, view.result, unit_of(view)
+        level, headline, sentences = verdict(reading)
+        if view.outdated:
+            level, headline, sentences = (
+                "info",
+                "The mirror has moved since",
+                ["Measure again to see its effect."],
+            )
+        if reading is None or result is None:
+            self.strehl.display("–", "", "", theme.FAINT)
+            self.rms.display("–", "", "", theme.FAINT)
+        else:
+            colour = theme.FAINT if view.outdated else theme.TEXT if reading.ok else theme.WARNING
+            remarks = (f"simulator: {reading.truth.strehl:.3f}" if reading.truth else "", "")
+            if view.preview is not None:
+                remarks = (
+                    f"predicted: {view.preview.strehl:.3f}",
+                    f"predicted: {unit.text(view.preview.rms_nm)}",
+                )
+            self.strehl.display(f"{result.strehl:.3f}", "", remarks[0], colour)
+            self.rms.display(unit.number(result.rms_nm), unit.name, remarks[1], colour)
+            sentences = sentences or [
+                f"Residual {100 * result.residual:.1f} %. "
+                f"Solved by {result.method} in {1e3 * result.seconds:.0f} ms."
+            ]
+        self.headline.setText(headline)
+        restyle(self.headline, "level", level)
+        self.detail.setText(" ".join(sentences))
+        self.detail.setToolTip("\n".join(sentences))

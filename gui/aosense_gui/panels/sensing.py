@@ -1,0 +1,138 @@
+"""The exposure, the dark, the planes, the method and the number of modes."""
+
+from typing import Any
+
+from PySide6.QtWidgets import QAbstractSpinBox, QLineEdit, QWidget
+
+from aosense.control.config import Planes
+from aosense.errors import InputError
+from aosense.estimation.setup import MAX_NOLL, METHODS
+from aosense.units import format_length, parse_lengths
+from aosense_gui.engine import stacks
+from aosense_gui.engine.view import View
+from aosense_gui.panels.base import Panel, is_free
+from aosense_gui.widgets.inputs import Choice, Number, action_button, form, label, row
+
+
+class SensingPanel(Panel):
+    title = "Setup"
+    place = "controls"
+    scrolls = True
+
+    def build(self) -> None:
+        self.exposure = Number(0.001, 60_000, 1, 3, "ms", "The exposure of each frame", self._set_exposure)
+        self.exposure.setStepType(QAbstractSpinBox.StepType.AdaptiveDecimalStepType)
+        self.dark = label(role="note")
+        self.kind = Choice(
+            {"defocus": "defocus (Z4 RMS)", "z": "stage travel z"},
+            "Give the planes as the Z4 added to each, or as stage positions",
+            self._restate_planes,
+        )
+        self.planes = QLineEdit()
+        self.planes.setToolTip("Each plane with its unit, as in -150nm, 0nm, 150nm. Enter takes them")
+        self.planes.editingFinished.connect(self._planes_typed)
+        self.source = Choice(
+            {"stage": "the stage", "mirror": "the mirror"}, "What makes the planes", self._set_planes
+        )
+        self.method = Choice(
+            {name: name for name in METHODS},
+            "auto is the best combination. The others run one published algorithm alone",
+            lambda method: self._set_fit(method=method),
+        )
+        self.modes = Number(
+            4,
+            MAX_NOLL,
+            1,
+            0,
+            "",
+            "The last Zernike to fit, by Noll index",
+            lambda noll: self._set_fit(max_noll=int(noll)),
+        )
+        self.modes.setPrefix("up to Z")
+        self._form = layout = form()
+        layout.addRow(label("CAMERA", "heading"))
+        layout.addRow("Exposure", row(self.exposure, action_button(self.commands["auto_exposure"])))
+        layout.addRow("Dark", row(self.dark, None, action_button(self.commands["dark"])))
+        layout.addRow(label("PLANES", "heading"))
+        layout.addRow("Given as", self.kind)
+        layout.addRow("Positions", self.planes)
+        layout.addRow("Made by", self.source)
+        self._bench_rows = layout.rowCount()
+        layout.addRow(label("ESTIMATOR", "heading"))
+        layout.addRow("Method", self.method)
+        layout.addRow("Modes", self.modes)
+        self.column.addLayout(layout)
+        self.column.addStretch()
+        self._view: View | None = None
+
+    def watched(self, view: View) -> tuple[object, ...]:
+        state = view.loop
+        of_bench = (state.exposure_s, state.has_dark, state.planes) if state else (view.reading,)
+        return view.settled, view.task, view.config, view.lost, *of_bench
+
+    def refresh(self, view: View) -> None:
+        self._view, state = view, view.loop
+        for line in range(self._bench_rows):
+            self._form.setRowVisible(line, view.config is not None)
+        saved = view.reading.setup if view.reading and not state else None
+        controls: dict[QWidget, bool] = {
+            self.exposure: is_free(view) and "camera" not in view.lost,
+            self.kind: is_free(view),
+            self.planes: is_free(view),
+            self.source: is_free(view) and bool(view.config and view.config.stage and view.config.mirror),
+            self.method: not view.task and bool(state or saved),
+            self.modes: not view.task and bool(state or saved),
+        }
+        for control, usable in controls.items():
+            control.setEnabled(usable)
+        if state is not None:
+            self.dark.setText("in use" if state.has_dark else "none")
+        if view.awaiting_echo:
+            return
+        if state is not None:
+            self.exposure.display(1e3 * state.exposure_s)
+        if fit := state or saved:
+            self.method.display(fit.method)
+            self.modes.display(fit.max_noll)
+        if state is not None and not self.planes.isModified():
+            self.kind.display("defocus" if state.planes.z is None else "z")
+            self.source.display(state.planes.source)
+            self._restate_planes(self.kind.value)
+
+    def _set_exposure(self, milliseconds: float) -> None:
+        self.session.request(lambda loop: loop.set_exposure(milliseconds / 1e3), key="exposure")
+
+    def _restate_planes(self, kind: str) -> None:
+        """The same planes, in the other measure."""
+        if self._view and self._view.loop and self._view.config:
+            planes, optics = self._view.loop.planes, self._view.config.optics
+            try:
+                positions = planes.defocus_m(optics) if kind == "defocus" else planes.z_m(optics)
+            except InputError as error:
+                self.session.report(error)
+                self.kind.display("defocus")
+            else:
+                self.planes.setText(", ".join(format_length(float(f"{at:.4g}") + 0.0) for at in positions))
+                self.planes.setCursorPosition(0)
+
+    def _planes_typed(self) -> None:
+        if self.planes.isModified():
+            self._set_planes(self.source.value)
+
+    def _set_planes(self, source: str) -> None:
+        text, kind = self.planes.text(), self.kind.value
+        self.planes.setModified(False)
+
+        def planes() -> Planes:
+            positions = parse_lengths(text, "the plane")
+            return (
+                Planes(positions, source=source) if kind == "defocus" else Planes(z=positions, source=source)
+            )
+
+        self.session.request(lambda loop: loop.set_sensing(planes=planes()), key="planes")
+
+    def _set_fit(self, **changes: Any) -> None:
+        if self._view and self._view.loop:
+            self.session.request(lambda loop: loop.set_sensing(**changes), key=tuple(changes))
+        else:
+            stacks.solve_again(self.session, **changes)

@@ -1,0 +1,104 @@
+"""Why a command cannot be used now, as a phrase for its tooltip, or "" if it can."""
+
+from aosense_gui.engine.view import View
+
+
+def never(view: View) -> str:
+    return ""
+
+
+def busy(view: View) -> str:
+    return f"{view.task[0].lower()}{view.task[1:]} comes first, or Stop" if view.task else ""
+
+
+def _lost(view: View, *kinds: str) -> str:
+    return next((f"the {kind} is not connected" for kind in kinds if kind in view.lost), "")
+
+
+def no_bench(view: View) -> str:
+    return busy(view) or ("no bench is open" if view.loop is None else "")
+
+
+def loop_closed(view: View) -> str:
+    return busy(view) or ("open the loop first" if view.closed else "")
+
+
+def no_camera(view: View) -> str:
+    """For work that would blind a closed loop."""
+    return no_bench(view) or _lost(view, "camera") or loop_closed(view)
+
+
+def no_mirror(view: View) -> str:
+    missing = view.bench is not None and view.bench.positions is None
+    return no_bench(view) or ("the bench has no mirror" if missing else "") or _lost(view, "mirror")
+
+
+def _cannot_sense(view: View) -> str:
+    lost = _lost(view, "camera", "mirror", "stage", "service")
+    return no_bench(view) or lost or (view.loop.cannot_measure if view.loop else "")
+
+
+def _measuring_already(view: View) -> str:
+    return loop_closed(view) or ("alignment mode is on" if view.aligning else "")
+
+
+def cannot_measure(view: View) -> str:
+    return _cannot_sense(view) or _measuring_already(view)
+
+
+def cannot_align(view: View) -> str:
+    return _cannot_sense(view) or loop_closed(view)
+
+
+def cannot_close(view: View) -> str:
+    return "" if view.closed else _cannot_sense(view) or (view.loop.cannot_correct if view.loop else "")
+
+
+def cannot_apply(view: View) -> str:
+    if reason := _measuring_already(view) or cannot_close(view):
+        return reason
+    if view.reading is None or view.reading.file or view.outdated:
+        return "measure first"
+    if not view.reading.ok:
+        return "the estimate cannot be trusted"
+    return "" if view.loop and view.loop.can_apply else "measure first"
+
+
+def cannot_undo(view: View) -> str:
+    return no_mirror(view) or ("" if view.loop and view.loop.can_undo else "there is nothing to undo")
+
+
+def no_best(view: View) -> str:
+    return no_mirror(view) or ("" if view.loop and view.loop.best else "no estimate has been ok yet")
+
+
+def cannot_calibrate(view: View) -> str:
+    return no_mirror(view) or _lost(view, "camera", "stage", "service") or loop_closed(view)
+
+
+def no_calibration(view: View) -> str:
+    return "" if view.calibration else "there is no calibration yet"
+
+
+def cannot_solve_file(view: View) -> str:
+    return loop_closed(view) or _lost(view, "service")
+
+
+def no_stack(view: View) -> str:
+    return "" if view.reading and view.reading.frames is not None else "there is no measurement yet"
+
+
+def no_result(view: View) -> str:
+    return "" if view.result else "there is no wavefront yet"
+
+
+def no_truth(view: View) -> str:
+    return "" if view.bench and view.bench.has_truth else "only a simulated bench knows the truth"
+
+
+def nothing_lost(view: View) -> str:
+    return busy(view) or ("" if view.lost else "everything is connected")
+
+
+def no_config(view: View) -> str:
+    return "" if view.config else "no bench is open"

@@ -1,0 +1,71 @@
+"""Numbers with their units, and states in plain words."""
+
+from math import ceil, floor, isfinite, log10
+from typing import NamedTuple
+
+from aosense_gui.engine.view import Level, Reading, View
+
+_STATUSES = {
+    "ok": "Good estimate",
+    "poor_fit": "The model does not fit the frames",
+    "ambiguous": "More than one wavefront fits",
+    "no_diversity": "The planes are too alike",
+    "single_plane": "One plane is not enough",
+    "wrong_sampling": "The image scale is not as given",
+    "truncated": "The light runs off the frame",
+    "saturated": "The camera is saturated",
+    "low_light": "There is too little light",
+    "second_source": "There is a second source",
+}
+
+
+class Unit(NamedTuple):
+    """The unit that wavefronts are shown in."""
+
+    name: str
+    per_nm: float
+
+    def number(self, nm: float, signed: bool = False) -> str:
+        decimals = 1 if self.name == "nm" else 3
+        return (
+            minus(f"{round(nm * self.per_nm, decimals) + 0.0:{'+' * signed}.{decimals}f}")
+            if isfinite(nm)
+            else "–"
+        )
+
+    def text(self, nm: float, signed: bool = False) -> str:
+        return f"{self.number(nm, signed)} {self.name}"
+
+
+def unit_of(view: View) -> Unit:
+    wavelength_m = (
+        view.result.wavelength_m if view.result else view.config.optics.wavelength if view.config else 0
+    )
+    return Unit("waves", 1e-9 / wavelength_m) if view.unit == "waves" and wavelength_m else Unit("nm", 1.0)
+
+
+def minus(text: str) -> str:
+    return text.replace("-", "−")
+
+
+def round_reach(largest: float, present: float = 0.0) -> float:
+    """The end of a scale: 1, 2 or 5 of a power of ten. It stays at `present` while that suits."""
+    if not (isfinite(largest) and largest > 0):
+        return present or 1.0
+    if present / 4 < largest <= present:
+        return present
+    power = 10.0 ** floor(log10(largest))
+    return power * next(step for step in (1, 2, 5, 10) if step >= ceil(largest / power - 1e-9))
+
+
+def verdict(reading: Reading | None) -> tuple[Level, str, list[str]]:
+    """A level, a headline, and sentences that say more."""
+    if reading is None:
+        return "info", "No measurement yet", []
+    if reading.result is None:
+        return "error", "The frames could not be used", [reading.note[:1].upper() + reading.note[1:]]
+    status, warnings = reading.result.status, list(reading.result.warnings)
+    headline = _STATUSES.get(status, status.replace("_", " ").capitalize())
+    if status == "ok":
+        return ("good", headline, warnings)
+    return "warning", headline, ["Do not trust this wavefront.", *warnings]
