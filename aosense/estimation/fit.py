@@ -56,6 +56,18 @@ class Fit:
         """Where the wavefront's modes sit in `vector`, from Z2 upwards."""
         return [where for name, where in self.terms.where.items() if name == "wavefront" or "modes" in name]
 
+    @property
+    def source_px(self) -> float:
+        """The source's diameter, given or fitted."""
+        geometry = self.model.geometry
+        extra = float(self.values["source_size"][0]) if "source_size" in self.values else 0.0
+        return max(geometry.source_px**2 + extra * geometry.sampling**2, 0.0) ** 0.5
+
+    @property
+    def source_resolved(self) -> bool:
+        """Such a source hides the finest detail that the optics pass, which is what tells the sampling."""
+        return self.source_px > self.model.geometry.sampling
+
     @cached_property
     def rays_lost(self) -> float:
         """The share of the light whose rays land outside the window, in the three planes that lose least.

@@ -68,9 +68,13 @@ class PupilGrid:
             (phase.take(cells, 1) - phase.take(cells + step, 1)) * scale for cells, step in self._lit_pairs
         ]
 
-    def ray_reach(self, phase: np.ndarray) -> float:
-        """How far along either axis the steepest ray lands, in wavelength/D."""
-        return max(float(np.abs(landing).max(initial=0)) for landing in self.ray_landings(phase))
+    def ray_reach(self, phase: np.ndarray, but_for: float = 0.0) -> float:
+        """How far along either axis the rays land, in wavelength/D, but for this share of them."""
+        landings = np.abs(np.concatenate(self.ray_landings(phase), axis=None))
+        if not landings.size:
+            return 0.0
+        last = landings.size - 1 - int(min(but_for, 1) * landings.size / 2)
+        return float(np.partition(landings, last)[last])
 
 
 def _stage_shape(setup: Setup, radius: np.ndarray) -> np.ndarray:

@@ -14,7 +14,8 @@ from aosense.estimation.search import Solution
 
 # Radians RMS over Z4 to Z37. The promise is that nothing 0.3 rad off (30 nm at 635 nm) is "ok".
 MOST_ERROR_RAD = 0.12
-_MOST_UNEXPLAINED_RAD = 0.22
+_MOST_WIDENED_RAD = 0.23
+_MOST_UNEXPLAINED_RAD = 0.16
 _MOST_UNEXPLAINED_IF_SPILLING_RAD = 0.025
 _LEAST_DIVERSITY_RAD = 0.03
 
@@ -83,7 +84,7 @@ def _doubt(solution: Solution) -> _Finding | None:
         return _Finding("ambiguous", True, f"{sentence}: use more defocus, more planes or more light.")
     if not solution.confirmed:
         return _Finding("ambiguous", True, "Separate starts did not agree on one wavefront.")
-    if not error_rad < MOST_ERROR_RAD:
+    if not (fit.noise_rad < MOST_ERROR_RAD and error_rad < _MOST_WIDENED_RAD):
         sentence = f"The wavefront is uncertain by {error_rad * nm_per_rad:.0f} nm RMS."
         return _Finding("poor_fit" if fit.noise_rad < MOST_ERROR_RAD else "ambiguous", True, sentence)
     return None

@@ -153,15 +153,19 @@ def _calibrated(
 
 
 def _clipped(raw: np.ndarray, valid: np.ndarray, saturation: float | None) -> np.ndarray:
-    """Pixels at the saturation level. Noise makes ties rare, so a repeated highest value is one too."""
+    """Pixels at the saturation level. Shot noise makes ties rare, so a repeated highest value is one too."""
     highest = raw.max(axis=0) if len(raw) > 1 else raw[0]
-    top = highest.max() if valid.all() else highest[valid].max()
-    if saturation is not None and top >= saturation:
+    if not valid.all():
+        highest = np.where(valid, highest, highest[valid].min())
+    tops = highest.max(axis=(1, 2), keepdims=True)
+    if saturation is not None and tops.max() >= saturation:
         return highest >= saturation
-    at_top = highest == top
-    # A few photons a pixel do tie.
-    tied = np.count_nonzero(at_top) > 1 and (raw.dtype.kind == "f" or top > 60)
-    return at_top if tied else np.zeros_like(at_top)
+    at_top = highest == tops
+    counts, tops = np.count_nonzero(at_top, axis=(1, 2)), tops.ravel()
+    tied = (counts > 1) | ((tops == tops.max()) & (np.count_nonzero(tops == tops.max()) > 1))
+    if raw.dtype.kind != "f" or np.all(tops == np.round(tops)):
+        tied &= tops - highest.min(axis=(1, 2)).astype(float) > 60  # a few counts do tie
+    return at_top & (tied & (counts < at_top[0].size))[:, None, None]
 
 
 def _filled(frames: np.ndarray, holes: np.ndarray) -> np.ndarray:

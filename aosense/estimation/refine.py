@@ -41,7 +41,7 @@ def refit(
 
 def tidy(fit: Fit) -> Fit:
     """Mend what `prepare` had to guess, and the grid, now that there is a model to compare with."""
-    for _ in range(3):
+    for _ in range(4):
         observation, start = fit.observation, fit.values
         used = observation.usable & ~_outliers(fit)
         changed = np.count_nonzero(used != observation.used)
@@ -60,7 +60,7 @@ def tidy(fit: Fit) -> Fit:
         fit = refit(
             fit, observation, start=start, samples=samples, covariance=fit.covariance if settled else None
         )
-        if settled and not fit.explained:
+        if settled and samples >= _samples_needed(fit):
             break
     return fit
 
@@ -84,6 +84,13 @@ def _outliers(fit: Fit) -> np.ndarray:
     step = max(reach // 2, 1)
     around = sliding_window_view(padded, (2 * reach + 1,) * 2, axis=(1, 2))[..., ::step, ::step][suspects]
     outliers[suspects] = distance[suspects] > 8 * np.median(around, axis=(1, 2))
+
+    # A flat top well below the model's peak is saturation that a flat field or noise has disguised.
+    tops = np.where(outliers, 0, observation.filled).max(axis=(1, 2), keepdims=True)
+    on_top = (np.abs(observation.signal - tops) < 0.04 * tops) & (fit.residuals < -_OUTLIER_SIGMA)
+    for plane in np.flatnonzero(on_top.sum(axis=(1, 2)) > 1):
+        if fit.rendered.frames[plane].max() > 1.15 * tops[plane]:
+            outliers[plane] |= on_top[plane]
     return outliers
 
 
@@ -105,9 +112,10 @@ def _samples_needed(fit: Fit) -> int:
     geometry, grid = fit.model.geometry, fit.model.grid
     if fit.excess == 0 and fit.chi_square < 1.1:
         return grid.samples
-    steepest = grid.ray_reach(fit.rendered.phase)
+    # Rays that carry much less light than is unexplained anyway do not matter.
+    steepest = grid.ray_reach(fit.rendered.phase, but_for=0.3 * fit.unexplained_rad**2)
     reach = fit.observation.window.reach_px / geometry.sampling
-    wanted = geometry.samples_for(reach + min(1.3 * steepest, 3 * reach + 20) + 18, 1)
+    wanted = geometry.samples_for(reach + min(1.25 * steepest, 200) + 14, 1)
     return min(wanted, LIMITS["pupil_samples"])
 
 
@@ -121,6 +129,8 @@ def extend(fit: Fit) -> Fit:
         if not wanted:
             break
         fit = tidy(refit(fit, names=(*fit.terms.names, *wanted)))
+    if fit.source_resolved and not fit.explained and "sampling" in set(fit.terms.names) - set(asked):
+        fit = tidy(refit(fit, names=set(fit.terms.names) - {"sampling"}))
     needed = [name for name in fit.terms.names if name in asked or _significant(fit, name)]
     catalogue = catalogue_of(fit.model.geometry)
     for name in reversed(fit.terms.names):
@@ -153,6 +163,8 @@ def _wanted_terms(fit: Fit) -> list[str]:
         and term.needs in (*fit.terms.names, None)
         and term.slots.stop * geometry.planes * samples**2 < _MOST_JACOBIAN_CELLS
     ]
+    if fit.source_resolved and "sampling" in offered:
+        offered.remove("sampling")
     terms = terms_for(geometry, (*fit.terms.names, *offered))
     samples = geometry.samples_for(samples, terms.layout.phase.stop)
     precision, vector = terms.precision * fit.dispersion, terms.pack(fit.values)
@@ -177,6 +189,8 @@ def _wanted_terms(fit: Fit) -> list[str]:
             break
         wanted.append(best)
         offered.remove(best)
+        if best == "source_size" and "sampling" in offered:  # wait to see how large the source is
+            offered.remove("sampling")
     return wanted
 
 

@@ -45,7 +45,8 @@ def _flattener(grid: PupilGrid) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return planes, np.linalg.solve(weighted @ planes.T, weighted), on_disc & (grid.aperture > 0.02)
 
 
-def _fitted(geometry: Geometry, values: Values, z4_rad: float) -> dict[str, Any]:
+def _fitted(fit: Fit, z4_rad: float) -> dict[str, Any]:
+    geometry, values = fit.model.geometry, fit.values
     optics, fitted = geometry.setup.optics, dict[str, Any]()
     scale = 1 + float(values["defocus_scale"][0]) if "defocus_scale" in values else 1.0
     if "sampling" in values:
@@ -56,12 +57,9 @@ def _fitted(geometry: Geometry, values: Values, z4_rad: float) -> dict[str, Any]
         if optics.na is not None:
             fitted["na"] = optics.na / stretch
     if "source_size" in values:
-        size_px = float(
-            np.sqrt(max(geometry.source_px**2 + values["source_size"][0] * geometry.sampling**2, 0))
-        )
-        fitted["source_size_px"] = size_px
+        fitted["source_size_px"] = fit.source_px
         if optics.pixel_size is not None:
-            fitted["source_size_m"] = size_px * optics.pixel_size
+            fitted["source_size_m"] = fit.source_px * optics.pixel_size
     if "defocus_scale" in values:
         fitted["defocus_scale"] = scale
     if "defocus_shape" in values:
@@ -99,7 +97,7 @@ def report(
     to_counts = np.float32(observation.flux_e / observation.gain)
     measured = observation.signal - (fit.rendered.frames - fit.rendered.spots)
     kept, misfit = measured * observation.used, (observation.signal - fit.rendered.frames) * observation.used
-    fitted = _fitted(geometry, fit.values, float(coefficients[2]))
+    fitted = _fitted(fit, float(coefficients[2]))
     if getattr(setup.detector, "gain", None) is None:
         fitted["gain"] = float(observation.gain)
     fitted["photons"] = fit.photons / geometry.planes

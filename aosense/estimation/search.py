@@ -77,7 +77,7 @@ def search(geometry: Geometry, observation: Observation, followed: Fit | None = 
     best, rival_rad = _against_rivals(extended, valleys.rivals())
     solution = Solution(best, best.explained or valleys.agreed(), rival_rad)
     if best.unexplained_rad > 0.04:
-        solution = replace(solution, better_sampling=better_sampling(best, valleys.least_guess_misfit))
+        solution = replace(solution, better_sampling=better_sampling(best, quick.misfit))
     return solution
 
 
@@ -156,7 +156,7 @@ class _Valleys:
                 return
             start = shaken(flat, rng, rng.uniform(0.5, 2.5), 2) if attempt else flat
             self._fresh.append(self.add(patient_guess(geometry, observation, start)))
-            spilling = self.best.rays_lost > 0.005
+            spilling = self.best.rays_lost > 0.03
             if spilling and not self._certain and self.best.unexplained_rad < 0.25:
                 # Where rays leave the window, the rim can settle a whole wave out. Shake it loose.
                 start = shaken(self.best.values, rng, rng.uniform(0.3, 1.0), 0)

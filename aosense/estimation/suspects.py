@@ -6,7 +6,7 @@ import numpy as np
 from scipy import fft
 
 from aosense.errors import InputError
-from aosense.estimation.capture import flat_start, patient_guess
+from aosense.estimation.capture import flat_start, quick_guess
 from aosense.estimation.fit import Fit, polish
 from aosense.estimation.geometry import Geometry
 from aosense.estimation.refine import extend, refit, tidy
@@ -25,13 +25,14 @@ def better_sampling(fit: Fit, guess_misfit: float) -> float | None:
             other = _rescaled(geometry.setup, factor)
         except InputError:
             continue
-        trials.append((patient_guess(other, observation, flat_start(other, observation)), other))
+        trials.append((quick_guess(other, observation), other))
     guess, other = min(trials, key=lambda trial: trial[0].misfit)
-    if guess.misfit > 0.9 * guess_misfit:
+    if guess.misfit > 0.8 * guess_misfit:
         return None
     trial = extend(tidy(polish(other, observation, ("sampling",), guess.values, dispersion=fit.dispersion)))
     sampling = other.sampling * float(np.exp(trial.values["sampling"][0]))
-    return sampling if trial.unexplained_rad < 0.5 * fit.unexplained_rad else None
+    decisive = trial.unexplained_rad < (0.015 if trial.source_resolved else 0.5 * fit.unexplained_rad)
+    return sampling if decisive else None
 
 
 def _rescaled(setup: Setup, factor: float) -> Geometry:
