@@ -173,6 +173,9 @@ def information_of(
 ) -> np.ndarray:
     """The Fisher matrix, from one pixel per wavelength/D: within 5 % in the error bars, at a fifth of the cost."""
     stride = max(int(geometry.sampling + 0.1), 1)
+    samples = geometry.samples_for(
+        min(samples - 24, grid_samples(geometry, observation, 34)), terms.layout.phase.stop
+    )
     scale = observation.flux_e * stride**2
     if stride == 1 or geometry.source_px or terms.reshapes_image:
         model = model_of(geometry, observation, terms, samples, stride)
@@ -218,14 +221,13 @@ def polish(
     terms = terms_for(geometry, names)
     modes = terms.layout.phase.stop
     samples = max(samples or 0, grid_samples(geometry, observation, 26, modes))
-    sketch_samples = geometry.samples_for(samples - 24, modes)
     model = model_of(geometry, observation, terms, samples)
     precision = terms.precision * dispersion
     objective = Objective(model, terms, Likelihood(observation), precision)
     vector = terms.pack(start)
 
     def covariance_here(frames: np.ndarray) -> np.ndarray:
-        information = information_of(geometry, observation, terms, vector, frames, sketch_samples)
+        information = information_of(geometry, observation, terms, vector, frames, samples)
         return inverse_of(information + np.diag(precision))
 
     for _ in range(rounds):

@@ -11,6 +11,7 @@ import numpy as np
 
 from aosense.estimation.fit import Fit
 from aosense.estimation.search import Solution
+from aosense.estimation.suspects import BRIGHT_SECOND_SOURCE
 
 # Radians RMS over Z4 to Z37. The promise is that nothing 0.3 rad off (30 nm at 635 nm) is "ok".
 MOST_ERROR_RAD = 0.12
@@ -155,7 +156,7 @@ def _second_source(solution: Solution) -> _Finding | None:
     brightness = min(brightness, 1 / max(brightness, 1e-9))
     away_px = np.hypot(*place) * solution.fit.model.geometry.sampling
     sentence = f"A second source, {brightness:.0%} as bright, lies {away_px:.0f} pixels from the first."
-    return _Finding("second_source", bool(brightness > 0.08), sentence)
+    return _Finding("second_source", bool(brightness > BRIGHT_SECOND_SOURCE), sentence)
 
 
 def _edge(solution: Solution) -> _Finding | None:

@@ -53,7 +53,7 @@ def tidy(fit: Fit) -> Fit:
         if rescaled:
             observation, start = _remeasured(fit, observation)
             ratios = observation.gain / fit.observation.gain, observation.floor / fit.observation.floor
-            rescaled = abs(np.log(ratios[0])) > 0.1 or abs(np.log(ratios[1])) > 0.2
+            rescaled = abs(np.log(ratios[0])) > 0.15 or abs(np.log(ratios[1])) > 0.25
         settled = changed <= 2e-3 * used.size and not rescaled
         if settled and not changed and samples <= fit.model.grid.samples:
             break
@@ -185,7 +185,7 @@ def _wanted_terms(fit: Fit) -> list[str]:
         gains = {n: gain_of((*present, n)) - so_far - _chance_gain(sizes[n], fit.dispersion) for n in offered}
         # Of two terms that explain about as much, the smaller is the likelier cause.
         best = max(offered, key=lambda name: gains[name] / sizes[name] ** 0.1)
-        if gains[best] < (0.15 if wanted else 0.04) * fit.excess:
+        if gains[best] < (0.15 if wanted else 0.1) * fit.excess:
             break
         wanted.append(best)
         offered.remove(best)

@@ -56,14 +56,18 @@ def search(geometry: Geometry, observation: Observation, followed: Fit | None = 
     """`followed` is a fit that tracking reached, but could not vouch for."""
     quick = quick_guess(geometry, observation)
     fit = first_fit(geometry, observation, quick.values)
-    extended = None
     if fit.unexplained_rad < 0.3:
         fit = tidy(fit)
-        if _certain(fit):
-            return Solution(fit)
+    if _certain(fit):
+        return Solution(fit)
+    extended = None
+    if not fit.explained:
+        doubled = with_second_source(fit)
+        if doubled is not None:
+            return Solution(doubled, _mild(doubled))
         # A mild aberration has few false minima, so the fault is likelier to be the model's.
-        if not fit.explained and _mild(fit):
-            extended = _extended(fit)
+        if fit.unexplained_rad < 0.3 and _mild(fit):
+            extended = extend(fit)
             if _certain(extended):
                 return Solution(extended)
 
@@ -73,9 +77,9 @@ def search(geometry: Geometry, observation: Observation, followed: Fit | None = 
     valleys.explore()
     best = tidy(valleys.best)
     if extended is None or distance_rad(best.values, fit.values) > _SAME_VALLEY_RAD:
-        extended = min(_extended(best), extended or best, key=_misfit)
+        extended = min(extend(best), extended or best, key=_misfit)
     best, rival_rad = _against_rivals(extended, valleys.rivals())
-    solution = Solution(best, best.explained or valleys.agreed(), rival_rad)
+    solution = Solution(best, best.explained or valleys.agreeing() >= 2, rival_rad)
     if best.unexplained_rad > 0.04:
         solution = replace(solution, better_sampling=better_sampling(best, quick.misfit))
     return solution
@@ -83,10 +87,6 @@ def search(geometry: Geometry, observation: Observation, followed: Fit | None = 
 
 def _misfit(fit: Fit) -> float:
     return fit.unexplained_rad
-
-
-def _extended(fit: Fit) -> Fit:
-    return fit if fit.explained else extend(with_second_source(fit))
 
 
 def _mild(fit: Fit) -> bool:
@@ -138,9 +138,11 @@ class _Valleys:
                 self._fits, self._polished, self._certain = [tidied], [guess.values], True
         return fit.values
 
-    def agreed(self, times: int = 2) -> bool:
-        best = self.best.values
-        return sum(distance_rad(best, found) < _SAME_VALLEY_RAD for found in self._fresh) >= times
+    def agreeing(self) -> int:
+        """How many fresh starts ended at the best minimum, which a misfit makes less sharp."""
+        best = self.best
+        within = _SAME_VALLEY_RAD + min(best.unexplained_rad, 0.3)
+        return sum(distance_rad(best.values, found) < within for found in self._fresh)
 
     def explore(self) -> None:
         geometry, observation = self._geometry, self._observation
@@ -161,7 +163,10 @@ class _Valleys:
                 # Where rays leave the window, the rim can settle a whole wave out. Shake it loose.
                 start = shaken(self.best.values, rng, rng.uniform(0.3, 1.0), 0)
                 self.add(patient_guess(geometry, observation, start, stages=int(rng.integers(3))))
-            if self.agreed(6 if spilling else 3) and (self.best.unexplained_rad < 0.25 or attempt > most / 2):
+            agreeing = self.agreeing()
+            if agreeing >= (6 if spilling else 3) and (
+                self.best.unexplained_rad < 0.25 or agreeing > attempt / 2
+            ):
                 return
 
     def rivals(self) -> list[Fit]:

@@ -13,6 +13,7 @@ from aosense.estimation.refine import extend, refit, tidy
 from aosense.estimation.setup import Setup
 
 _SAMPLING_FACTORS = (0.5, 0.63, 0.8, 1.25, 1.6, 2.0)
+BRIGHT_SECOND_SOURCE = 0.08  # of the first; a fainter one is fitted, and only warned of
 _LEAST_SEPARATION = 2.0  # wavelength/D; a nearer source is part of the first
 
 
@@ -43,12 +44,12 @@ def _rescaled(setup: Setup, factor: float) -> Geometry:
     return Geometry(replace(setup, optics=replace(optics, pixel_size=optics.pixel_size / factor)))
 
 
-def with_second_source(fit: Fit) -> Fit:
+def with_second_source(fit: Fit) -> Fit | None:
     """`fit` with a second source, if the frames hold a shifted copy of the spot."""
     geometry, observation = fit.model.geometry, fit.observation
     shift = _echo(fit)
     if shift is None:
-        return fit
+        return None
     flat = flat_start(geometry, observation)
     starts = [fit.values | {"second_source": np.array([0.1, *(sign * shift)])} for sign in (1, -1)]
     for sign in (1, -1):  # a bright one has spoilt the fit, and pulled the centroid towards itself
@@ -60,7 +61,9 @@ def with_second_source(fit: Fit) -> Fit:
     best = min((refit(fit, names=names, start=start) for start in starts), key=lambda trial: trial.deviance)
     brightness, *place = best.values["second_source"]
     real = brightness > 0 and np.hypot(*place) > 0.75 * _LEAST_SEPARATION
-    return tidy(best) if real and best.unexplained_rad < 0.7 * fit.unexplained_rad else fit
+    if not (real and best.unexplained_rad < min(0.7 * fit.unexplained_rad, 0.25)):
+        return None
+    return tidy(best) if brightness > BRIGHT_SECOND_SOURCE else extend(tidy(best))
 
 
 def _echo(fit: Fit) -> np.ndarray | None:
@@ -87,6 +90,8 @@ def _echo(fit: Fit) -> np.ndarray | None:
     ring = distance.astype(int)
     scatter = np.bincount(ring.ravel(), np.abs(cepstrum).ravel()) / np.maximum(np.bincount(ring.ravel()), 1)
     allowed = (distance >= _LEAST_SEPARATION) & (distance < max(observation.window.shape) / sampling * 0.7)
-    score = np.where(allowed, cepstrum / (scatter[ring] + scatter[min(8, len(scatter) - 1)] + 1e-30), 0)
-    peak = np.unravel_index(np.argmax(score), shape)
-    return np.array([y[peak], x[peak]]) if score[peak] > 3.2 else None
+    peaks = np.where(
+        allowed & (cepstrum > 4.5 * (scatter[ring] + scatter[min(8, len(scatter) - 1)])), cepstrum, 0
+    )
+    peak = np.unravel_index(np.argmax(peaks), shape)
+    return np.array([y[peak], x[peak]]) if peaks[peak] > 0 else None
