@@ -89,7 +89,8 @@ def _print(calibration: "Calibration", path: Path | None, as_json: bool) -> None
 
 
 def _import_flat(config: "BenchConfig", args: argparse.Namespace) -> int:
-    from aosense.control.loop import Loop
+    from aosense.control.bench import Bench
+    from aosense.control.registry import open_devices
     from aosense.io.archive import bench_folder
     from aosense.io.flats import FLAT_UNITS, import_flat, store_flat
 
@@ -100,9 +101,11 @@ def _import_flat(config: "BenchConfig", args: argparse.Namespace) -> int:
         )
     if (folder := bench_folder(config)) is None:
         raise InputError("--import-flat needs --folder on this bench, which has none of its own")
-    with Loop(config) as loop:
-        mirror = loop.bench.require_mirror()
-        flat = import_flat(args.import_flat, args.flat_unit, loop.bench.identity, args.name, args.dataset)
+    # The devices are only asked their names. Nothing is sent to the mirror.
+    with open_devices(config) as devices:
+        bench = Bench(config, None, devices)
+    mirror = bench.require_mirror()
+    flat = import_flat(args.import_flat, args.flat_unit, bench.identity, args.name, args.dataset)
     if (load := mirror.bounds.load(flat.command)) > 1:
         raise InputError(
             f"{args.import_flat} takes {load:.0%} of the mirror's limits: "

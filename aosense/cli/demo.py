@@ -1,7 +1,6 @@
 """`aosense demo`: the whole system on the simulated bench."""
 
 import argparse
-from importlib import import_module
 from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -40,9 +39,13 @@ def run(args: argparse.Namespace) -> int:
 
     config = running.seeded(load_bench("demo"), args.seed)
     if not (args.headless or args.json or args.plot):
-        problem = import_module("aosense.cli.gui").window_problem()
+        from aosense.cli.gui import window_problem
+
+        problem = window_problem()
         if problem is None:
-            return import_module("aosense_gui").run_demo(config, args.service) or 0
+            from aosense_gui import run_demo
+
+            return run_demo(config, args.service)
         running.say(f"{problem}\nCarrying on without a window.")
     return running.exit_on_signal(lambda: _headless(config, args))
 

@@ -169,10 +169,12 @@ def _calibrate_if_needed(loop: "Loop", files: dict[str, str]) -> None:
     from aosense_calibration import store
 
     if loop.state.calibration is None:
-        calibration = running.calibrate_with_progress(loop, quick=False, dark=False)
+        # A calibration that nothing will keep need not be the thorough one.
+        folder = bench_folder(loop.config)
+        calibration = running.calibrate_with_progress(loop, quick=folder is None, dark=False)
         for warning in calibration.warnings:
             running.say(f"Warning: {warning}")
-        if (folder := bench_folder(loop.config)) is not None:
+        if folder is not None:
             files["calibration"] = str(store(calibration, folder))
 
 

@@ -120,7 +120,7 @@ def calibrate_with_progress(loop: "Loop", quick: bool, dark: bool = True) -> "Ca
         task = bar.add_task("", total=1.0)
 
         def show(text: str, share: float) -> None:
-            if plain and f"Calibrating: {text}" != bar.tasks[0].description:
+            if plain and share < 1 and f"Calibrating: {text}" != bar.tasks[0].description:
                 say(f"Calibrating: {text}")
             bar.update(task, description=f"Calibrating: {text}", completed=share)
 

@@ -1,5 +1,6 @@
 """A bench's open devices, and the stacks that they take."""
 
+import inspect
 import threading
 import time
 from collections import defaultdict
@@ -16,11 +17,14 @@ from aosense.control.config import SIMULATED, BenchConfig, CameraConfig
 from aosense.control.devices import Region
 from aosense.control.mirror import GuardedMirror
 from aosense.control.records import Frame, Stopped
-from aosense.control.registry import Devices, open_device, open_devices
+from aosense.control.registry import Devices, open_devices, open_in_bench
 from aosense.control.sensing import Sensing
 from aosense.errors import DeviceError, InputError, ServiceError
 from aosense.estimation.estimator import Estimator
 from aosense.estimation.result import Result
+
+_PASSING_FAULTS = ("busy", "worker_died")
+_RETRY_AFTER_S = (0.1, 0.5, 2.0)
 
 
 class Solver(Protocol):
@@ -35,6 +39,8 @@ class Solver(Protocol):
     ) -> Result: ...
 
     def reconnect(self) -> None: ...
+
+    def ping(self) -> object: ...
 
 
 class Bench:
@@ -63,7 +69,8 @@ class Bench:
         if devices.stage is not None and self._focus_m is None:
             with self.using("stage"):
                 self._focus_m, self._z_m = devices.stage.position_m, 0.0
-        self._fresh_since: object = None
+        self._fresh_since: int | None = None
+        self._closed = False
         self.configure(Sensing.of(config, self.identity.actuators))
 
     def _identify(self) -> Identity:
@@ -118,6 +125,8 @@ class Bench:
 
     def set_exposure(self, seconds: float) -> float:
         seconds = number_within(seconds, "exposure", 1e-9, 3600.0, "s")
+        if not self.exposure_s:
+            raise InputError(f"{self.identity.camera} has no control of its exposure")
         with self.using("camera", "camera"):
             self.exposure_s = self.devices.camera.set_exposure(seconds)
         self.note_change()
@@ -210,31 +219,58 @@ class Bench:
         self.check_stop()
         estimator = replace(self.estimator, **changes) if changes else self.estimator
         started = time.perf_counter()
-        try:
-            if self._solver is None:
-                result = estimator.estimate(frames, start=start)
-            else:
-                result = self._solver.estimate(estimator, frames, start=start, cancel=self.cancel)
-        except ServiceError as error:
-            self.check_stop()
-            self.lost["service"] = str(error)
-            raise
+        result = (
+            self._ask_service(estimator, frames, start)
+            if self._solver
+            else estimator.estimate(frames, start=start)
+        )
         self.seconds["estimate"] += result.seconds
         self.seconds["transport"] += max(0.0, time.perf_counter() - started - result.seconds)
         self.check_stop()
         return result
+
+    def _ask_service(self, estimator: Estimator, frames: np.ndarray, start: Result | None) -> Result:
+        assert self._solver is not None
+        pauses_s = list(_RETRY_AFTER_S)
+        while True:
+            try:
+                return self._solver.estimate(estimator, frames, start=start, cancel=self.cancel)
+            except ServiceError as error:
+                self.check_stop()
+                if error.code not in _PASSING_FAULTS or not pauses_s:
+                    self.lost["service"] = str(error)
+                    raise
+            self.cancel.wait(pauses_s.pop(0))
 
     def make_safe(self) -> None:
         if self.mirror is not None:
             with self.using("mirror"):
                 self.mirror.make_safe()
 
+    def retire_mirror(self, wait_s: float = -1) -> None:
+        if self.mirror is not None:
+            with self.using("mirror"):
+                self.mirror.retire(wait_s)
+
+    def close(self) -> None:
+        """The mirror first. The others are closed even if that fails."""
+        try:
+            self.retire_mirror()
+        finally:
+            if not self._closed:
+                self._closed = True
+                replace(self.devices, mirror=None if self.mirror else self.devices.mirror).close()
+
     def reconnect(self) -> None:
         """Open again whatever was lost, and nothing else: a working mirror keeps its power."""
-        for kind in list(self.lost):
+        stage = self.devices.stage
+        if "camera" in self.lost and stage and "camera" in inspect.signature(type(stage)).parameters:
+            self.lost.setdefault("stage", "its camera was lost")
+        for kind in sorted(self.lost):
             if kind == "service":
                 assert self._solver is not None
                 self._solver.reconnect()
+                self._solver.ping()
             else:
                 with self.using(kind):
                     self._reopen(kind)
@@ -246,7 +282,7 @@ class Bench:
         if config.driver != SIMULATED:
             with suppress(Exception):
                 getattr(self.devices, kind).close()
-            device = open_device(kind, config, self.config.path.parent if self.config.path else None)
+            device = open_in_bench(kind, self.config, None, self.devices.camera)
             self.devices = replace(self.devices, **{kind: device})
             if kind == "mirror":
                 self.require_mirror().take_over(device)
@@ -254,8 +290,10 @@ class Bench:
             if (name := str(self.devices.camera.name)) != self.identity.camera:
                 raise InputError(f"the camera is now {name!r}, not {self.identity.camera!r}")
             self.set_region(self.region)
-            self.set_exposure(self.exposure_s)
+            if self.exposure_s:
+                self.set_exposure(self.exposure_s)
         elif kind == "stage":
+            self._z_m = None
             self._move_stage(0.0)
         else:
             self.make_safe()

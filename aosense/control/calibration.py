@@ -11,7 +11,7 @@ from aosense.checks import real_array
 from aosense.control.config import LoopConfig
 from aosense.control.devices import MirrorLimits, Region
 from aosense.control.limits import Bounds, checked_command
-from aosense.control.reconstructor import Reconstructor, resized, wavefront_error
+from aosense.control.reconstructor import Reconstructor, wavefront_error
 from aosense.errors import InputError
 from aosense.estimation.result import Result
 
@@ -80,6 +80,8 @@ class Calibration:
     """A bench's measured properties.
 
     response_m: [mode from Z2, actuator] RMS OPD at a command of 1. A dead actuator's column is zero.
+    unseen_m: [actuator, actuator]. The norm of its product with a command is the RMS OPD that the
+        command makes beyond those modes. It comes from the fitted model of the mirror.
     weights: [mode, mode] makes coefficients orthonormal on a pupil that is not a clear disc.
     positions: the mirror's layout. actuator_gains: each over the typical one; NaN where it is not seen.
     dead: indices, from 0, of dead or stuck actuators.
@@ -94,6 +96,7 @@ class Calibration:
     identity: Identity
     response_m: np.ndarray
     positions: np.ndarray
+    unseen_m: np.ndarray | None = None
     weights: np.ndarray | None = None
     geometry: Geometry | None = None
     actuator_gains: np.ndarray | None = None
@@ -120,6 +123,7 @@ class Calibration:
         for name, shape in (
             ("response_m", (modes, actuators)),
             ("positions", (actuators, 2)),
+            ("unseen_m", (actuators, actuators)),
             ("weights", (modes, modes)),
             ("actuator_gains", (actuators,)),
             ("defocus_command", (actuators,)),
@@ -142,7 +146,7 @@ class Calibration:
         """The regularised inverse. The last one asked for is kept."""
         found = self._reconstructors.get(regularisation)
         if found is None:
-            found = Reconstructor(self.response_m, regularisation, self.weights)
+            found = Reconstructor(self.response_m, regularisation, self.weights, self.unseen_m)
             self._reconstructors.clear()
             self._reconstructors[regularisation] = found
         return found
@@ -167,8 +171,9 @@ class Calibration:
     ) -> np.ndarray:
         """The command that should follow `command`, which was on the mirror when `result` was measured.
 
-        It keeps no state. The answer is within `limits`, so feeding it back winds nothing up. The leak
-        pulls towards `flat`. A result that is not "ok" leaves the command as it is.
+        It keeps no state. The answer is within `limits`, so feeding it back winds nothing up. The leak,
+        and the modes that are not corrected, pull towards `flat`.
+        A result that is not "ok" leaves the command as it is.
         """
         settings = settings or LoopConfig()
         actuators = self.identity.actuators
@@ -178,10 +183,11 @@ class Calibration:
         self.require_modes([*settings.target_m, *(settings.modes or ())])
         if result.status != "ok" or not np.isfinite(result.coefficients_m).all():
             return bounds.limit(present)
-        error = resized(wavefront_error(result.coefficients_m, settings), len(self.response_m))
-        kept = present - settings.leak * (present - rest)
-        change = self.reconstructor(settings.regularisation).change_within(
-            -settings.gain * error, -bounds.reach - kept, bounds.reach - kept
+        correction = present - rest
+        error_m = wavefront_error(result.coefficients_m, self.response_m @ correction, settings)
+        kept = present - settings.leak * correction
+        change = self.reconstructor(settings.regularisation).change(
+            error_m, correction, settings.gain, -bounds.reach - kept, bounds.reach - kept
         )
         wanted = bounds.limit(kept + change)
         # The guard ramps a large move itself. Another system's mirror gets one allowed step at a time.

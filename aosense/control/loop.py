@@ -3,7 +3,6 @@
 import atexit
 import threading
 import time
-from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -11,14 +10,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from aosense.checks import integer_within, number_within
 from aosense.control.bench import Bench, Solver, open_bench
 from aosense.control.calibration import Calibration
-from aosense.control.config import BenchConfig, Planes, zernike_terms
+from aosense.control.config import BenchConfig, Planes
 from aosense.control.devices import Region
-from aosense.control.mirror import HELD_CHANNELS
+from aosense.control.manual import Manual
 from aosense.control.prediction import predict
-from aosense.control.reconstructor import wavefront_error
+from aosense.control.reconstructor import from_target
 from aosense.control.records import Frame, LoopState, Preview, Step, Stopped
 from aosense.control.registry import Devices
 from aosense.control.sensing import with_sampling
@@ -28,7 +26,6 @@ from aosense.estimation.result import Result
 
 Listener = Callable[[Frame | Step | LoopState], None]
 TIMED = ("move", "camera", "estimate", "transport", "control")
-_UNDO_DEPTH = 100
 
 
 class Loop:
@@ -61,11 +58,16 @@ class Loop:
         self._start: Result | None = None
         self._last: Step | None = None
         self._best: Step | None = None
-        self._zernike_offsets_m: dict[int, float] = {}
-        self._pokes: dict[int, float] = {}
-        self._undo: deque[tuple[dict[str, np.ndarray], dict, dict]] = deque(maxlen=_UNDO_DEPTH)
-        self._publish()
+        self._manual = Manual(self.bench)
         atexit.register(self.shut_down)
+        try:
+            with self.operation("starting") as bench:
+                if bench.mirror is not None:
+                    bench.set_mirror()  # It may still hold an earlier program's shape.
+        except BaseException:
+            with suppress(DeviceError):
+                self.shut_down()
+            raise
 
     def __enter__(self) -> Self:
         return self
@@ -75,17 +77,24 @@ class Loop:
         with suppress(*([DeviceError] if error else [])):
             self.shut_down()
 
-    def shut_down(self) -> None:
-        """Stop, put the mirror in its safe state, and close the devices."""
+    def shut_down(self, timeout_s: float | None = None) -> bool:
+        """Stop, put the mirror in its safe state, and close the devices.
+
+        If another thread is still stuck in a device after `timeout_s`, only the mirror is made safe and
+        closed, unless it is the stuck one, and the answer is False.
+        """
+        self._shut = True
         self.stop()
-        with self._lock:
-            if not self._shut:
-                try:
-                    self.bench.make_safe()
-                finally:
-                    self._shut = True
-                    atexit.unregister(self.shut_down)
-                    self.bench.devices.close()
+        if not self._lock.acquire(timeout=-1 if timeout_s is None else timeout_s):
+            atexit.unregister(self.shut_down)
+            self.bench.retire_mirror(wait_s=0.5)
+            return False
+        try:
+            self.bench.close()
+            atexit.unregister(self.shut_down)
+        finally:
+            self._lock.release()
+        return True
 
     def stop(self) -> None:
         """Open the loop, and make whatever is running raise `Stopped`. The mirror holds its shape."""
@@ -112,9 +121,9 @@ class Loop:
             if self._activity:
                 yield self.bench
                 return
+            self.bench.cancel.clear()
             if self._shut:
                 raise InputError("the loop has been shut down")
-            self.bench.cancel.clear()
             try:
                 self._activity = activity
                 self._publish()
@@ -206,8 +215,12 @@ class Loop:
             step = self._applicable()
             assert step.result is not None and step.command is not None and self._calibration is not None
             command, clipped = self._next_command(step.result, gain=gain, leak=0.0)
-            change_m = self._calibration.response_m @ (command - bench.require_mirror().held)
-            return Preview(command, clipped, *predict(step.result, change_m))
+            rest = bench.require_mirror().rest
+            return Preview(
+                command,
+                clipped,
+                *predict(step.result, self._calibration, step.command - rest, command - rest),
+            )
 
     def apply(self, gain: float = 1.0) -> None:
         """Correct the last measurement, which must be "ok" and of the mirror's present shape."""
@@ -215,14 +228,14 @@ class Loop:
             result = self._applicable().result
             assert result is not None
             command, _ = self._next_command(result, gain=gain, leak=0.0)
-            with self._undoable():
+            with self._manual.undoable():
                 self._hold(command)
 
     def step(self) -> Step:
         """Measure and, if the estimate is "ok", correct once with the loop's gain and leak."""
         with self.operation("correcting"):
             self._require_correction()
-            with self._undoable():
+            with self._manual.undoable():
                 return self._record(self._correct(self._measure(tolerant=False)))
 
     def close_loop(self) -> None:
@@ -230,9 +243,11 @@ class Loop:
         with self.operation("closing the loop") as bench:
             self._require_correction()
             if self._watchdog is None:
-                self._undo.append(self._mirror_settings())
+                self._manual.remember()
                 self._watchdog = Watchdog(self.config.optics.wavelength, bench.identity.actuators)
                 self._reason = ""
+            if bench.cancel.is_set():
+                self._watchdog = None
 
     def open_loop(self) -> None:
         """The mirror holds its shape."""
@@ -247,13 +262,17 @@ class Loop:
         with self.operation("correcting"):
             if (watchdog := self._watchdog) is None:
                 return None
-            step = self._measure(tolerant=True)
-            step = self._correct(step) if correct else step
+            try:
+                step = self._measure(tolerant=True)
+                step = self._record(self._correct(step) if correct else step)
+            except InputError as error:
+                self._watchdog, self._reason = None, str(error)
+                raise
             if reason := watchdog.verdict(step):
                 self._watchdog, self._reason = None, reason
                 if watchdog.falling and watchdog.best and watchdog.best.command is not None:
                     self._hold(watchdog.best.command)
-            return self._record(step)
+            return step
 
     # The mirror by hand. Each of these can be undone.
 
@@ -265,20 +284,8 @@ class Loop:
         zernike_m: RMS OPD by Noll index. pokes: commands by actuator, counted from 0.
         A closed loop takes an offset for an aberration and removes it. It holds `target_m` instead.
         """
-        with self.operation("moving the mirror") as bench:
-            offset = np.zeros(bench.require_mirror().actuators)
-            terms = self._zernike_offsets_m if zernike_m is None else zernike_terms(zernike_m, "an offset")
-            pokes = dict(self._pokes if pokes is None else pokes)
-            for actuator, size in pokes.items():
-                index = integer_within(actuator, "an actuator", 0, len(offset) - 1)
-                offset[index] = number_within(size, "a poke", -2.0, 2.0)
-            if any(terms.values()):
-                if self._calibration is None:
-                    raise InputError("Zernike offsets need a calibration")
-                offset += self._calibration.command_for(terms)
-            with self._undoable():
-                bench.set_mirror(offset=offset)
-                self._zernike_offsets_m, self._pokes = terms, pokes
+        with self.operation("moving the mirror"):
+            self._manual.set_offsets(zernike_m, pokes, self._calibration)
             self._watch_afresh()
 
     def set_flat(self, command: Any) -> None:
@@ -306,30 +313,17 @@ class Loop:
 
     def undo(self) -> None:
         """Open the loop, and take back the last change of the mirror."""
-        with self.operation("moving the mirror") as bench:
-            if not self._undo:
+        with self.operation("moving the mirror"):
+            if not self._manual.can_undo:
                 raise InputError("there is nothing to undo")
             self._watchdog = None
-            bench.set_mirror(**self._undo[-1][0])
-            _, self._zernike_offsets_m, self._pokes = self._undo.pop()
+            self._manual.undo()
 
     @contextmanager
     def _by_hand(self) -> Iterator[Bench]:
-        with self.operation("moving the mirror") as bench, self._undoable():
+        with self.operation("moving the mirror") as bench, self._manual.undoable():
             yield bench
-            self._watchdog, self._zernike_offsets_m, self._pokes = None, {}, {}
-
-    @contextmanager
-    def _undoable(self) -> Iterator[None]:
-        mirror = self.bench.require_mirror()
-        before, held = self._mirror_settings(), mirror.held
-        yield
-        if not np.array_equal(held, mirror.held):
-            self._undo.append(before)
-
-    def _mirror_settings(self) -> tuple[dict[str, np.ndarray], dict, dict]:
-        channels = self.bench.require_mirror().channels
-        return {name: channels[name] for name in HELD_CHANNELS}, self._zernike_offsets_m, self._pokes
+            self._watchdog = None
 
     # One step
 
@@ -348,7 +342,7 @@ class Loop:
             note = str(error)
         if result is not None and result.status == "ok":
             self._start = result
-            error_m = wavefront_error(result.coefficients_m, replace(self._settings, modes=None))
+            error_m = from_target(result.coefficients_m, self._settings)
             error_nm = 1e9 * float(np.linalg.norm(error_m[2:]))
         elif result is not None:
             note = f"{result.status}: {' '.join(result.warnings)}"
@@ -369,15 +363,15 @@ class Loop:
         """The next held shape, and which of its actuators meet a limit."""
         assert self._calibration is not None
         mirror = self.bench.require_mirror()
-        rest = mirror.channels["flat"] + mirror.channels["offset"]
         settings = replace(self._settings, **changes)
-        command = self._calibration.next_command(result, mirror.held, settings, mirror.held_bounds, rest)
+        command = self._calibration.next_command(
+            result, mirror.held, settings, mirror.held_bounds, mirror.rest
+        )
         return command, mirror.held_bounds.touching(command)
 
     def _hold(self, command: np.ndarray) -> None:
         """The correction becomes what the limits let through, so it cannot wind up."""
-        channels = self.bench.require_mirror().channels
-        self.bench.set_mirror(correction=command - channels["flat"] - channels["offset"])
+        self.bench.set_mirror(correction=command - self.bench.require_mirror().rest)
 
     def _record(self, step: Step) -> Step:
         step = replace(step, seconds={name: self.bench.seconds[name] for name in TIMED})
@@ -432,10 +426,8 @@ class Loop:
         known = isinstance(error, DeviceError | ServiceError)
         self._reason = str(error) if known else f"{type(error).__name__}: {error}".removesuffix(": ")
         if self.bench.mirror is not None:
-            with suppress(DeviceError), self._undoable():
+            with suppress(DeviceError), self._manual.undoable():
                 self.bench.make_safe()
-                if not self.bench.mirror.channels["offset"].any():
-                    self._zernike_offsets_m, self._pokes = {}, {}
 
     def _publish(self) -> None:
         bench, mirror = self.bench, self.bench.mirror
@@ -447,7 +439,7 @@ class Loop:
             cannot_measure=bench.cannot_measure(),
             cannot_correct=self._cannot_correct(),
             can_apply=not self._cannot_apply(),
-            can_undo=bool(self._undo),
+            can_undo=self._manual.can_undo,
             settings=self._settings,
             planes=bench.sensing.planes,
             method=bench.sensing.method,
@@ -459,8 +451,8 @@ class Loop:
             command=mirror.held if mirror else None,
             channels=mirror.channels if mirror else None,
             clipped=mirror.clipped if mirror else None,
-            zernike_offsets_m=self._zernike_offsets_m,
-            pokes=self._pokes,
+            zernike_offsets_m=self._manual.zernike_m,
+            pokes=self._manual.pokes,
             best=self._best,
         )
         self._tell(self.state)

@@ -1,5 +1,6 @@
 """The one place that sends commands to a mirror."""
 
+import threading
 import time
 from collections.abc import Mapping
 from types import MappingProxyType
@@ -11,7 +12,7 @@ from aosense.checks import real_array
 from aosense.control.config import MirrorConfig
 from aosense.control.devices import Mirror
 from aosense.control.limits import Bounds, checked_command
-from aosense.errors import InputError, unknown_name
+from aosense.errors import DeviceError, InputError, unknown_name
 
 HELD_CHANNELS = ("flat", "correction", "offset")
 CHANNELS = (*HELD_CHANNELS, "diversity")
@@ -39,24 +40,35 @@ class GuardedMirror:
         self.channels: Mapping[str, np.ndarray] = MappingProxyType(dict.fromkeys(CHANNELS, self.zeros))
         self.held = self.command = self.zeros
         self.moves = 0
-        self._in_step = False
+        self._in_step = self._retired = False
+        self._lock = threading.RLock()
 
     @property
     def clipped(self) -> np.ndarray:
         """True for each actuator that is at a limit."""
         return self.held_bounds.touching(self.held)
 
+    @property
+    def rest(self) -> np.ndarray:
+        """What the correction is added to."""
+        return self.channels["flat"] + self.channels["offset"]
+
     def set(self, **changes: Any) -> None:
         """Replace the named channels and send the new sum. Nothing changes if one is refused."""
-        channels = dict(self.channels)
-        for name, values in changes.items():
-            if name not in CHANNELS:
-                raise unknown_name("mirror channel", name, CHANNELS)
-            channels[name] = checked_command(values, self.actuators, f"the mirror's {name}")
-        held = self.held_bounds.limit(np.sum([channels[name] for name in HELD_CHANNELS], axis=0))
-        self._send(self.bounds.limit(held + channels["diversity"]))
-        held.flags.writeable = False
-        self.channels, self.held = MappingProxyType(channels), held
+        for name in changes.keys() - set(CHANNELS):
+            raise unknown_name("mirror channel", name, CHANNELS)
+        changes = {
+            name: checked_command(value, self.actuators, f"the mirror's {name}")
+            for name, value in changes.items()
+        }
+        with self._lock:
+            if self._retired:
+                raise DeviceError("the mirror has been closed")
+            channels = {**self.channels, **changes}
+            held = self.held_bounds.limit(np.sum([channels[name] for name in HELD_CHANNELS], axis=0))
+            self._send(self.bounds.limit(held + channels["diversity"]))
+            held.flags.writeable = False
+            self.channels, self.held = MappingProxyType(channels), held
 
     def set_flat(self, command: Any) -> None:
         """Adopt `command` as the flat, and go to it."""
@@ -96,6 +108,23 @@ class GuardedMirror:
                 interrupt = error
         if interrupt is not None:
             raise interrupt
+
+    def retire(self, wait_s: float = -1) -> None:
+        """Make the mirror safe, close it, and refuse every later command. Any thread may call this.
+
+        If a send is stuck for longer than `wait_s`, nothing is done: an SDK takes one call at a time.
+        """
+        if not self._lock.acquire(timeout=wait_s):
+            return
+        try:
+            if not self._retired:
+                try:
+                    self.make_safe()
+                finally:
+                    self._retired = True
+                    self._device.close()
+        finally:
+            self._lock.release()
 
     def take_over(self, device: Mirror) -> None:
         """Carry on with the same mirror, opened again and so at rest."""

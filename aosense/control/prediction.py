@@ -4,24 +4,35 @@ from math import pi
 
 import numpy as np
 
+from aosense.control.calibration import Calibration
+from aosense.control.reconstructor import resized
 from aosense.estimation.result import Result
 from aosense.optics.zernike import pupil_coordinates, zernike_map
 
 
-def predict(result: Result, change_m: np.ndarray) -> tuple[np.ndarray, float, float]:
-    """The OPD map, Strehl ratio and RMS in nm after adding coefficients from Z2 to a measured wavefront."""
-    if result.opd_m.size and result.amplitude.shape == result.opd_m.shape:
-        opd_m, amplitude = result.opd_m, result.amplitude.astype(float)
-    else:
-        opd_m = zernike_map(result.coefficients_m, 64)
-        amplitude = (np.hypot(*pupil_coordinates(64)) <= 1).astype(float)
+def predict(
+    result: Result, calibration: Calibration, correction: np.ndarray, next_correction: np.ndarray
+) -> tuple[np.ndarray, float, float]:
+    """The OPD map, Strehl ratio and RMS in nm once `next_correction` replaces the measured `correction`."""
+    amplitude = result.amplitude if result.amplitude.size else np.hypot(*pupil_coordinates(64)) <= 1
     lit = amplitude > 0
-    weight = amplitude[lit] / amplitude.sum()
-    values = (opd_m + zernike_map(change_m, len(opd_m)))[lit]
-    plane = np.column_stack([np.ones(len(values)), *(axis[lit] for axis in pupil_coordinates(len(opd_m)))])
-    root = np.sqrt(weight)
-    values -= plane @ np.linalg.lstsq(plane * root[:, None], values * root, rcond=None)[0]
-    predicted = np.zeros(opd_m.shape)
-    predicted[lit] = values
-    strehl = abs(weight @ np.exp(2j * pi * values / result.wavelength_m)) ** 2
-    return predicted, float(strehl), float(1e9 * np.sqrt(weight @ values**2))
+    weight = amplitude[lit] / np.sum(amplitude, dtype=float)
+    change_m = calibration.response_m @ (next_correction - correction)
+    modes = max(len(change_m), len(result.zernike_nm))
+    before_m = resized(result.coefficients_m, modes)
+    maps_m = zernike_map(np.array([before_m, before_m + resized(change_m, modes)]), len(lit))[:, lit]
+    planes = np.array([np.ones(len(weight)), *(axis[lit] for axis in pupil_coordinates(len(lit)))])
+    before, after = (
+        maps_m - np.linalg.solve((planes * weight) @ planes.T, (planes * weight) @ maps_m.T).T @ planes
+    )
+
+    # Ripple finer than the measured modes is known only by its variance: the bench's own, and the mirror's.
+    unseen_m = np.zeros((1, len(correction))) if calibration.unseen_m is None else calibration.unseen_m
+    made, to_be_made = (float(np.sum((unseen_m @ command) ** 2)) for command in (correction, next_correction))
+    ripple = max((1e-9 * result.rms_nm) ** 2 - weight @ before**2 - made, 0.0) + to_be_made
+
+    opd_m = np.zeros(lit.shape)
+    opd_m[lit] = after
+    wavenumber = 2 * pi / result.wavelength_m
+    strehl = abs(weight @ np.exp(1j * wavenumber * after)) ** 2 * np.exp(-(wavenumber**2) * ripple)
+    return opd_m, float(strehl), float(1e9 * np.sqrt(weight @ after**2 + ripple))

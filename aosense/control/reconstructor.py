@@ -1,12 +1,13 @@
-"""From a wavefront error to a change of the mirror's command."""
+"""From a wavefront error to the mirror's next command."""
 
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.linalg import cho_factor, cho_solve
 
 from aosense.control.config import LoopConfig
 
-_CLIPPING_ROUNDS = 8
+_NEWTON_ROUNDS = 20
 
 
 def resized(coefficients: np.ndarray, modes: int) -> np.ndarray:
@@ -16,61 +17,84 @@ def resized(coefficients: np.ndarray, modes: int) -> np.ndarray:
     return out
 
 
-def wavefront_error(coefficients_m: np.ndarray, settings: LoopConfig) -> np.ndarray:
-    """The measured wavefront less the target, from Z2; zero in the modes that are left alone.
+def from_target(coefficients_m: np.ndarray, settings: LoopConfig) -> np.ndarray:
+    """A measured wavefront less the target, from Z2."""
+    return coefficients_m - [settings.target_m.get(noll, 0.0) for noll in range(2, len(coefficients_m) + 2)]
 
-    Tip and tilt are left alone unless they are chosen or have a target: they cost stroke and no Strehl.
+
+def wavefront_error(measured_m: np.ndarray, made_m: np.ndarray, settings: LoopConfig) -> np.ndarray:
+    """What a step should take away, in as many modes as `made_m`, which is what the correction now makes.
+
+    In a chosen mode, that is the distance from the target. In a mode that is not chosen or not measured,
+    it is whatever the mirror put there: left out, such modes would grow unseen and spoil the spot.
+    Tip and tilt are chosen only by name or by a target, as they cost stroke and no Strehl.
     """
-    nolls = np.arange(2, len(coefficients_m) + 2)
+    nolls = np.arange(2, len(made_m) + 2)
     chosen: Sequence[int] | np.ndarray = nolls[2:] if settings.modes is None else settings.modes
-    target = np.array([settings.target_m.get(noll, 0.0) for noll in nolls.tolist()])
-    return np.where(np.isin(nolls, [*chosen, *settings.target_m]), coefficients_m - target, 0.0)
+    corrected = np.isin(nolls, [*chosen, *settings.target_m]) & (nolls < len(measured_m) + 2)
+    return np.where(corrected, from_target(resized(measured_m, len(made_m)), settings), made_m)
 
 
 class Reconstructor:
-    """A regularised inverse of a response [mode, actuator].
+    """Least squares on a response [mode, actuator], with Tikhonov's penalty on the whole correction.
 
-    Singular modes weaker than `regularisation` times the strongest are never driven: an integrator
-    would wind them up on noise. The rest are damped by Tikhonov's rule, which slows them without
-    changing where they settle. `weights` turns coefficients into ones that are orthonormal on the pupil.
+    Penalising the correction, and not just each step, means that no weak mode can wind up. The penalty
+    is `regularisation` times the largest singular value. `weights` turns coefficients into ones that
+    are orthonormal on the pupil. `unseen_m` is penalised too: see `Calibration`.
     """
 
     def __init__(
-        self, response_m: np.ndarray, regularisation: float, weights: np.ndarray | None = None
+        self,
+        response_m: np.ndarray,
+        regularisation: float,
+        weights: np.ndarray | None = None,
+        unseen_m: np.ndarray | None = None,
     ) -> None:
-        weights = np.eye(len(response_m)) if weights is None else weights
-        left, singular, right = np.linalg.svd(weights @ response_m, full_matrices=False)
-        self.singular_values_m = singular
-        kept = singular > max(regularisation, 1e-6) * singular[0]
-        self.rank = int(kept.sum())
-        self._project = left[:, kept].T @ weights / singular[0]
-        self._response = singular[kept, None] * right[kept] / singular[0]
-        self._damping = max(regularisation / 2, 1e-6) ** 2
-        self._driven = np.any(response_m != 0, axis=0)
-        self._inverse = self._response.T / ((singular[kept] / singular[0]) ** 2 + self._damping)
-        self._inverse[~self._driven] = 0.0
+        weighted = response_m if weights is None else weights @ response_m
+        self.singular_values_m = np.linalg.svd(weighted, compute_uv=False)
+        largest, regularisation = self.singular_values_m[0], max(regularisation, 1e-5)
+        self.rank = int(np.sum(self.singular_values_m > regularisation * largest))
+        self._penalty = regularisation**2 * np.eye(response_m.shape[1])
+        if unseen_m is not None:
+            self._penalty += unseen_m.T @ unseen_m / largest**2
+        self._pull = (weighted.T if weights is None else weighted.T @ weights) / largest**2
+        self._normal = self._pull @ response_m + self._penalty
+        self._factor = cho_factor(self._normal)
 
     def command_for(self, coefficients_m: np.ndarray) -> np.ndarray:
         """The command that best adds this wavefront, whose coefficients start at Z2."""
-        return self._inverse @ self._goal(coefficients_m)
+        return cho_solve(self._factor, self._pull @ resized(coefficients_m, self._pull.shape[1]))
 
-    def change_within(self, coefficients_m: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-        """As `command_for`, between `low` and `high`: free actuators make up for those that hit a stop."""
-        goal = self._goal(coefficients_m)
-        change = self._inverse @ goal
-        free = self._driven.copy()
-        for _ in range(_CLIPPING_ROUNDS):
-            beyond = free & ((change < low) | (change > high))
-            if not beyond.any():
-                break
-            change = np.clip(change, low, high)
-            free &= ~beyond
-            columns = self._response[:, free]
-            rest = goal - self._response[:, ~free] @ change[~free]
-            change[free] = columns.T @ np.linalg.solve(
-                columns @ columns.T + self._damping * np.eye(self.rank), rest
-            )
-        return np.clip(change, low, high)
+    def change(
+        self, error_m: np.ndarray, correction: np.ndarray, gain: float, low: np.ndarray, high: np.ndarray
+    ) -> np.ndarray:
+        """The best change from `low` to `high`. Free actuators make up for those at a stop."""
+        pull = -gain * (self._pull @ error_m + self._penalty @ correction)
+        change = cho_solve(self._factor, pull)
+        if np.all((low <= change) & (change <= high)):
+            return change
+        return _minimum_in_box(self._normal, pull, low, high)
 
-    def _goal(self, coefficients_m: np.ndarray) -> np.ndarray:
-        return self._project @ resized(coefficients_m, self._project.shape[1])
+
+def _minimum_in_box(normal: np.ndarray, pull: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Minimise x' normal x / 2 - pull' x by projected Newton steps (Bertsekas, 1982).
+
+    It starts from no change and only descends, so running out of rounds is safe. SciPy's bounded solver
+    takes no start, and frees one actuator a round.
+    """
+
+    def cost(x: np.ndarray) -> float:
+        return float(x @ (normal @ x / 2 - pull))
+
+    x = np.clip(0.0, low, high)
+    for _ in range(_NEWTON_ROUNDS):
+        gradient = normal @ x - pull
+        free = ~(((x <= low + 1e-4) & (gradient > 0)) | ((x >= high - 1e-4) & (gradient < 0)))
+        step = -gradient / np.diag(normal)
+        step[free] = -np.linalg.solve(normal[np.ix_(free, free)], gradient[free])
+        trials = (np.clip(x + step / 2**halvings, low, high) for halvings in range(16))
+        before = cost(x)
+        x = next((trial for trial in trials if cost(trial) < before), x)
+        if before - cost(x) <= 1e-6 * abs(before):
+            break
+    return x

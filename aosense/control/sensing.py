@@ -20,8 +20,8 @@ _DIVERSITY_SAMPLES = 128
 
 
 def modes_for(actuators: int) -> int:
-    """A `max_noll` that spans the shapes of a mirror: whole radial orders, about one mode an actuator."""
-    order = next((n for n in range(8, 20) if (n + 1) * (n + 2) // 2 >= actuators), 20)
+    """A `max_noll` in whole radial orders, with about two modes for three actuators."""
+    order = next((n for n in range(8, 20) if (n + 1) * (n + 2) // 2 >= 2 * actuators / 3), 20)
     return (order + 1) * (order + 2) // 2
 
 

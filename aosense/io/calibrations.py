@@ -16,7 +16,15 @@ from aosense.io.atomic import PathLike
 from aosense.io.stored import read_stored, write_stored
 
 VERSION = 1
-_ARRAYS = ("response_m", "positions", "weights", "actuator_gains", "defocus_command", "defocus_shape")
+_ARRAYS = (
+    "response_m",
+    "positions",
+    "unseen_m",
+    "weights",
+    "actuator_gains",
+    "defocus_command",
+    "defocus_shape",
+)
 _RAW = "raw_"
 
 

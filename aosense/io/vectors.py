@@ -24,7 +24,7 @@ def read_vector(path: PathLike, length: int, dataset: str | None = None) -> np.n
         with path.open("rb") as file:
             start = file.read(516)
         if start.startswith(b"\x93NUMPY"):
-            values = read_npy(path, None)[0]
+            values = read_npy(path, None).array
         elif start.startswith((b"SIMPLE", b"\x1f\x8b")):
             values = _from_fits(path, length, dataset)
         elif _HDF5 in (start[:4], start[512:]):

@@ -37,7 +37,7 @@ def auto_exposure(loop: Loop) -> float:
         try:
             _expose(bench)
         except BaseException:
-            if "camera" not in bench.lost:
+            if "camera" not in bench.lost and bench.exposure_s != before:
                 bench.set_exposure(before)
             raise
         return bench.exposure_s
@@ -58,7 +58,10 @@ def _expose(bench: Bench) -> Spot:
             if _FILL_RANGE[0] <= fill <= _FILL_RANGE[1]:
                 return spot
             factor = min(_FILL / fill, 30.0)
-        if bench.set_exposure(min(max(tried * factor, 1e-9), max(_LONGEST_EXPOSURE_S, tried))) == tried:
+        if (
+            not tried
+            or bench.set_exposure(min(max(tried * factor, 1e-9), max(_LONGEST_EXPOSURE_S, tried))) == tried
+        ):
             break
     if saturated:
         raise InputError(f"the camera saturates even at {tried * 1e3:.3g} ms: put a filter in the beam")
@@ -84,7 +87,8 @@ def find_spot(loop: Loop) -> Region:
         except BaseException:
             if "camera" not in bench.lost:
                 bench.set_region(region)
-                bench.set_exposure(exposure_s)
+                if bench.exposure_s != exposure_s:
+                    bench.set_exposure(exposure_s)
             raise
 
 
@@ -162,7 +166,7 @@ def aim(loop: Loop) -> None:
         assert config is not None
         if config.region is None and not _centred(bench):
             find_spot(loop)
-        if config.exposure_s is None:
+        if config.exposure_s is None and bench.exposure_s:
             auto_exposure(loop)
 
 

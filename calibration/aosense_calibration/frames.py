@@ -1,5 +1,6 @@
 """What plain frames say about the spot and the camera. No devices here."""
 
+from collections.abc import Sequence
 from math import pi
 from typing import NamedTuple
 
@@ -73,11 +74,12 @@ def corrected_peak(spot: Spot, sampling: float) -> float:
     return max(spot.peak, spot.flux * min(1.0, pi / 4 / sampling**2))
 
 
-def defocus_from_spreads(minus: float, zero: float, plus: float, sampling: float) -> float:
+def defocus_from_spreads(spreads: Sequence[float], sampling: float) -> float:
     """The size, in radians RMS, of a defocus that was taken off and added, whatever else is in the beam.
 
     The spread is the mean squared slope of the phase, and Z4's is 24.
     """
+    minus, zero, plus = spreads
     return pi / sampling * float(np.sqrt(max(plus + minus - 2 * zero, 0.0) / 48))
 
 

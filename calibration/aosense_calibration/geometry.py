@@ -28,19 +28,27 @@ class MirrorModel:
         basis = zernike_basis(max_noll, points.real, points.imag)
         gram = (basis * area) @ basis.T
         self._points = np.array([points.real, points.imag], np.float32)
-        self._project = (np.linalg.pinv(gram, 1e-6, hermitian=True) @ (basis * area))[1:].astype(np.float32)
-        values, vectors = np.linalg.eigh(gram[1:, 1:] - np.outer(gram[0, 1:], gram[0, 1:]))
-        self.weights = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+        self._basis, self._area = basis, area
+        self._project = (np.linalg.pinv(gram, 1e-6, hermitian=True) @ (basis * area)).astype(np.float32)
+        self.weights = _square_root(gram[1:, 1:] - np.outer(gram[0, 1:], gram[0, 1:]))
+
+    def _bumps(self, geometry: Geometry) -> np.ndarray:
+        """[point, actuator], with a peak of 1."""
+        x, y = geometry.in_pupil(self.positions).astype(np.float32).T
+        squared = (self._points[0, :, None] - x) ** 2 + (self._points[1, :, None] - y) ** 2
+        exponent = squared * np.float32(log(geometry.coupling) * (geometry.pupil_pitches / 2) ** 2)
+        # The floor keeps far tails from becoming denormal numbers, which are slow.
+        return np.exp(np.maximum(exponent, -30))
 
     def response_m(self, geometry: Geometry) -> np.ndarray:
         """[mode from Z2, actuator]."""
-        centres = geometry.in_pupil(self.positions).astype(np.float32)
-        squared = (self._points[0, :, None] - centres[:, 0]) ** 2 + (
-            self._points[1, :, None] - centres[:, 1]
-        ) ** 2
-        exponent = squared * np.float32(log(geometry.coupling) * (geometry.pupil_pitches / 2) ** 2)
-        # The floor keeps far tails from becoming denormal numbers, which are slow.
-        return geometry.stroke_m * (self._project @ np.exp(np.maximum(exponent, -30))).astype(float)
+        return geometry.stroke_m * (self._project[1:] @ self._bumps(geometry)).astype(float)
+
+    def unseen_m(self, geometry: Geometry, gains: np.ndarray | float = 1.0) -> np.ndarray:
+        """What the actuators make beyond the measured modes, as `Calibration.unseen_m`."""
+        bumps = self._bumps(geometry)
+        beyond = bumps - self._basis.T @ (self._project @ bumps)
+        return _square_root((beyond.T * self._area) @ beyond) * geometry.stroke_m * gains
 
     def _misfit(
         self, geometry: Geometry, commands: np.ndarray, seen_m: np.ndarray
@@ -100,6 +108,11 @@ class MirrorModel:
             covariance = np.linalg.inv(normal / variance + np.eye(len(normal)) / _GAIN_SPREAD**2)
             gains = 1 + covariance @ pull / variance
         return gains, np.sqrt(np.diag(covariance))
+
+
+def _square_root(matrix: np.ndarray) -> np.ndarray:
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
 
 
 def dead_actuators(gains: np.ndarray, errors: np.ndarray) -> np.ndarray:

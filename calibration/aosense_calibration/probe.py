@@ -122,7 +122,7 @@ class Probe:
                 if spot is None:
                     raise InputError("calibration stopped: the spot was lost when the mirror moved")
                 spreads.append(spot.spread)
-            radians = max(analysis.defocus_from_spreads(*spreads[:3], sampling=sampling), 0.2)
+            radians = max(analysis.defocus_from_spreads(spreads, sampling), 0.2)
             per_depth_m = radians * self.m_per_rad / depth
             # Again at 1.5 radians, where the spot's growth stands well clear of the noise.
             depth = min(1.5 * self.m_per_rad / per_depth_m, _MOST_LOAD / self.mirror.bounds.load(bowl))

@@ -23,7 +23,8 @@ from aosense_calibration.probe import Pokes, Probe
 
 Progress = Callable[[str, float], None]
 
-_POKE_RAD = 0.4
+# Small enough that the estimator tracks from push to pull, where a search would take twenty times as long.
+_POKE_RAD = 0.2
 _QUICK_PATTERNS = 24
 _MOST_HADAMARD_ACTUATORS = 256
 _TEST_NOLLS = range(4, 16)
@@ -91,6 +92,7 @@ class _Run:
         self.measure_camera(ask)
         geometry = self.find_orientation()
         self.progress("flattening the wavefront", 0.2)
+        self.found["unseen_m"] = self.model.unseen_m(geometry)
         self.flatten(self.result(self.model.response_m(geometry)))
         self.fit_optics("measuring the sampling")
         self.raw["stack"] = self.probe.frames
@@ -98,7 +100,9 @@ class _Run:
         self.progress("checking the result", 0.93)
         self.prove(calibration)
         if not self.by_mirror:
-            self.measure_mirror_defocus(calibration)
+            # So that the mirror can stand in for the stage.
+            command = calibration.command_for({4: 1.0})
+            self.adopt_defocus(command, calibration.response_m @ command)
         self.progress("done", 1.0)
         return self.result(calibration.response_m)
 
@@ -184,7 +188,7 @@ class _Run:
             if result.status != "ok" or result.rms_nm > 0.9 * best_nm:
                 break
             best_nm, best = result.rms_nm, self.mirror.held
-            settings = LoopConfig(gain=0.8, regularisation=0.05)
+            settings = LoopConfig(gain=0.8, regularisation=0.03)
             self.work_about(rough.next_command(result, best, settings, self.mirror.held_bounds))
         # Short of the limits, to leave room for the patterns.
         self.work_about(best * min(1.0, 0.85 / max(self.mirror.held_bounds.load(best), 1e-9)))
@@ -219,13 +223,14 @@ class _Run:
         dead, seen = dead_actuators(gains, errors), errors < 0.15
         response_m = measured_response(self.model.response_m(geometry) * gains, pokes.commands, pokes.seen_m)
         response_m[:, dead] = 0.0
+        self.found["unseen_m"] = self.model.unseen_m(geometry, gains * ~dead)
         typical = float(np.median(gains[seen & ~dead])) if (seen & ~dead).any() else 1.0
         geometry = replace(geometry, stroke_m=geometry.stroke_m * typical)
         sign = 0 if self.by_mirror else int(np.sign(geometry.stroke_m)) * self.mirror_config.polarity
         if sign < 0:
             self.warnings.append(
-                "The sign of defocus disagrees with the mirror's polarity. The loop will work, but if [stage] "
-                "direction is the wrong one, every even mode is reported with the wrong sign. "
+                "The sign of defocus disagrees with the mirror's polarity. The loop will work, but if "
+                "[stage] direction is the wrong one, every even mode is reported with the wrong sign. "
                 "Change that or [mirror] polarity, and calibrate again."
             )
         self.found |= {
@@ -254,13 +259,3 @@ class _Run:
                 f"The mirror made only {quality:.0%} of its test shapes as predicted. Look for drift, "
                 "vibration, a settling time that is too short, or a wrong actuator layout."
             )
-
-    def measure_mirror_defocus(self, calibration: Calibration) -> None:
-        """Let the stage show what defocus the mirror makes, so that the mirror can stand in for it."""
-        size_m = float(np.abs(self.bench.sensing.planes.defocus_m(self.bench.sensing.optics)).max())
-        try:
-            pokes = self.probe.push_pull(calibration.command_for({4: size_m})[None], lambda share: None)
-        except InputError as error:
-            self.warnings.append(f"The mirror cannot make the planes in place of the stage: {error}")
-        else:
-            self.adopt_defocus(pokes.commands[0], pokes.seen_m[0])

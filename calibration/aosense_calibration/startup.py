@@ -21,13 +21,11 @@ def prepare(loop: Loop) -> list[str]:
             if config.mirror.flat is not None:
                 loop.set_flat(load_flat(config.mirror.flat, bench.identity).command)
                 notes.append(f"Flat: {config.mirror.flat}")
-            else:
-                loop.go_flat()
             notes += _load_calibration(loop)
         if (calibration := loop.state.calibration) is not None:
             if config.camera.region is None and calibration.region is not None:
                 bench.set_region(calibration.region)
-            if config.camera.exposure_s is None and calibration.exposure_s is not None:
+            if config.camera.exposure_s is None and calibration.exposure_s:
                 bench.set_exposure(calibration.exposure_s)
         try:
             aim(loop)
