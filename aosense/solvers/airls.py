@@ -18,6 +18,7 @@ from aosense.errors import InputError, unknown_name
 from aosense.solvers.inputs import finite_array, make_problem
 from aosense.solvers.problem import Problem, unit_phase
 from aosense.solvers.run import Run, Steps
+from aosense.solvers.starts import off_the_real_line
 
 # Fisher information on a location, times the noise's variance.
 _INFORMATION = {"gaussian": 1.0, "laplacian": 2.0}
@@ -34,7 +35,7 @@ def airls(problem: Problem, run: Run, *, p: float = 1.0, smoothing: float | None
         raise InputError(f'p must be above 0 and below 2, not {p:g}: for least squares use method="altmin"')
     if smoothing is not None:
         smoothing = number_within(smoothing, "smoothing", 0, 1e300)
-    x = _rescaled(problem, run.start(problem))
+    x = off_the_real_line(problem, _rescaled(problem, run.start(problem)), run.rng)
     if p < 1 and not isinstance(run.chosen_start, np.ndarray):
         # Below p = 1 there are many more local minima, so get near first.
         x = run.follow(_steps(problem, run, x, 1.0, None), 200, tolerance=1e-3)

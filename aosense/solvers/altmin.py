@@ -16,6 +16,7 @@ from aosense.errors import InputError
 from aosense.solvers.inputs import matrix_products
 from aosense.solvers.problem import Problem
 from aosense.solvers.run import Run, Steps
+from aosense.solvers.starts import off_the_real_line
 
 _MOMENTUM = 0.8
 
@@ -37,12 +38,14 @@ def altmin(
         )
     if batches > 1:
         return run.follow(_resampled_steps(problem, run, batches), batches)
-    return run.follow(_steps(problem, run.start(problem), momentum), 1000)
+    return run.follow(
+        _steps(problem, off_the_real_line(problem, run.start(problem), run.rng), momentum), 1000
+    )
 
 
 def refined(problem: Problem, run: Run, x: np.ndarray) -> np.ndarray:
     """Gerchberg-Saxton steps from the answer of a convex relaxation."""
-    return run.follow(_steps(problem, x, _MOMENTUM), 1000)
+    return run.follow(_steps(problem, off_the_real_line(problem, x, run.rng), _MOMENTUM), 1000)
 
 
 def _steps(problem: Problem, x: np.ndarray, momentum: float) -> Steps:

@@ -53,6 +53,16 @@ STARTS: dict[str, Callable[[Problem, np.random.Generator], np.ndarray]] = {
 }
 
 
+def off_the_real_line(problem: Problem, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A real A keeps a real x real for ever. Where x may be complex, nudge it by as much as it misfits."""
+    field = problem.forward(x)
+    if problem.real or abs(field @ field) <= 0.9999 * np.vdot(field, field).real:
+        return x
+    nudge = problem.random_signal(rng)
+    size = 0.3 * min(problem.misfit(field), 1) * float(np.linalg.norm(x))
+    return x + nudge * (size / float(np.linalg.norm(nudge)))
+
+
 def leading_eigenvector(product: Product, guess: np.ndarray, steps: int = 40) -> np.ndarray:
     """Of a Hermitian operator's largest eigenvalue, by a fixed number of Lanczos steps.
 

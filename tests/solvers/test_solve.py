@@ -72,6 +72,13 @@ def test_some_rows_of_an_orthonormal_matrix_need_no_least_squares(method):
     assert relative_error(x, solve(A, np.abs(A @ x), method, orthonormal=True).x) < 1e-6
 
 
+@pytest.mark.parametrize("method", METHODS)
+def test_a_real_matrix_gives_a_complex_signal_up_to_its_conjugate(method):
+    A, x, _ = gaussian_problem(8)
+    found = solve(A.real, np.abs(A.real @ x), method, real=False).x
+    assert min(relative_error(x, found), relative_error(x.conj(), found)) < 1e-6
+
+
 def test_a_matvec_written_for_vectors_alone_is_not_given_columns():
     rng = np.random.default_rng(6)
     masks, x = complex_normal(rng, 6, 16), complex_normal(rng, 16)
