@@ -80,3 +80,10 @@ def test_cork_reaches_the_lower_bound_of_phaselift(form, real):
     assert np.sum((np.abs(np.fft.fft(found.x, 19)) ** 2 - intensity) ** 2) == pytest.approx(bound, rel=1e-4)
     assert np.abs(np.roots(found.x)).max() < 1 + 1e-4
     assert found.details.get("constrained", True)
+
+
+def test_corks_admm_comes_near_the_bound_without_descent():
+    intensity = np.random.default_rng(1).random(19) ** 4
+    bound, _ = phaselift_optimum(oversampled_fourier(8, 19), intensity)
+    cost = (cork(intensity, 8, refine=False).residual * np.linalg.norm(intensity)) ** 2
+    assert bound <= cost < 1.01 * bound

@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -7,7 +8,8 @@ from astropy.table import Table
 
 from aosense import InputError
 from aosense.cli.main import main
-from aosense.io.text import read_table
+from aosense.io.line_files import write_field
+from aosense.io.text import read_table, read_text
 from aosense.line import recover_line
 
 PLACES = np.linspace(-1, 1, 24)
@@ -203,3 +205,10 @@ def test_the_command_refuses_in_one_line(arguments, message, tmp_path, monkeypat
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
     assert np.loadtxt("trace.csv") == pytest.approx(TRACE)
+
+
+def test_the_field_table_keeps_its_first_format(tmp_path):
+    sample = Path(__file__).parents[1] / "samples" / "line-field-v1.csv"
+    write_field(tmp_path / "field.csv", recover_line(trace_of(9, 1 + 1j, 2 - 1j, samples=8), 2), 1e-5)
+    assert read_text(tmp_path / "field.csv").splitlines()[:3] == read_text(sample).splitlines()[:3]
+    assert read_table(tmp_path / "field.csv").values == pytest.approx(read_table(sample).values)
