@@ -79,6 +79,8 @@ def run(
         window = on_exit.enter_context(open_window(client, None if stack else config, settings))
         on_exit.callback(setattr, sys, "excepthook", sys.excepthook)
         sys.excepthook = lambda _type, error, _traceback: window.session.report(error)
+        # When Windows logs off, the process ends before `exec` returns.
+        qt.aboutToQuit.connect(window.session.wait_closed)
         if stack:
             window.files.solve(stack, config)
         elif quick_calibration:

@@ -181,6 +181,12 @@ COMMANDS = {
     "open_stack": Command(
         "Open stack…", "Solve saved frames", lambda w: w.files.open_stack(), rules.cannot_solve_file, "Ctrl+O"
     ),
+    "stack_settings": Command(
+        "Solve with other settings…",
+        "Overrule what the saved stack's header says, or what you gave",
+        lambda w: w.files.solve_differently(),
+        rules.no_saved_stack,
+    ),
     "save_stack": Command(
         "Save stack and result…",
         "Save the raw frames as FITS, and their result beside them",
@@ -268,7 +274,7 @@ COMMANDS = {
 TOOLBAR = "measure align | preview apply undo | loop | flat zero | calibrate"
 MENUS = {
     "&File": "open_bench open_simulated new_bench edit_bench close_bench "
-    "| open_stack save_stack export_report | quit",
+    "| open_stack stack_settings | save_stack export_report | quit",
     "&Sense": "measure align | auto_exposure dark find_spot whole_sensor | reconnect | stop",
     "&Mirror": "preview apply undo loop | flat zero best | save_flat load_flat import_flat "
     "| calibrate show_report save_calibration load_calibration",

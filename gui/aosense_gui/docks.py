@@ -62,6 +62,10 @@ class Docks:
     def panel(self, title: str) -> Panel:
         return self._slots[title].panel
 
+    def is_current(self, title: str, view: View) -> bool:
+        slot = self._slots[title]
+        return slot.shown is not None and not _differ(slot.panel.watched(view), slot.shown)
+
     def add_to(self, menu: QMenu) -> None:
         menu.addAction(self.rearrange)
         menu.addMenu("Panels").addActions([slot.dock.toggleViewAction() for slot in self._slots.values()])
@@ -85,9 +89,8 @@ class Docks:
             # A dock behind another's tab counts as visible, but has no area.
             if slot.dock.visibleRegion().isEmpty():
                 continue
-            watched = slot.panel.watched(view)
-            if slot.shown is None or _differ(watched, slot.shown):
-                slot.shown, slot.due = watched, now + slot.panel.period_s
+            if not self.is_current(slot.panel.title, view):
+                slot.shown, slot.due = slot.panel.watched(view), now + slot.panel.period_s
                 slot.panel.refresh(view)
                 break
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from aosense_gui import rules
 from aosense_gui.engine.session import sentence
 from aosense_gui.engine.view import Level, View
+from aosense_gui.wording import verdict
 
 _NEWS_LASTS_S = 8.0
 
@@ -29,28 +30,36 @@ def advise(view: View) -> Advice:
     if view.lost:
         kind, why = next(iter(view.lost.items()))
         headline = "The bench did not open." if kind == "bench" else f"Lost the {kind}."
-        return Advice(f"{headline} {sentence(why)}", "error", button="reconnect")
+        state, safe = view.loop, ""
+        if state and state.lost and state.command is not None and "mirror" not in state.lost:
+            safe = " The mirror is in its safe state."
+        return Advice(f"{headline} {sentence(why)}{safe}", "error", button="reconnect")
     if (message := view.message) is not None:
         # A problem stays until the operator acts.
         if message.level in ("warning", "error"):
             return Advice(message.text, message.level, button="dismiss")
         if time.time() - message.time < _NEWS_LASTS_S:
             return Advice(message.text, message.level)
+    if view.slow:
+        return Advice("Measuring…" if view.remeasuring else "Waiting for the bench…", progress=-1.0)
     return _next_step(view)
 
 
 def _next_step(view: View) -> Advice:
     state, reading = view.loop, view.reading
+    if reading is not None and not reading.ok and not view.outdated:
+        _, headline, sentences = verdict(reading)
+        holding = "The loop holds the mirror still. " if view.closed else ""
+        return Advice(f"{holding}{headline}. {' '.join(sentences)}", "warning")
     if reading is not None and reading.file:
         return Advice(f"Showing the saved stack {reading.file}.")
     if state is None:
         return Advice("" if view.settled is None else "Open a bench, or drop a saved stack on this window.")
     if view.closed:
-        if reading is not None and not reading.ok:
-            return Advice(
-                "The loop is closed, but holds the mirror: the estimate cannot be trusted.", "warning"
-            )
-        return Advice("The loop is closed. Stop, or Esc, opens it and holds the mirror's shape.", "good")
+        target = " on the Shape panel's target" if state.settings.target_m else ""
+        return Advice(
+            f"The loop is closed{target}. Stop, or Esc, opens it and holds the mirror's shape.", "good"
+        )
     if view.aligning:
         return Advice("Alignment mode: measuring continuously. No correction goes to the mirror.")
     if state.command is not None and state.calibration is None:
@@ -66,10 +75,6 @@ def _next_step(view: View) -> Advice:
         )
     if reading is None:
         return Advice("Ready. Press Measure to see the wavefront.", invite="measure")
-    if not reading.ok:
-        return Advice(
-            "This estimate cannot be trusted: see why under the RMS, then measure again.", invite="measure"
-        )
     if state.command is None:
         return Advice("Measure again, or press Align to measure continuously.")
     if state.channels is not None and state.channels["correction"].any():

@@ -1,4 +1,4 @@
-"""Line icons on a grid of 16, drawn large so that they stay sharp at any DPI."""
+"""Line icons on a grid of 16 with a margin at each side, drawn in several sizes for any DPI."""
 
 from PySide6.QtCore import QByteArray, Qt
 from PySide6.QtGui import QIcon, QPainter, QPixmap
@@ -28,17 +28,17 @@ def icon(name: str, colour: str = theme.TEXT) -> QIcon:
     found = QIcon()
     if name in _SHAPES:
         for mode, ink in ((QIcon.Mode.Normal, colour), (QIcon.Mode.Disabled, theme.FAINT)):
-            for side in (16, 32, 64):
+            for side in (16, 24, 32, 48):
                 found.addPixmap(_draw(_SHAPES[name], ink, side), mode)
     return found
 
 
 def _draw(shape: str, ink: str, side: int) -> QPixmap:
     text = (
-        '<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 16 16"><g fill="none" stroke="INK" '
+        '<svg xmlns="http://www.w3.org/2000/svg" viewBox="-3 0 22 16"><g fill="none" stroke="INK" '
         f'stroke-width="1.4" stroke-linecap="round" stroke-linejoin="round">{shape}</g></svg>'
     )
-    pixmap = QPixmap(side, side)
+    pixmap = QPixmap(side * 22 // 16, side)
     pixmap.fill(Qt.GlobalColor.transparent)
     with QPainter(pixmap) as painter:
         QSvgRenderer(QByteArray(text.replace("INK", ink).encode())).render(painter)

@@ -88,6 +88,12 @@ def no_stack(view: View) -> str:
     return "" if view.reading and view.reading.frames is not None else "there is no measurement yet"
 
 
+def no_saved_stack(view: View) -> str:
+    return cannot_solve_file(view) or (
+        "" if view.reading and view.reading.file else "no saved stack is on show"
+    )
+
+
 def no_result(view: View) -> str:
     return "" if view.result else "there is no wavefront yet"
 

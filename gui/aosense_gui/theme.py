@@ -26,17 +26,18 @@ ERROR = "#ff8577"
 SATURATION = "#00b7ff"
 LEVEL_COLOURS = {"info": TEXT, "good": GOOD, "warning": WARNING, "error": ERROR}
 
-# Blue against orange, which every common colour blindness tells apart. Zero is dark, like the room.
-_DIVERGING = ("#bfe6ff", "#4f9fe0", "#2a5a8f", "#2b2f36", "#8f5420", "#e08f2f", "#ffe2a8")
+_ANCHORS = {
+    # Blue against orange, which every common colour blindness tells apart. Zero is dark, like the room.
+    "diverging": ("#bfe6ff", "#4f9fe0", "#2a5a8f", "#2b2f36", "#8f5420", "#e08f2f", "#ffe2a8"),
+    # An evenly lit pupil fills the panel with the last colour, which must not glare.
+    "amplitude": ("#05070a", "#1f3f66", "#3f7fa6", "#8fbfcf"),
+}
 
 
 @cache
 def colour_table(name: str) -> np.ndarray:
     """[255, (r, g, b)] for "diverging", "light" or "amplitude". The middle row of "diverging" is zero."""
-    if name == "diverging":
-        colours = pg.ColorMap(None, list(_DIVERGING))
-    else:
-        colours = pg.colormap.get({"light": "inferno", "amplitude": "cividis"}[name])
+    colours = pg.colormap.get("inferno") if name == "light" else pg.ColorMap(None, list(_ANCHORS[name]))
     return colours.getLookupTable(nPts=255, alpha=False)
 
 

@@ -62,7 +62,7 @@ class Window(QMainWindow):
     def _build_toolbars(self) -> None:
         self.toolbar = bar = self._add_toolbar("commands")
         bar.setToolButtonStyle(Qt.ToolButtonStyle.ToolButtonTextBesideIcon)
-        bar.setIconSize(QSize(16, 16))
+        bar.setIconSize(QSize(22, 16))
         self._fill(bar, TOOLBAR)
         gap = QWidget()
         gap.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Preferred)
@@ -121,7 +121,7 @@ class Window(QMainWindow):
     def stop(self) -> None:
         view = self.view
         self.session.stop()
-        if view.task or view.closed or view.aligning or view.settled is None:
+        if view.task or view.closed or view.aligning or view.remeasuring or view.settled is None:
             mirror = " The mirror holds its shape." if view.loop and view.loop.command is not None else ""
             stage = " Check where the stage is." if view.bench and view.bench.manual_stage else ""
             self.session.say(f"Stopped.{mirror}{stage}")

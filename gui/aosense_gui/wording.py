@@ -3,6 +3,7 @@
 from math import ceil, floor, isfinite, log10
 from typing import NamedTuple
 
+from aosense.optics.zernike import zernike_name
 from aosense_gui.engine.view import Level, Reading, View
 
 _STATUSES = {
@@ -33,6 +34,12 @@ class Unit(NamedTuple):
             else "–"
         )
 
+    def error(self, nm: float) -> str:
+        """An error is never shown as zero."""
+        value = nm * self.per_nm
+        decimals = 3 if self.name == "waves" else 2 if value < 0.995 else 1 if value < 9.95 else 0
+        return f"±{value:.{decimals}f}" if round(value, decimals) else f"<{10.0**-decimals}"
+
     def text(self, nm: float, signed: bool = False) -> str:
         return f"{self.number(nm, signed)} {self.name}"
 
@@ -44,18 +51,23 @@ def unit_of(view: View) -> Unit:
     return Unit("waves", 1e-9 / wavelength_m) if view.unit == "waves" and wavelength_m else Unit("nm", 1.0)
 
 
+def mode_name(noll: int) -> str:
+    """Short enough for a column."""
+    return zernike_name(noll).replace("astigmatism", "astig.").replace("quadrafoil", "quadr.")
+
+
 def minus(text: str) -> str:
     return text.replace("-", "−")
 
 
 def round_reach(largest: float, present: float = 0.0) -> float:
-    """The end of a scale: 1, 2 or 5 of a power of ten. It stays at `present` while that suits."""
+    """The end of a scale: 1, 2, 3 or 5 of a power of ten. It stays at `present` while that suits."""
     if not (isfinite(largest) and largest > 0):
         return present or 1.0
-    if present / 4 < largest <= present:
+    if present / 2.6 < largest <= present:
         return present
     power = 10.0 ** floor(log10(largest))
-    return power * next(step for step in (1, 2, 5, 10) if step >= ceil(largest / power - 1e-9))
+    return power * next(step for step in (1, 2, 3, 5, 10) if step >= ceil(largest / power - 1e-9))
 
 
 def verdict(reading: Reading | None) -> tuple[Level, str, list[str]]:

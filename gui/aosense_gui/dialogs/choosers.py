@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING
 from PySide6.QtCore import Qt
 from PySide6.QtGui import QImage
 from PySide6.QtWidgets import QFileDialog
-from shiboken6 import isValid
 
 from aosense.control.config import BenchConfig
 from aosense.io.archive import bench_folder
@@ -19,9 +18,9 @@ from aosense_calibration import report_figure
 from aosense_gui import rules
 from aosense_gui.dialogs.bench_form import BenchForm, form_contents
 from aosense_gui.dialogs.small import FlatUnitDialog, PictureDialog
-from aosense_gui.dialogs.stack_form import Answers, StackForm
+from aosense_gui.dialogs.stack_form import Answers, StackErrand
 from aosense_gui.engine import files, tasks
-from aosense_gui.engine.stacks import Lack, StackRequest, solve_stack
+from aosense_gui.engine.stacks import StackRequest
 from aosense_gui.engine.view import View
 
 if TYPE_CHECKING:
@@ -43,6 +42,7 @@ class FileCommands:
         self._window, self._session = window, window.session
         self._folder: Path | None = None
         self._answers: Answers = {}
+        self._solved: StackRequest | None = None
 
     def _dialog(self, title: str, kinds: str, chosen: Callable[[list[Path]], object]) -> QFileDialog:
         config = self._window.view.config
@@ -115,24 +115,14 @@ class FileCommands:
         )
 
     def solve(self, paths: Sequence[Path], bench: BenchConfig | None = None) -> None:
-        form: StackForm | None = None
+        StackErrand(self._window, self._answers, self._note_solved).send(StackRequest(paths, bench=bench))
 
-        def send(request: StackRequest) -> None:
-            solve_stack(self._session, request, answered)
+    def _note_solved(self, request: StackRequest) -> None:
+        self._solved = request
 
-        def answered(lack: Lack | None) -> None:
-            nonlocal form
-            if lack is None:
-                self._window.docks.bring_up("Stack")
-                if form is not None and isValid(form):
-                    form.accept()
-            elif form is None:
-                form = StackForm(self._window, lack, self._answers, send)
-                form.show()
-            elif isValid(form):
-                form.ask(lack)
-
-        send(StackRequest(paths, bench=bench))
+    def solve_differently(self) -> None:
+        if self._solved is not None:
+            StackErrand(self._window, self._answers, self._note_solved).overrule(self._solved)
 
     def save_stack(self) -> None:
         if (reading := self._window.view.reading) is not None:

@@ -1,18 +1,24 @@
 """Asks for what a stack's header lacks, and for nothing else."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from PySide6.QtWidgets import QLineEdit, QWidget
+from shiboken6 import isValid
 
 from aosense.errors import InputError
 from aosense.units import parse_length, parse_lengths
+from aosense_gui import rules
 from aosense_gui.dialogs.bench_fields import parse_number
 from aosense_gui.dialogs.small import Dialog
 from aosense_gui.engine.session import sentence
-from aosense_gui.engine.stacks import Lack, StackRequest
+from aosense_gui.engine.stacks import Lack, StackRequest, solve_stack
 from aosense_gui.widgets.inputs import Choice, form, label
+
+if TYPE_CHECKING:
+    from aosense_gui.window import Window
 
 
 class _Setting(NamedTuple):
@@ -50,37 +56,87 @@ _SETTINGS = {
     "sweeps": _Setting("Sweeps", "2 passes through the planes", _count),
 }
 _EITHER = {"scale": ("f_number", "na", "sampling"), "planes": ("z_step", "z", "defocus")}
+_BASICS = ("wavelength", "scale", "pixel_size", "planes")
 Answers = dict[str, tuple[str, str]]
 
 
-class StackForm(Dialog):
-    """answers: the kind and text last typed in each row. It is kept up, so the next stack starts from it."""
+class StackErrand:
+    """Sends one stack to be solved, and keeps a form open for as long as something is lacking.
 
+    answers: the kind and text last typed in each row. It is kept up, so the next stack starts from it.
+    """
+
+    def __init__(self, window: "Window", answers: Answers, solved: Callable[[StackRequest], object]) -> None:
+        self._window, self._answers, self._solved = window, answers, solved
+        self._form: StackForm | None = None
+
+    def send(self, request: StackRequest) -> None:
+        if why_not := rules.cannot_solve_file(self._window.view):
+            self._window.session.say(f"Did not solve {request.name}: {why_not}", "warning")
+        else:
+            solve_stack(self._window.session, request, lambda lack: self._answered(request, lack))
+
+    def overrule(self, request: StackRequest) -> None:
+        typed = {row: answer for row, answer in self._answers.items() if answer[0] in request.given}
+        self._form = StackForm(self._window, request, typed, self._answers.update, self.send)
+        self._form.heading.setText("An empty field keeps what the file says.")
+        self._form.add_rows(_BASICS)
+        self._form.show()
+
+    def _answered(self, request: StackRequest, lack: Lack | None) -> None:
+        if lack is None:
+            self._solved(request)
+            self._window.docks.bring_up("Stack")
+            if self._form is not None and isValid(self._form):
+                self._form.accept()
+            return
+        if self._form is None:
+            self._form = StackForm(self._window, request, self._answers, self._answers.update, self.send)
+        if isValid(self._form):
+            self._form.ask(lack)
+            self._form.show()
+
+
+class StackForm(Dialog):
     def __init__(
-        self, parent: QWidget, lack: Lack, answers: Answers, solve: Callable[[StackRequest], object]
+        self,
+        parent: QWidget,
+        request: StackRequest,
+        answers: Answers,
+        keep: Callable[[Answers], object],
+        solve: Callable[[StackRequest], object],
     ) -> None:
-        super().__init__(parent, f"Solve {lack.request.name}")
-        self._request, self._answers, self._solve = lack.request, answers, solve
+        super().__init__(parent, f"Solve {request.name}")
+        self._request, self._answers, self._keep, self._solve = request, answers, keep, solve
         self.fields: dict[str, QLineEdit] = {}
         self.kinds: dict[str, Choice] = {}
+        self.heading = label(f"{request.name} does not say:", wrap=True)
         self._known, self._form = label(role="note", wrap=True), form()
-        self.column.addWidget(label(f"{lack.request.name} does not say:", wrap=True))
+        self.column.addWidget(self.heading)
         self.column.addLayout(self._form)
         self.column.addWidget(self._known)
         self.add_buttons(("Cancel", self.reject), ("Solve", self._submit))
         self.setMinimumWidth(480)
-        self.ask(lack)
 
     def ask(self, lack: Lack) -> None:
-        for name in lack.names:
+        empty = [_SETTINGS[self._setting(name)].title for name in lack.names if name in self.fields]
+        self.add_rows(lack.names)
+        self._known.setText(f"It holds {lack.known}." if lack.known else "")
+        self.complain(
+            sentence(lack.problem) if lack.problem else f"Still needed: {', '.join(empty)}." * bool(empty)
+        )
+
+    def add_rows(self, names: Sequence[str]) -> None:
+        for name in names:
             if name not in self.fields:
                 self._add_row(name)
                 if name == "scale":
                     self._add_row("index")
         self._follow_kinds()
-        self._known.setText(f"It holds {lack.known}." if lack.known else "")
-        self.complain(sentence(lack.problem) if lack.problem else "")
-        next(iter(self.fields.values())).setFocus()
+        if names:
+            self.fields[names[0]].setFocus()
+        for first, second in pairwise([*self.fields.values(), *self.buttons.values()]):
+            self.setTabOrder(first, second)
 
     def _add_row(self, name: str) -> None:
         kind, text = self._answers.get(name, ("", ""))
@@ -89,6 +145,7 @@ class StackForm(Dialog):
             options = {each: _SETTINGS[each].title for each in _EITHER[name]}
             self.kinds[name] = Choice(options, "Give whichever you know", lambda _: self._follow_kinds())
             self.kinds[name].display(kind)
+            self.kinds[name].setMinimumWidth(150)
             self._form.addRow(self.kinds[name], field)
         else:
             self._form.addRow(_SETTINGS[name].title, field)
@@ -100,21 +157,19 @@ class StackForm(Dialog):
         scale = self._setting("scale")
         for name, field in self.fields.items():
             field.setPlaceholderText(f"such as {_SETTINGS[self._setting(name)].example}")
-            field.setEnabled({"index": scale == "na", "pixel_size": scale != "sampling"}.get(name, True))
-
-    def _given(self) -> Mapping[str, Any]:
-        given = {}
-        for name, field in self.fields.items():
-            key, text = self._setting(name), field.text().strip()
-            self._answers[name] = (key, text)
-            if field.isEnabled() and text:
-                given[key] = _SETTINGS[key].parse(text, _SETTINGS[key].title)
-            elif field.isEnabled() and name in ("wavelength", "scale", "pixel_size", "planes"):
-                raise InputError(f"{_SETTINGS[key].title} is needed")
-        return given
+            field.setEnabled(name != "index" or scale == "na")
 
     def _submit(self) -> None:
+        typed = {name: (self._setting(name), field.text().strip()) for name, field in self.fields.items()}
+        self._keep(typed)
+        # What this form's rows stand for is replaced. Earlier answers to other questions stay.
+        shown = {key for name in self.fields for key in _EITHER.get(name, (name,))}
+        given = {key: value for key, value in self._request.given.items() if key not in shown}
         try:
-            self._solve(replace(self._request, given=self._given()))
+            for name, (key, text) in typed.items():
+                if text and self.fields[name].isEnabled():
+                    given[key] = _SETTINGS[key].parse(text, _SETTINGS[key].title)
         except InputError as error:
             self.complain(f"{error}.")
+        else:
+            self._solve(replace(self._request, given=given))

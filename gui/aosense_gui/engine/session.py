@@ -29,6 +29,7 @@ HISTORY_LENGTH = 10_000
 _FRAME_PERIOD_S = 1 / 20
 # A job that ends sooner than this never greys out a control, so nothing flickers.
 _NOTICED_AFTER_S = 0.25
+_PATIENCE_S = 1.0
 _LOG = logging.getLogger("aosense.gui")
 
 
@@ -52,7 +53,7 @@ class Session:
         self.unit = "nm"
         self.show_truth = False
         self.look = Look()
-        self.closing = False
+        self.closing = self._waited = False
         self.shutdown_error = ""
         self._facts: BenchFacts | None = None
         self._not_opened = ""
@@ -79,6 +80,7 @@ class Session:
 
     def view(self) -> View:
         jobs_done, jobs, now = self._bench.jobs_done, self._bench.jobs(), time.monotonic()
+        due = self._measure_due
         loop, facts, reading, previewed = self.loop, self._facts, self.reading, self.previewed
         state = loop.state if loop and facts else None
         lost = {"bench": self._not_opened, "service": self.service.lost, **(state.lost if state else {})}
@@ -93,6 +95,8 @@ class Session:
             reading=reading,
             preview=previewed[0] if previewed and still_holds else None,
             aligning=self.aligning,
+            remeasuring=due < inf,
+            slow=now - min([due, *(job.queued for job in jobs)]) > 2 * _NOTICED_AFTER_S,
             task=next((job.title for job in jobs if job.title and now - job.queued > _NOTICED_AFTER_S), ""),
             progress=self.progress,
             settled=None if jobs else jobs_done,
@@ -178,17 +182,18 @@ class Session:
             for worker in (self._bench, self._files, *self._helpers):
                 worker.end()
 
-    def wait_closed(self, timeout_s: float = 1.5) -> bool:
-        """False if the bench's thread is stuck in a device. The mirror is then made safe without it."""
+    def wait_closed(self) -> None:
+        """If the bench's thread is stuck in a device, the mirror is made safe without it."""
         self.close()
-        ended = self._bench.join(timeout_s)
-        if not ended:
+        if self._waited:
+            return
+        self._waited = True
+        if not self._bench.join(_PATIENCE_S):
+            self.shutdown_error = "it did not answer" if self.loop and self.loop.bench.mirror else ""
             rescue = threading.Thread(target=self._shut_down, args=(0.0,), daemon=True)
-            self.shutdown_error = "the mirror did not answer" if self.loop else ""
             rescue.start()
-            rescue.join(0.7)
+            rescue.join(_PATIENCE_S)
         self._files.join(30.0)
-        return ended
 
     # For the working threads
 
@@ -264,6 +269,7 @@ class Session:
         finally:
             self.loop = self.config = self.reading = self.previewed = self._frame = self._picture = None
             self.history.clear()
+            self._readings, self._measure_due = 0, inf
 
     def measure(self, loop: Loop, correct: bool = False) -> None:
         """One stack, shown with the truth from before any correction that follows it."""
@@ -292,7 +298,7 @@ class Session:
 
     def note_move(self) -> None:
         """The wavefront has changed. It is measured again once the operator's hand is still."""
-        if self.measure_after_moves and not self._running_stop.is_set():
+        if self.measure_after_moves and not self.aligning and not self._running_stop.is_set():
             self._measure_due = time.monotonic() + 0.1
 
     def operate(self, loop: Loop, work: Callable[[Loop], object]) -> None:
@@ -329,19 +335,21 @@ class Session:
             return inf
         state = loop.state
         cannot_measure = state.lost or state.cannot_measure or self.service.lost
-        due = time.monotonic() >= self._measure_due
-        if due or cannot_measure:
-            self._measure_due = inf
         if cannot_measure:
             self.aligning = False
+        if cannot_measure or state.closed or self.aligning:
+            self._measure_due = inf
         if state.closed or self.aligning:
             self._operate(loop, stop, lambda loop: self.measure(loop, correct=state.closed))
             if state.closed and not loop.state.closed and loop.state.reason:
                 self.say(f"The loop opened itself: {loop.state.reason}", "warning")
             # A real camera sets the pace. A simulated one answers at once, and would take a whole core.
             return _FRAME_PERIOD_S if loop.config.simulated or self.aligning else 0.0
-        if due and not cannot_measure:
-            self._enqueue(lambda stop: self._operate(loop, stop, self.measure), stop, "Measuring", None)
+        if time.monotonic() >= self._measure_due:
+            try:
+                self._operate(loop, stop, self.measure)
+            finally:
+                self._measure_due = inf
         elif "camera" not in state.lost:
             self._operate(loop, stop, Loop.live)
         return _FRAME_PERIOD_S

@@ -52,7 +52,7 @@ def reconnect(session: Session) -> None:
         session.say("Connected again", "good")
 
     if session.loop is None and session.config is not None:
-        open_bench(session, session.config)
+        open_bench(session, session.config.path or session.config)
     if session.loop is not None or session.service.lost:
         session.submit(work, "Reconnecting")
 

@@ -94,6 +94,7 @@ class View:
 
     config: the bench that was last asked for. bench, loop: None until its devices have opened.
     held: the mirror's shape, which also follows a calibration's test patterns.
+    remeasuring: a measurement follows a move. slow: that, or a short job, is taking a while.
     task, progress: the long job that is running, and its present step with the share that is done.
     settled: a number that changes when the last waiting job has ended, and is None while there are jobs.
     lost: why each of "camera", "mirror", "stage", "service" and "bench" awaits a reconnection.
@@ -108,6 +109,8 @@ class View:
     reading: Reading | None
     preview: Preview | None
     aligning: bool
+    remeasuring: bool
+    slow: bool
     task: str
     progress: tuple[str, float] | None
     settled: int | None
@@ -139,7 +142,7 @@ class View:
     @property
     def outdated(self) -> bool:
         """Whether the mirror has moved since the reading, with no new one on its way."""
-        if self.closed or self.aligning or not (self.loop and self.reading):
+        if self.closed or self.aligning or self.remeasuring or not (self.loop and self.reading):
             return False
         then, now = self.reading.command, self.loop.command
         return (

@@ -1,11 +1,11 @@
 """The live camera, with its region as a frame to drag."""
 
-from math import ceil, floor
+from math import ceil, floor, log10
 
 import numpy as np
 import pyqtgraph as pg
 from PySide6.QtCore import QRectF
-from PySide6.QtGui import QColor, QPainter
+from PySide6.QtGui import QColor, QPainter, QPainterPath
 from PySide6.QtWidgets import QSizePolicy
 
 from aosense.control.devices import Region
@@ -15,6 +15,7 @@ from aosense_gui.engine.view import View
 from aosense_gui.panels.base import Panel, is_free
 from aosense_gui.widgets.canvas import LEFT, Canvas, draw_colour_bar, write
 from aosense_gui.widgets.inputs import Switch, action_button, row
+from aosense_gui.wording import round_reach
 
 _LEAST_SIDE = 16
 
@@ -29,6 +30,7 @@ class Legend(Canvas):
         self.setSizePolicy(QSizePolicy.Policy.Fixed, QSizePolicy.Policy.Expanding)
         self.setFixedWidth(142)
         self.setToolTip(
+            "The colour bar gives counts above the background.\n"
             "Centroid: on the sensor. Peak: the highest count, and its share of the sensor's range.\n"
             "Width: the full width at half maximum of a round spot with the same area."
         )
@@ -48,9 +50,17 @@ class Legend(Canvas):
     def draw(self, painter: QPainter, area: QRectF) -> None:
         picture = self.picture
         span = picture.ceiling - picture.floor
-        counts = picture.floor + span * np.array([0, 0.01, 0.1, 1] if picture.log else [0, 0.5, 1])
-        shares = scale_counts(counts, picture.floor, picture.ceiling, picture.log)
-        ticks = [(float(share), f"{count:.0f}") for share, count in zip(shares, counts, strict=True)]
+        # Round counts above the background.
+        power = 10.0 ** floor(log10(span))
+        steps = (
+            [0, power / 100, power / 10, power] if picture.log else np.arange(0, span, round_reach(span / 5))
+        )
+        shares = scale_counts(np.array(steps), 0, span, picture.log)
+        ticks = [
+            (float(share), f"{step:g}")
+            for share, step in zip(shares, steps, strict=True)
+            if not 0 < share < 0.08
+        ]
         draw_colour_bar(painter, QRectF(0, 0, 52, area.height()), "light", ticks, "counts")
         y = 0.0
         for name, values in self.lines():
@@ -65,6 +75,15 @@ class Legend(Canvas):
             write(painter, QRectF(58, y + 14, 84, 13), f"{picture.saturated} px", theme.SATURATION, LEFT)
 
 
+def _reticle() -> QPainterPath:
+    """Four marks that point at the centroid, and leave the core in view."""
+    path = QPainterPath()
+    for x, y in ((1, 0), (-1, 0), (0, 1), (0, -1)):
+        path.moveTo(0.36 * x, 0.36 * y)
+        path.lineTo(0.49 * x, 0.49 * y)
+    return path
+
+
 class CameraPanel(Panel):
     title = "Camera"
     place = "camera"
@@ -77,7 +96,7 @@ class CameraPanel(Panel):
         )
         buttons = (action_button(self.commands[name], small=True) for name in ("find_spot", "whole_sensor"))
         self.column.addLayout(row(self.scale, None, *buttons))
-        self.graphics = pg.GraphicsView(background=theme.WINDOW)
+        self.graphics = pg.GraphicsView(background=theme.PANEL)
         self.graphics.setToolTip(
             "Drag the frame to move the region, or a corner to resize it.\n"
             "The wheel zooms, a drag outside the frame pans, and a double click fits the view."
@@ -88,7 +107,7 @@ class CameraPanel(Panel):
         self.image = pg.ImageItem(axisOrder="row-major")
         table = np.vstack([theme.colour_table("light"), QColor(theme.SATURATION).getRgb()[:3]])  # type: ignore[index]
         self.image.setLookupTable(table.astype(np.uint8))
-        self.centroid = pg.ScatterPlotItem(symbol="+", size=13, pen=pg.mkPen(theme.WINDOW), brush=theme.GOOD)
+        self.centroid = pg.ScatterPlotItem(symbol=_reticle(), size=64, pen=pg.mkPen(theme.GOOD), brush=None)
         self.frame = self._make_frame()
         self.notice = pg.TextItem(color=theme.TEXT, fill=theme.RAISED, anchor=(0, 0))
         self.notice.setParentItem(self.box)
@@ -162,7 +181,7 @@ class CameraPanel(Panel):
 
     def _fit(self) -> None:
         if self._region is not None:
-            self.box.setRange(QRectF(*self._region), padding=0.04)
+            self.box.setRange(QRectF(*self._region), padding=0.03)
 
     def _follow_zoom(self) -> None:
         seen = self.box.viewRect()

@@ -35,13 +35,12 @@ class HistoryPanel(Panel):
         self.column.addWidget(graphics)
         self.upper, self.lower = (self._plot(graphics, line) for line in range(2))
         self.upper.hideAxis("bottom")
-        self.upper.setLabel("left", "Strehl")
+        self._name(self.upper).setText("Strehl")
+        self._rms_name = self._name(self.lower)
         self.upper.setYRange(0, 1, padding=0.08)
         self.upper.getAxis("left").setTicks([[(0, "0"), (0.5, "0.5"), (1, "1")]])
-        self.lower.setLabel("bottom", "Measurement")
+        self.lower.setLabel("bottom", "measurement", **{"font-size": "8pt", "color": theme.MUTED})
         self.lower.getAxis("bottom").setStyle(maxTickLevel=0)
-        graphics.ci.layout.setRowStretchFactor(0, 1)
-        graphics.ci.layout.setRowStretchFactor(1, 1)
         self.strehl = self._add(
             self.upper, pg.PlotCurveItem(pen=pg.mkPen(theme.ACCENT, width=2), antialias=True)
         )
@@ -64,16 +63,21 @@ class HistoryPanel(Panel):
         plot.setMouseEnabled(False, False)
         plot.hideButtons()
         plot.getViewBox().setBackgroundColor(theme.WINDOW)
-        plot.showGrid(y=True, alpha=0.5)
         for side in ("left", "bottom"):
             axis = plot.getAxis(side)
             axis.setPen(theme.LINE)
             axis.setTextPen(theme.MUTED)
             axis.setTickFont(theme.font(8))
             axis.enableAutoSIPrefix(False)
-        plot.getAxis("left").setWidth(50)
-        plot.getAxis("left").setZValue(-1)
+        plot.getAxis("left").setWidth(34)
         return plot
+
+    def _name(self, plot: pg.PlotItem) -> pg.LabelItem:
+        """Inside the plot, in the corner that a corrected wavefront leaves empty."""
+        name, corner = pg.LabelItem(color=theme.MUTED, size="8pt"), (1, int(plot is self.upper))
+        name.setParentItem(plot.getViewBox())
+        name.anchor(corner, corner)
+        return name
 
     def _add(self, plot: pg.PlotItem, item: pg.GraphicsObject) -> pg.GraphicsObject:
         plot.addItem(item, ignoreBounds=True)
@@ -105,7 +109,7 @@ class HistoryPanel(Panel):
         reach = round_reach(float(np.nan_to_num(rms).max(initial=0)) or 100 * unit.per_nm, self._axis[0])
         if (reach, unit.name) != self._axis:
             self._axis = (reach, unit.name)
-            self.lower.setLabel("left", f"RMS ({unit.name})")
+            self._rms_name.setText(f"RMS ({unit.name})")
             self.lower.setYRange(0, reach, padding=0.1)
             self.lower.getAxis("left").setTicks([[(value, f"{value:g}") for value in (0, reach / 2, reach)]])
         keys = [(theme.ACCENT, "— estimate")] + [(theme.SECOND, "- - simulator")] * bool(

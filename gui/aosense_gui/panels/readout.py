@@ -11,13 +11,15 @@ from aosense_gui.widgets.canvas import LEFT, RIGHT, Canvas, write
 from aosense_gui.widgets.inputs import label, restyle
 from aosense_gui.wording import unit_of, verdict
 
+_BLANK = "–.–"
+
 
 class Figure(Canvas):
     """One large number, under its name and a remark."""
 
     def __init__(self, name: str, tip: str) -> None:
         super().__init__()
-        self.name, self.number, self.unit, self.remark, self.colour = name, "–", "", "", theme.FAINT
+        self.name, self.number, self.unit, self.remark, self.colour = name, _BLANK, "", "", theme.LINE
         self.setMinimumSize(200, 56)
         self.setToolTip(tip)
 
@@ -84,8 +86,8 @@ class ReadoutPanel(Panel):
                 ["Measure again to see its effect."],
             )
         if reading is None or result is None:
-            self.strehl.display("–", "", "", theme.FAINT)
-            self.rms.display("–", "", "", theme.FAINT)
+            self.strehl.display(_BLANK, "", "", theme.LINE)
+            self.rms.display(_BLANK, "", "", theme.LINE)
         else:
             colour = theme.FAINT if view.outdated else theme.TEXT if reading.ok else theme.WARNING
             remarks = (f"simulator: {reading.truth.strehl:.3f}" if reading.truth else "", "")
@@ -102,5 +104,8 @@ class ReadoutPanel(Panel):
             ]
         self.headline.setText(headline)
         restyle(self.headline, "level", level)
-        self.detail.setText(" ".join(sentences))
+        room = int(2.6 * self.detail.width())
+        self.detail.setText(
+            self.detail.fontMetrics().elidedText(" ".join(sentences), Qt.TextElideMode.ElideRight, room)
+        )
         self.detail.setToolTip("\n".join(sentences))

@@ -14,6 +14,7 @@ from aosense_gui.engine import tasks
 from aosense_gui.engine.view import View
 from aosense_gui.panels.base import Panel, has_mirror, is_free
 from aosense_gui.widgets.inputs import Number, Slider, Switch, button, label, row
+from aosense_gui.wording import mode_name
 
 NOLLS = (*range(4, 23), 2, 3)
 _SLIDER_REACH_NM = 300
@@ -30,8 +31,9 @@ class ShapePanel(Panel):
                 "offset": ("Offset", "Add these modes to the mirror now. A closed loop would remove them"),
                 "target": ("Target", "The wavefront that Apply, the closed loop and Alignment aim for"),
             },
-            lambda kind: None,
+            lambda kind: setattr(self, "_chosen", kind),
         )
+        self._chosen = "offset"
         self.reset = button("Clear", "Set every slider to zero", lambda: self._send(None, 0.0), small=True)
         self.note = label(role="note", wrap=True)
         self.column.addLayout(row(self.kind, None, self.reset))
@@ -42,10 +44,7 @@ class ShapePanel(Panel):
         self.rows: dict[int, tuple[QLabel, Slider, Number]] = {}
         for line, noll in enumerate(NOLLS):
             tip = f"Z{noll}, {zernike_name(noll)}, as RMS optical path"
-            name, slider = (
-                label(f"{noll} {zernike_name(noll).replace('astigmatism', 'astig.')}"),
-                Slider(_SLIDER_REACH_NM),
-            )
+            name, slider = label(f"Z{noll} {mode_name(noll)}"), Slider(_SLIDER_REACH_NM)
             number = Number(-5000, 5000, 10, 0, "nm", tip, partial(self._send, noll))
             name.setFont(theme.font(8))
             slider.setToolTip(f"{tip}. The mirror moves when you let go")
@@ -54,7 +53,7 @@ class ShapePanel(Panel):
             slider.setPageStep(25)
             slider.sliderMoved.connect(number.display)
             slider.valueChanged.connect(partial(self._send, noll))
-            number.setFixedWidth(80)
+            number.setFixedWidth(78)
             self.rows[noll] = (name, slider, number)
             for column, widget in enumerate(self.rows[noll]):
                 grid.addWidget(widget, line, column)
@@ -65,7 +64,7 @@ class ShapePanel(Panel):
         return has_mirror(view)
 
     def watched(self, view: View) -> tuple[object, ...]:
-        return view.settled, view.task, view.calibration, view.closed, view.lost, self.kind.value
+        return view.settled, view.task, view.calibration, view.closed, view.lost, self._chosen
 
     def refresh(self, view: View) -> None:
         usable = is_free(view) and "mirror" not in view.lost
@@ -73,8 +72,7 @@ class ShapePanel(Panel):
         self.note.setText("" if view.calibration else "The sliders need a calibration.")
         self.note.setVisible(not view.calibration)
         self.kind.buttons["offset"].setEnabled(not view.closed)
-        if view.closed:
-            self.kind.display("target")
+        self.kind.display("target" if view.closed else self._chosen)
         terms_m = self._terms(view.loop, self.kind.value) if view.loop else {}
         self.reset.setEnabled(usable and any(terms_m.values()))
         for noll, (name, slider, number) in self.rows.items():

@@ -27,7 +27,10 @@ def plane_titles(setup: Setup | None, count: int) -> list[str]:
             texts = (
                 format_length(float(f"{position:.3g}") + 0.0) if position else "0nm" for position in positions
             )
-            return [minus(f"{prefix}{text[:-2]} {text[-2:]}").replace("um", "µm") for text in texts]
+            return [
+                minus(f"{prefix}{text[:-2]} {text[-2:]}").replace("um", "µm").replace(" 0 nm", " 0")
+                for text in texts
+            ]
     return [f"plane {plane + 1}" for plane in range(count)]
 
 
@@ -88,14 +91,14 @@ class Grid(Canvas):
         pitch, (rows, width) = side + _GAP, self.result.model.shape[1:]
         left = _HEAD + (area.width() - _HEAD - BAR_WIDTH - 6 - columns * pitch) / 2
         top = _HEAD + (area.height() - _HEAD - 3 * pitch) / 2
-        size = side * np.array([width, rows]) / max(width, rows)
+        size = np.floor(side * np.array([width, rows]) / max(width, rows))
         painter.setFont(theme.font(8))
         for column, title in enumerate(self.titles[first : first + columns]):
             write(painter, QRectF(left + column * pitch, top - _HEAD, side, _HEAD - 2), title)
         for line, images in enumerate(self._images(slice(first, first + columns))):
             for column, image in enumerate(images):
-                box = QRectF(left + column * pitch, top + line * pitch, *size)
-                painter.fillRect(box, QColor(theme.MUTED))
+                box = QRectF(round(left + column * pitch), round(top + line * pitch), *size)
+                painter.fillRect(box.adjusted(1, 1, -1, -1), QColor(theme.MUTED))
                 painter.drawImage(box, image)
             painter.save()
             painter.translate(left - _HEAD, top + line * pitch + side)

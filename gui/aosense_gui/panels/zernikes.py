@@ -8,13 +8,12 @@ from PySide6.QtGui import QColor, QPainter, QResizeEvent, QWheelEvent
 from PySide6.QtWidgets import QScrollBar, QSizePolicy
 
 from aosense.estimation.result import Result
-from aosense.optics.zernike import zernike_name
 from aosense_gui import theme
 from aosense_gui.engine.view import View
 from aosense_gui.panels.base import Panel
 from aosense_gui.widgets.canvas import LEFT, RIGHT, Canvas, pen, write
 from aosense_gui.widgets.inputs import label
-from aosense_gui.wording import Unit, round_reach, unit_of
+from aosense_gui.wording import Unit, mode_name, round_reach, unit_of
 
 _LINE = 17
 _LEAST_WIDTH = 300
@@ -46,6 +45,7 @@ class Bars(Canvas):
         columns, lines = self._fitting()
         self._scroll.setRange(0, max(-(-len(self.nolls) // lines) - columns, 0))
         self._scroll.setPageStep(columns)
+        self._scroll.setEnabled(self._scroll.maximum() > 0)
 
     def wheelEvent(self, event: QWheelEvent) -> None:
         self._scroll.setValue(self._scroll.value() + (1 if event.angleDelta().y() < 0 else -1))
@@ -67,10 +67,10 @@ class Bars(Canvas):
             self.unit,
         )
         write(painter, box, f"Z{noll}", align=LEFT)
-        write(painter, box.adjusted(31, 0, 0, 0), zernike_name(noll), theme.TEXT, LEFT)
-        error_width = 36 if unit.name == "nm" else 48
+        write(painter, box.adjusted(31, 0, 0, 0), mode_name(noll), theme.TEXT, LEFT)
+        error_width = 40 if unit.name == "nm" else 48
         write(painter, box.adjusted(0, 0, -error_width, 0), unit.number(nm, signed=True), theme.TEXT, RIGHT)
-        track = box.adjusted(148, 3, -error_width - 46, -3)
+        track = box.adjusted(126, 3, -error_width - 44, -3)
         middle, y = track.center().x(), track.center().y()
 
         def x_of(value_nm: float) -> float:
@@ -81,9 +81,7 @@ class Bars(Canvas):
         bar = QRectF(QPointF(middle, track.top()), QPointF(x_of(nm), track.bottom())).normalized()
         painter.fillRect(bar, QColor(theme.ACCENT))
         if isfinite(sigma_nm):
-            # An error is never shown as zero.
-            shown_nm = max(sigma_nm, 0.1 if unit.name == "nm" else 1e-3 / unit.per_nm)
-            write(painter, box, f"±{unit.number(shown_nm)}", align=RIGHT)
+            write(painter, box, unit.error(sigma_nm), align=RIGHT)
             painter.setPen(pen("white"))
             ends = x_of(nm - sigma_nm), x_of(nm + sigma_nm)
             painter.drawLine(QPointF(ends[0], y), QPointF(ends[1], y))

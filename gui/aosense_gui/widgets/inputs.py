@@ -53,6 +53,10 @@ class Number(QDoubleSpinBox):
             with QSignalBlocker(self):
                 self.setValue(value)
 
+    def textFromValue(self, value: float) -> str:
+        text = super().textFromValue(value)
+        return text.rstrip("0").rstrip(".") if self.decimals() > 2 else text
+
     def validate(self, text: str, position: int) -> tuple[QValidator.State, str, int]:
         # Qt would drop a decimal comma as it is typed, and 0,5 would become 5.
         return super().validate(text.replace(",", "."), position)  # type: ignore[return-value]

@@ -1,0 +1,197 @@
+"""Stacks, flats, reports, bench files and the remembered layout."""
+
+import builtins
+import threading
+
+import numpy as np
+import pytest
+from PySide6.QtCore import QSettings
+from PySide6.QtWidgets import QDockWidget
+
+from aosense.errors import InputError
+from aosense.io.bench_file import bench_from_document, bench_to_document, load_bench
+from aosense.io.results import read_result
+from aosense.io.stacks import read_stack
+from aosense_gui.dialogs.bench_fields import FIELDS, edited, texts_of
+from aosense_gui.dialogs.bench_form import BenchForm
+from aosense_gui.dialogs.small import FlatUnitDialog
+from aosense_gui.dialogs.stack_form import StackForm
+from tests import reference
+
+
+def save(me, command, path, says="Saved"):
+    me.session.dismiss()
+    me.choose(command)
+    me.pick_file(path)
+    me.wait(lambda: says in me.banner and path.name in me.banner)
+
+
+def test_a_saved_stack_solves_again_with_no_hardware_and_no_questions(me, tmp_path, monkeypatch):
+    me.do("measure")
+    reading, path = me.view.reading, tmp_path / "stäck.fits"
+    opened_by, plain_open = set(), builtins.open
+
+    def watched_open(file, *arguments, **options):
+        if str(file).startswith(str(tmp_path)):
+            opened_by.add(threading.current_thread())
+        return plain_open(file, *arguments, **options)
+
+    monkeypatch.setattr(builtins, "open", watched_open)
+    save(me, "save_stack", path)
+    np.testing.assert_array_equal(read_stack_quietly(path, opened_by), reading.frames)
+    content = path.read_bytes()
+    save(me, "save_stack", path, says="never replaced")
+    assert path.read_bytes() == content
+    save(me, "export_report", tmp_path / "report.png")
+    assert (tmp_path / "report.png").read_bytes().startswith(b"\x89PNG")
+
+    me.choose("close_bench")
+    me.settle()
+    me.drop(path)
+    me.wait(lambda: me.view.result)
+    assert opened_by and threading.main_thread() not in opened_by
+    assert me.view.result.strehl == pytest.approx(reading.result.strehl, abs=0.003)
+    assert read_result(tmp_path / "stäck.wavefront.fits").strehl == reading.result.strehl
+    assert not me.window.findChild(QDockWidget, "Mirror").isVisible()
+    me.type(me.panel("Setup").modes, "15")
+    me.settle()
+    assert max(me.view.result.zernike_nm) == 15
+
+
+def read_stack_quietly(path, opened_by):
+    before = set(opened_by)
+    frames = read_stack(path).frames
+    opened_by.intersection_update(before)
+    return frames
+
+
+def test_a_dropped_stack_is_asked_only_for_what_it_lacks(open_window, tmp_path):
+    from astropy.io import fits
+
+    rng = np.random.default_rng(1)
+    frames = reference.add_noise(rng, reference.clean_stack(reference.draw_aberration(rng)))
+    fits.writeto(path := tmp_path / "bare.fits", frames, fits.Header([("WAVELEN", 635e-9, "[m]")]))
+    me = open_window()
+    me.drop(path)
+    form = me.dialog(StackForm)
+    assert list(form.fields) == ["scale", "index", "pixel_size", "planes"]
+    me.select(form.kinds["planes"], "Defocus (Z4 RMS)")
+    for name, text in {"scale": "20", "pixel_size": "5.86", "planes": "-150nm, 150nm"}.items():
+        me.type(form.fields[name], text, enter=False)
+    me.press(form.buttons["Solve"])
+    assert "needs a unit" in form.problem.text()
+    me.type(form.fields["pixel_size"], "5.86um")
+    me.wait(lambda: "3 planes, but 2 positions" in form.problem.text())
+    me.type(form.fields["planes"], "-150nm, 0nm, 150nm")
+    me.wait(lambda: me.view.result)
+    assert me.view.reading.ok and me.view.result.rms_nm == pytest.approx(101, abs=2)
+    assert me.panel("Stack").grid.titles == ["−150 nm", "0 nm", "150 nm"]
+    astigmatism_nm = me.view.result.zernike_nm[5]
+
+    me.choose("stack_settings")
+    me.type(me.dialog(StackForm).fields["planes"], "150nm, 0nm, -150nm")
+    me.wait(lambda: len(me.session.history) == 2)
+    assert me.session.reading.result.zernike_nm[5] == pytest.approx(-astigmatism_nm, abs=1)
+
+    (junk := tmp_path / "notes.fits").write_text("not a stack", encoding="utf-8")
+    me.drop(junk)
+    me.wait(lambda: "notes.fits" in me.banner and me.window.banner.advice.level == "warning")
+
+
+def test_flat_and_zero_are_separate_and_flats_come_back(me, tmp_path):
+    me.do("measure")
+    me.do("apply")
+    corrected = me.sent[-1]
+    save(me, "save_flat", tmp_path / "good.fits")
+    me.do("zero")
+    me.choose("load_flat")
+    me.pick_file(tmp_path / "good.fits")
+    me.settle()
+    np.testing.assert_allclose(me.sent[-1], corrected)
+    me.do("zero")
+    assert not me.sent[-1].any()
+    me.do("flat")
+    np.testing.assert_allclose(me.sent[-1], corrected)
+
+    np.savetxt(tmp_path / "vendor.txt", np.full(52, 0.55))
+    me.choose("import_flat")
+    me.pick_file(tmp_path / "vendor.txt")
+    dialog, count = me.dialog(FlatUnitDialog), len(me.sent)
+    me.do(dialog.buttons["Send to the mirror"])
+    assert len(me.sent) == count, "the unit is never guessed"
+    dialog.unit.display("fraction")
+    me.do(dialog.buttons["Send to the mirror"])
+    np.testing.assert_allclose(me.sent[-1], 0.1)
+
+
+def test_the_form_creates_a_bench_file_and_edits_it(open_window, tmp_path):
+    me, path = open_window(), tmp_path / "lab.toml"
+    me.choose("new_bench")
+    form = me.dialog(BenchForm)
+    typed = {"optics.wavelength": "635", "optics.f_number": "20", "optics.pixel_size": "5.86um"}
+    for key, text in (typed | {"camera.driver": "sim", "camera.region": "96, 96, 64, 64"}).items():
+        me.type(form.fields[key], text, enter=False)
+    me.press(form.buttons["Save and open"])
+    me.wait(lambda: "needs a unit" in form.problem.text())
+    me.type(form.fields["optics.wavelength"], "635nm", enter=False)
+    me.press(form.buttons["Save and open"])
+    me.pick_file(path)
+    me.wait(lambda: me.view.picture)
+    assert me.view.config.path == path and me.view.picture.region == (96, 96, 64, 64)
+    assert "no [stage]" in me.window.commands["measure"].toolTip()
+
+    path.write_text(path.read_text(encoding="utf-8") + "\n# mine\n[simulation]\nseed = 7\n", encoding="utf-8")
+    me.choose("edit_bench")
+    me.type(me.dialog(BenchForm).fields["optics.f_number"], "25")
+    me.wait(lambda: "Saved" in me.banner)
+    saved = load_bench(path)
+    assert (saved.optics.f_number, saved.simulation.seed) == (25, 7)
+    assert "# mine" in path.read_text(encoding="utf-8")
+
+
+def test_every_field_of_the_form_reaches_the_bench():
+    texts = {
+        key: {"number": "1", "table": 'serial = "17DW019#122"'}.get(field.kind, "")
+        for key, field in FIELDS.items()
+    }
+    texts |= dict.fromkeys(("optics.na", "optics.sampling"), "") | dict.fromkeys(
+        ("name", "folder", "mirror.flat"), "a"
+    )
+    texts |= {f"{kind}.driver": "lab:Driver" for kind in ("camera", "mirror", "stage")}
+    texts |= dict.fromkeys(("optics.wavelength", "optics.pixel_size", "stage.focus"), "600nm")
+    texts |= dict.fromkeys(("optics.bandwidth", "optics.source_size"), "10nm")
+    texts |= dict.fromkeys(("camera.exposure", "mirror.settle", "stage.settle"), "2ms")
+    texts |= {"optics.f_number": "3.5", "optics.obscuration": "0.1", "estimator.max_noll": "15"}
+    texts |= {"camera.region": "1, 2, 30, 40", "mirror.layout": "2, 4, 4, 2", "mirror.safe_state": "hold"}
+    texts |= {"planes.defocus": "-100nm, 100nm", "planes.source": "mirror", "estimator.method": "ml"}
+    document = edited({}, texts)
+    assert texts_of(document) == texts
+    config = bench_from_document(document)
+    assert config.mirror.settings == {"serial": "17DW019#122"} and config.mirror.limits.max_step == 1
+    whole = bench_to_document(load_bench("sim"))
+    assert edited(whole, texts_of(whole)) == whole
+    assert "stage" not in edited(whole, texts_of(whole) | {"stage.driver": ""})
+    for bad in ("0,5", "nan", "1_0", "two"):
+        with pytest.raises(InputError, match="Loop gain"):
+            edited(whole, {"loop.gain": bad})
+
+
+def test_the_layout_is_remembered_and_a_damaged_one_is_passed_over(open_window, bench, tmp_path):
+    def reopened():
+        me = open_window(bench, QSettings(str(tmp_path / "window.ini"), QSettings.Format.IniFormat))
+        return me, me.window.findChild(QDockWidget, "Mirror")
+
+    me, mirror = reopened()
+    mirror.close()
+    me.choose("waves")
+    me.window.close()
+    me, mirror = reopened()
+    assert not mirror.isVisible() and me.view.unit == "waves"
+    me.choose("reset_layout")
+    assert mirror.isVisible()
+    me.window.close()
+
+    settings = QSettings(str(tmp_path / "window.ini"), QSettings.Format.IniFormat)
+    for key in settings.allKeys():
+        settings.setValue(key, "junk")
+    assert reopened()[1].isVisible()
