@@ -9,6 +9,8 @@ convex relaxations, 2018.
     Algorithm 1, Algorithm 2    an iteration, and each of its `inner_iterations` (see copr_admm)
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from aosense.checks import integer_within, number_within
@@ -29,6 +31,7 @@ def copr(
     form: str = "auto",
     inner_iterations: int = 10,
     l1_weight: float = 0.0,
+    balance: float = 0.25,
     rho: float = 1.0,
     warm_start: bool = True,
 ) -> np.ndarray:
@@ -37,7 +40,9 @@ def copr(
     form: "factorised" solves each least squares exactly, as in the paper. "operator" takes one
         preconditioned step instead, and needs no matrix. "auto" is "factorised" where that is quick.
     inner_iterations: ADMM steps in each outer one.
-    l1_weight: of |x|_1, which favours a sparse x, with the magnitudes scaled to a peak of 1.
+    l1_weight: of |x|_1, which favours a sparse x, with x and the magnitudes over the largest of those.
+    balance: each row is weighted by its intensity to the power -balance. The paper has 0, which is slow
+        to fit faint pixels; 0.25 suits photon noise, and 0.5 is quickest on exact data.
     rho: the ADMM penalty to start from.
     warm_start: whether the multipliers carry over between outer steps. The paper starts them at zero.
     """
@@ -47,6 +52,8 @@ def copr(
     l1_weight = number_within(l1_weight, "l1_weight", 0, 1e30)
     rho = number_within(rho, "rho", 1e-6, 1e6)
     warm_start = flag(warm_start, "warm_start")
+    if balance := number_within(balance, "balance", 0, 0.5):
+        run.chosen_start, problem = run.start(problem), _balanced(problem, balance)
     if form == "auto":
         form = "factorised" if problem.rows * problem.unknowns**2 <= _QUICK_PRODUCTS else "operator"
     step = (Factorised if form == "factorised" else Preconditioned)(problem)
@@ -62,3 +69,17 @@ def copr(
             yield admm.answer * peak, problem.misfit(admm.field * peak)
 
     return run.follow(outer_steps(), 300)
+
+
+def _balanced(problem: Problem, power: float) -> Problem:
+    """The same problem with its bright rows weakened. No weight exceeds 1, so no gain does either."""
+    level = np.square(problem.magnitudes / problem.magnitudes.max())
+    level += 0.01 * level.mean()
+    weights = (level / level.min()) ** -power
+    return replace(
+        problem,
+        forward=lambda x: (problem.forward(x).T * weights).T,
+        complex_adjoint=lambda field: problem.complex_adjoint((field.T * weights).T),
+        magnitudes=problem.magnitudes * weights,
+        matrix=None if problem.matrix is None else problem.matrix * weights[:, None],
+    )

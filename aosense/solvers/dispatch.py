@@ -31,6 +31,7 @@ _SOLVERS = {
     "phasecut": _Solver("phasecut", "phasecut"),
     "phaselift": _Solver("phaselift", "phaselift"),
     "copr": _Solver("copr", "copr"),
+    "cprl": _Solver("cprl", "cprl"),
     "gs": _Solver("projections", "gerchberg_saxton"),
 }
 METHODS = tuple(_SOLVERS)

@@ -20,4 +20,5 @@ def airls(
     """Without `mask_spikes`, the solver is given the hot pixels too and has to reject them itself."""
     solver = partial(solve_airls, p=number_within(p, "p", 0.1, 1.99))
     unknowns = checked_basis(basis, basis_size)
-    return Plan(solver, unknowns, iterations=25, mask_spikes=flag(mask_spikes, "mask_spikes"), products=3)
+    mask_spikes = flag(mask_spikes, "mask_spikes")
+    return Plan(solver, unknowns, iterations=25, robust=True, mask_spikes=mask_spikes, products=3)

@@ -14,7 +14,7 @@ from aosense.solvers.run import Run
 def gs(*, momentum: float = 0.9) -> Plan:
     """The pupil's amplitude is held within a round, and moves between rounds."""
     solver = partial(_with_modulus_of_start, momentum=number_within(momentum, "momentum", 0, 0.999))
-    return Plan(solver, Basis("zonal"), iterations=18, rounds=16, known_modulus=True)
+    return Plan(solver, Basis("zonal"), iterations=18, rounds=30, known_modulus=True)
 
 
 def _with_modulus_of_start(problem: Problem, run: Run, momentum: float) -> np.ndarray:

@@ -42,6 +42,7 @@ class Plan:
     iterations: of the solver in each round. rounds: the most that may be needed.
     balance: each row is weighted by its intensity to the power -balance.
     known_modulus: the solver keeps the pupil's amplitude as it finds it.
+    robust: the solver ignores outliers, so what it leaves unexplained can be kept out of the flux too.
     mask_spikes: hot pixels and cosmic rays are left out before the solver sees them.
     products, columns: transform pairs in an iteration, and fields held at once. They measure the cost.
     dense: the solver forms the matrix, and a normal matrix from it in each iteration.
@@ -50,9 +51,10 @@ class Plan:
     solver: Callable[[Problem, Run], np.ndarray]
     basis: Basis
     iterations: int
-    rounds: int = 12
+    rounds: int = 20
     balance: float = 0.0
     known_modulus: bool = False
+    robust: bool = False
     mask_spikes: bool = True
     products: int = 1
     columns: int = 1
@@ -80,6 +82,7 @@ def excess(plan: Plan, scene: Scene) -> str | None:
     pixels, cells = prod(scene.shape), planes * scene.samples**2
     functions = plan.basis.side_for(scene) ** 2
     memory = 40 * scene.observation.signal.size + (pixels + cells) * (60 + 60 * plan.columns)
+    memory += 24 * scene.max_noll * scene.samples**2
     pair = 16 * planes * scene.samples * columns * (scene.samples + rows) + 16 * functions**2
     iteration = plan.products * (pair + _OPERATIONS_PER_SAMPLE * (pixels + cells) + _OPERATIONS_PER_CALL)
     if plan.dense:

@@ -8,38 +8,50 @@ import numpy as np
 
 from aosense.estimation.capture import flat_start
 from aosense.estimation.fields.operators import functions_of, problem_of
-from aosense.estimation.fields.plan import Plan
+from aosense.estimation.fields.plan import Plan, excess
 from aosense.estimation.fields.scene import Pupil, Scene
 from aosense.estimation.fields.targets import Target, Targets
 from aosense.estimation.fields.unwrap import AMPLITUDE_MODES, Modes
 from aosense.estimation.terms import CORE_NOLL, Values
+from aosense.solvers.problem import unit_phase
 from aosense.solvers.run import Run
 
 _SETTLED_RAD = 0.006
+_CLEARANCE = 12  # wavelength/D between the steepest ray and the window's next repeat
 
 
 def run_rounds(scene: Scene, plan: Plan) -> Values:
-    geometry = scene.geometry
-    modes = geometry.keep(("field modes", scene.samples), lambda: Modes(scene.grid, scene.max_noll))
-    targets = Targets(scene, plan.mask_spikes)
+    geometry, observation = scene.geometry, scene.observation
+    finer = Scene(geometry, observation, fine=True)
+    modes, targets = _modes_of(scene), Targets(scene, plan.mask_spikes)
     wavefront, log_amplitude = np.zeros(scene.max_noll - 1), np.zeros(AMPLITUDE_MODES)
-    wavefront[: CORE_NOLL - 1] = flat_start(geometry, scene.observation)["wavefront"]
+    wavefront[: CORE_NOLL - 1] = flat_start(geometry, observation)["wavefront"]
     for count in range(plan.rounds):
+        folds = modes.ray_offsets(wavefront).max(initial=0) + _CLEARANCE > scene.samples - scene.reach
+        if folds and count and scene is not finer and not excess(plan, finer):
+            scene, modes, targets = finer, _modes_of(finer), Targets(finer, plan.mask_spikes)
         pupil = modes.pupil(wavefront, log_amplitude)
-        field = _solved(scene, plan, pupil, targets.around(pupil) if count else targets.plain(), targets.rows)
+        target = targets.around(pupil) if count else targets.plain()
+        field = _solved(scene, plan, pupil, target, targets.rows)
         if not np.isfinite(field).all():
             break
-        step = modes.phase_of(field * pupil.amplitude)
+        if plan.robust:
+            targets.learn(target, Pupil(pupil.phase, field))
+        step = modes.phase_of(field * pupil.amplitude, modes.seen(modes.ray_offsets(wavefront) < scene.reach))
         wavefront += step
         if count:
             shading = modes.shading_of(field, pupil.amplitude)
             log_amplitude += shading
-            if modes.size_of(step) < _SETTLED_RAD:
+            if max(modes.size_of(step), 0.3 * np.linalg.norm(shading)) < _SETTLED_RAD:
                 break
     values = {"wavefront": wavefront[: CORE_NOLL - 1], "amplitude": log_amplitude}
     if scene.max_noll > CORE_NOLL:
         values["asked_modes"] = wavefront[CORE_NOLL - 1 :]
     return values
+
+
+def _modes_of(scene: Scene) -> Modes:
+    return scene.geometry.keep(("field modes", scene.samples), lambda: Modes(scene.grid, scene.max_noll))
 
 
 def _solved(scene: Scene, plan: Plan, pupil: Pupil, target: Target, rows: np.ndarray) -> np.ndarray:
@@ -51,7 +63,8 @@ def _solved(scene: Scene, plan: Plan, pupil: Pupil, target: Target, rows: np.nda
     start = functions.nearest(pupil.amplitude.reshape(scene.samples, -1))
     x = plan.solver(problem, Run(tolerance=1e-5, max_iterations=plan.iterations, chosen_start=start))
     if plan.known_modulus:
-        # Half a step more shows the amplitude that the frames ask for.
+        # A free step shows the amplitude that the frames ask for. A plain one goes only half the way.
         focal = problem.forward(x)
-        x = x + problem.least_squares(problem.project(focal) - focal)
+        freed = x + 1.8 * problem.least_squares(problem.project(focal) - focal)
+        x = np.abs(freed) * unit_phase(x)
     return functions.forward(x).ravel()

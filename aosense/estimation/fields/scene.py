@@ -11,13 +11,13 @@ from aosense.estimation.prepare import Observation
 from aosense.estimation.terms import CORE_NOLL, terms_for
 from aosense.optics.propagation import Separable, intensity_of, phasor, propagator
 
-_SPARE_WIDTH = 18  # wavelength/D between the window and the next repeat of it
+_SPARE_WIDTHS = (18, 50)  # wavelength/D between the window and the next repeat of it
 _LEAST_BINNED_SAMPLING = 1.7
 _LEAST_BINNED_SIDE = 12
 
 
 class Pupil(NamedTuple):
-    """Flattened maps. The amplitude includes the grid's quadrature weights, and carries unit flux."""
+    """Flattened maps of unit flux. The amplitude includes the quadrature weights, and may be complex."""
 
     phase: np.ndarray
     amplitude: np.ndarray
@@ -32,14 +32,17 @@ class Propagation(NamedTuple):
 
 
 class Scene:
-    """The window, and a pupil grid to suit it. An oversampled camera is binned: finer pixels only cost."""
+    """The window, and a pupil grid to suit it. An oversampled camera is binned: finer pixels only cost.
 
-    def __init__(self, geometry: Geometry, observation: Observation) -> None:
+    A `fine` grid is for steep wavefronts, whose rays would fold back into the window.
+    """
+
+    def __init__(self, geometry: Geometry, observation: Observation, fine: bool = False) -> None:
         self.geometry, self.observation = geometry, observation
         window = observation.window
         self.max_noll = max(geometry.setup.max_noll, CORE_NOLL)
-        width = 2 * window.reach_px / geometry.sampling
-        self.samples = geometry.samples_for(width + _SPARE_WIDTH, self.max_noll)
+        self.reach = window.reach_px / geometry.sampling  # in wavelength/D
+        self.samples = geometry.samples_for(2 * self.reach + _SPARE_WIDTHS[fine], self.max_noll)
         widest = min(window.shape) // _LEAST_BINNED_SIDE
         self.binning = max(min(int(geometry.sampling / _LEAST_BINNED_SAMPLING), widest), 1)
         self.shape = (geometry.planes, window.shape[0] // self.binning, window.shape[1] // self.binning)
@@ -51,7 +54,8 @@ class Scene:
     @cached_property
     def propagation(self) -> Propagation:
         window = self.observation.window
-        return self.geometry.keep(("propagation", window.shape, window.axis), self._build_propagation)
+        key = ("propagation", window.shape, window.axis, self.samples)
+        return self.geometry.keep(key, self._build_propagation)
 
     def _build_propagation(self) -> Propagation:
         sampling = self.geometry.sampling
@@ -72,6 +76,13 @@ class Scene:
         whole = frames[:, : rows * self.binning, : columns * self.binning]
         by_rows = whole.reshape(planes, rows, self.binning, -1).mean(axis=2, dtype=np.float32)
         return np.mean([by_rows[..., start :: self.binning] for start in range(self.binning)], axis=0)
+
+    def unbinned(self, marks: np.ndarray) -> np.ndarray:
+        """Each bin's mark on its pixels. Those beyond the last whole bin are unmarked."""
+        pixels = np.zeros(self.observation.signal.shape, bool)
+        whole = marks.repeat(self.binning, axis=1).repeat(self.binning, axis=2)
+        pixels[:, : whole.shape[1], : whole.shape[2]] = whole
+        return pixels
 
     def at_centres(self, pupil: Pupil) -> np.ndarray:
         """|U x|^2, as shares of the flux."""

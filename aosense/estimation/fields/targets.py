@@ -27,6 +27,7 @@ class Targets:
         observation = scene.observation
         self._shown = observation.used if mask_spikes else observation.usable
         self.rows = scene.binned(self._shown) > 0.5
+        self._counted = observation.used
         self._smooth = uniform_filter(observation.filled, (1, 3, 3))
         self._flux = observation.plane_flux.astype(np.float32)[:, None, None]
         y, x = np.meshgrid(*(np.linspace(-1, 1, size) for size in observation.window.shape), indexing="ij")
@@ -51,6 +52,13 @@ class Targets:
         lacking = trust * ((observation.signal - background) / flux - model)
         return self._target(self._scene.at_centres(pupil) + self._scene.binned(lacking), variance)
 
+    def learn(self, target: Target, solved: Pupil) -> None:
+        """Light that not even the solver's free field explains came from elsewhere: it is not flux."""
+        scene, observation = self._scene, self._scene.observation
+        noise = np.float32(np.sqrt(observation.floor / observation.flux_e)) / self._flux
+        stray = target.intensity * scene.propagation.pixel_share > 5 * scene.at_centres(solved) + 20 * noise
+        self._counted = observation.used & ~scene.unbinned(stray)
+
     def _target(self, intensity: np.ndarray, level: np.ndarray) -> Target:
         share = self._scene.propagation.pixel_share
         return Target(np.maximum(intensity, 0) / share, self._scene.binned(level) / share)
@@ -61,7 +69,7 @@ class Targets:
         Least squares would not do: a model of the wrong shape would pass the spot off as background.
         """
         observation, flux = self._scene.observation, self._flux
-        signal, used, floor = observation.signal, observation.used, np.float32(observation.floor)
+        signal, used, floor = observation.signal, self._counted, np.float32(observation.floor)
         level = np.maximum(model * flux, self._smooth) + floor
         weights = (used * np.square(level.min(axis=(1, 2), keepdims=True) / level)).reshape(len(model), 1, -1)
         weighted = weights * self._ramps
@@ -70,7 +78,7 @@ class Targets:
         for _ in range(2):
             rest = (signal - flux * model).reshape(len(model), -1, 1)
             background = (np.linalg.solve(normal, weighted @ rest)[..., 0] @ self._ramps).reshape(model.shape)
-            flux = np.clip(_sums(used * (signal - background)) / collected, self._flux / 3, self._flux * 10)
+            flux = np.clip(_sums(used * (signal - background)) / collected, self._flux / 10, self._flux * 10)
         return flux, background
 
 
