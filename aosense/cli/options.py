@@ -2,13 +2,12 @@
 
 import argparse
 import json
-import math
 import re
 from collections.abc import Callable
 from typing import Any
 
 from aosense.errors import InputError
-from aosense.units import parse_length, parse_lengths, parse_time
+from aosense.units import parse_angle, parse_length, parse_lengths, parse_time
 
 _IMAGES = ("pupil", "dark", "flat", "bad_pixels")
 
@@ -28,13 +27,6 @@ def flag_type(parse: Callable[[str], Any]) -> Callable[[str], Any]:
             raise argparse.ArgumentTypeError(str(error)) from None
 
     return convert
-
-
-def _angle(text: str) -> float:
-    match = re.fullmatch(r"([-+]?(?:\d+\.?\d*|\.\d+))\s*(deg|°|rad)", text.strip())
-    if not match:
-        raise InputError(f"angle {text!r} needs a unit, as in 45deg or 0.79rad")
-    return float(match[1]) if match[2] == "rad" else math.radians(float(match[1]))
 
 
 def _option(text: str) -> tuple[str, Any]:
@@ -72,7 +64,12 @@ def add_optics(parser: argparse.ArgumentParser) -> None:
     add("--obscuration", type=float, metavar="RATIO", help="diameter of the central stop over the pupil's")
     add("--spiders", type=int, metavar="N", help="number of evenly spaced vanes")
     add("--spider-width", type=float, metavar="RATIO", help="over the pupil's diameter (default 0.02)")
-    add("--spider-angle", type=flag_type(_angle), metavar="ANGLE", help="from +x towards +y, such as 45deg")
+    add(
+        "--spider-angle",
+        type=flag_type(parse_angle),
+        metavar="ANGLE",
+        help="from +x towards +y, such as 45deg",
+    )
     add("--pupil", metavar="FILE", help="square image of the pupil's amplitude")
     add("--bandwidth", type=length, metavar="LENGTH", help="full width of the band of wavelengths")
     add(
@@ -137,11 +134,16 @@ def given(args: argparse.Namespace) -> dict[str, Any]:
 
     names = (*OPTICS, *DETECTOR, *PLANES, *FITTING)
     settings = {name: getattr(args, name) for name in names if getattr(args, name, None) is not None}
-    settings |= {name: read_image(settings[name]) for name in _IMAGES if name in settings}
-    if "diversity" in settings:
-        settings["diversity"] = read_stack(settings["diversity"]).frames * parse_length(
-            f"1{args.diversity_unit}"
-        )
+    for name in (name for name in (*_IMAGES, "diversity") if name in settings):
+        try:
+            if name == "diversity":
+                settings[name] = read_stack(settings[name]).frames * parse_length(f"1{args.diversity_unit}")
+            else:
+                settings[name] = read_image(settings[name], getattr(args, "channel", None))
+        except InputError as error:
+            # --dataset and --axes speak of the stack, not of this file.
+            cause = re.sub(r": [^:]*--(dataset|axes).*", ": save it as a plain array on its own", str(error))
+            raise InputError(f"--{name.replace('_', '-')}: {cause}") from None
     if "options" in settings:
         settings["options"] = dict(settings["options"])
     return settings

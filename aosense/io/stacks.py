@@ -67,9 +67,9 @@ def read_stack(
     return _join(paths, [first, *(_read_file(path, dataset, axes, channel) for path in paths[1:])])
 
 
-def read_image(path: PathLike) -> np.ndarray:
+def read_image(path: PathLike, channel: int | None = None) -> np.ndarray:
     """One [y, x] image, such as a dark or a pupil. Several frames are averaged."""
-    frames = read_stack(path).frames
+    frames = read_stack(path, channel=channel).frames
     frames = frames.reshape(-1, *frames.shape[-2:])
     return frames[0] if len(frames) == 1 else frames.mean(axis=0, dtype=np.float64)
 

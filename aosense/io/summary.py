@@ -99,12 +99,17 @@ def summary_text(
         ("Strehl", f"{result.strehl:.3f}"),
         ("Residual", f"{100 * result.residual:.1f} % (method {result.method}, {result.seconds:.2g} s)"),
     ]
-    if fitted := [
-        f"{key} {value:.4g}" for key, value in result.fitted.items() if isinstance(value, int | float)
-    ]:
-        rows.append(("Fitted", ", ".join(fitted)))
+    fitted = {key: value for key, value in result.fitted.items() if key != "terms"}
+    if fitted:
+        rows.append(("Fitted", ", ".join(f"{key} {_fitted_text(value)}" for key, value in fitted.items())))
     lines = [f"{title:<10}{text}" for title, text in (*rows, *details)]
     return "\n".join([*lines, "", *_mode_table(result, notation)])
+
+
+def _fitted_text(value: Any) -> str:
+    if isinstance(value, list | tuple):
+        return f"({' '.join(map(_fitted_text, value[:10]))}{' ...' * (len(value) > 10)})"
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
 
 
 def _mode_table(result: Result, notation: Notation) -> list[str]:

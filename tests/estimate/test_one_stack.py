@@ -130,12 +130,14 @@ def test_a_bench_file_from_windows_overrules_the_header(estimate, save_stack):
         (f"a.npy {FLAGS} --pixel 5.86", "needs a unit"),
         (f"a.npy {FLAGS} --na 0.1", "--f-number"),
         (f"a.npy {FLAGS} --method cpor", "did you mean 'copr'"),
-        (f"a.npy {FLAGS} --dark none.tif", "none.tif"),
+        (f"a.npy {FLAGS} --dark none.tif", "--dark: cannot read none.tif"),
+        (f"a.npy {FLAGS} --flat two.npz", "2 images: save it as a plain array"),
         (f"a.npy {FLAGS} --resume", "--csv"),
     ],
 )
 def test_bad_input_gets_one_line_and_status_2(estimate, case, arguments, cause):
     np.save("a.npy", case[0])
+    np.savez("two.npz", *case[0][:2])
     np.save("unlit.npy", np.random.default_rng(0).normal(100, 3, case[0].shape))
     assert_refused(estimate(arguments, "--json"), cause)
 

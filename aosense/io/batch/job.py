@@ -79,6 +79,10 @@ class Job:
         arguments, frames = merged.prepare(self.repeats, self.sweeps)
         estimator = _warm(Estimator(**arguments))
         result = (self.solve or Estimator.estimate)(estimator, frames, self.start)
+        if not np.isfinite(
+            [result.rms_nm, result.strehl, result.residual, *result.zernike_nm.values()]
+        ).all():
+            raise InputError("the fit gave no finite wavefront: check the frames and the optics")
         name = task.source.name
         reading = {key: value for key, value in self.reading.items() if value is not None}
         reading |= {"repeats": self.repeats, "sweeps": self.sweeps}

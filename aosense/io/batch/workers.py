@@ -1,5 +1,6 @@
 """Running a batch on this computer or on a Dask cluster. Each yields (place, JSON) as stacks finish."""
 
+import logging
 import multiprocessing
 import os
 import pickle
@@ -91,28 +92,43 @@ def run_on_cluster(job: Job, tasks: Sequence[Task], scheduler: str) -> Outcomes:
         ) from None
     except OSError:
         raise ServiceError(f"no Dask scheduler answers at {scheduler}") from None
-    with client:
-        # Sent once, as a task: unlike scattered data, that outlives any worker.
-        shared = client.submit(pickle.loads, pickle.dumps(job), pure=False)
-        waiting, running, finished = iter(enumerate(tasks)), {}, distributed.as_completed(loop=client.loop)
+    # Dask logs a traceback for each try at a lost scheduler; the error below says it in one line.
+    logger = logging.getLogger("distributed.client")
+    was_disabled, logger.disabled = logger.disabled, True
+    try:
+        with client:
+            yield from _run_on(client, job, tasks)
+    except ServiceError:
+        raise
+    except Exception as error:
+        cause = " ".join(str(error).split())[:300] or type(error).__name__
+        raise ServiceError(f"the Dask cluster at {scheduler} failed: {cause}") from None
+    finally:
+        logger.disabled = was_disabled
 
-        def submit(count: int) -> None:
-            for place, task in islice(waiting, count):
-                future = client.submit(Job.attempt, shared, _absolute(task), pure=False)
-                running[future.key] = place
-                finished.add(future)
 
-        submit(_MOST_ON_CLUSTER)
-        for future in finished:
-            place = running.pop(future.key)
-            try:
-                document = future.result()
-            except distributed.KilledWorker:
-                document = failure(tasks[place], "crashed", _KILLED)
-            except Exception as error:
-                raise ServiceError(f"the Dask cluster at {scheduler} failed: {error!r:.300}") from None
-            yield place, document
-            submit(1)
+def _run_on(client: Any, job: Job, tasks: Sequence[Task]) -> Outcomes:
+    from distributed import KilledWorker, as_completed
+
+    # Sent once, as a task: unlike scattered data, that outlives any worker.
+    shared = client.submit(pickle.loads, pickle.dumps(job), pure=False)
+    waiting, running, finished = iter(enumerate(tasks)), {}, as_completed(loop=client.loop)
+
+    def submit(count: int) -> None:
+        for place, task in islice(waiting, count):
+            future = client.submit(Job.attempt, shared, _absolute(task), pure=False)
+            running[future.key] = place
+            finished.add(future)
+
+    submit(_MOST_ON_CLUSTER)
+    for future in finished:
+        place = running.pop(future.key)
+        try:
+            document = future.result()
+        except KilledWorker:
+            document = failure(tasks[place], "crashed", _KILLED)
+        yield place, document
+        submit(1)
 
 
 def _absolute(task: Task) -> Task:
