@@ -26,9 +26,9 @@ DEFOCUS = 2 * (X**2 + Y**2) - 1
 
 def run(quick: bool) -> None:
     convergence()
-    sparse(5 if quick else 50)
-    times((3, 4) if quick else (3, 4, 5, 7, 10), 1 if quick else 3, () if quick else (3, 5, 7))
-    noise((1e-4, 1e-2) if quick else (1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 3e-2, 1e-1), 2 if quick else 40)
+    sparse(4 if quick else 40)
+    times((3, 4) if quick else (3, 4, 5, 7, 10), 1 if quick else 3, 0 if quick else 7)
+    noise((1e-4, 1e-2) if quick else (1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 3e-2, 1e-1), 2 if quick else 30)
 
 
 @cache
@@ -107,36 +107,32 @@ def sparse(trials: int) -> None:
         row(len(A), *found.values())
 
 
-def times(sides: tuple[int, ...], trials: int, with_full_phaselift: tuple[int, ...]) -> None:
-    methods = {
-        "COPR as published": AS_PUBLISHED | {"max_iterations": 400},
-        "COPR, balanced, operator": {"method": "copr", "form": "operator", "balance": 0.5},
-        "PhaseLift, low rank": {
-            "method": "phaselift",
-            "form": "low_rank",
-            "refine": False,
-            "max_iterations": 1500,
-        },
-        "PhaseLift, full": {"method": "phaselift", "form": "full", "refine": False, "balance": False},
+def times(sides: tuple[int, ...], trials: int, largest_for_slow: int) -> None:
+    lifted = {"method": "phaselift", "refine": False, "trace_weight": 0}
+    slow = {
+        "COPR as published": AS_PUBLISHED | {"max_iterations": 1000},
+        "PhaseLift, full": lifted | {"form": "full", "balance": False},
+    }
+    fast = {
+        "COPR, balanced, on the operator": {"method": "copr", "form": "operator", "balance": 0.5},
+        "PhaseLift, low rank": lifted | {"form": "low_rank", "max_iterations": 1500},
     }
     title = "C. Median CPU seconds from a random start, and how many reach |a - a*|^2 <= 1e-5"
-    heading(f"{title} (the paper: COPR as n, PhaseLift as n^4)", "n", *methods)
+    heading(f"{title} (the paper: COPR as n, PhaseLift as n^4)", "n", *slow, *fast)
     for side in sides:
         A = modal_matrix(side, np.linspace(-np.pi / 2, np.pi / 2, 7), 20)
-        cells = []
-        for name, options in methods.items():
-            count = int(side in with_full_phaselift) if name.endswith("full") else trials
-            seconds = []
-            for trial in range(count):
-                x = nearest(side, np.exp(1j * mirror_phase(np.random.default_rng(trial))))
-                found, took = timed(
-                    solve, A, np.abs(A @ x), start="random", seed=trial, tolerance=1e-6, **options
-                )
-                if (relative_error(x, found.x) * np.linalg.norm(x)) ** 2 <= 1e-5:
-                    seconds.append(took)
-            median = f"{np.median(seconds):.2g}" if seconds else "-"
-            cells.append(f"{median} ({len(seconds)} of {count})" if count else "")
-        row(side**2, *cells)
+        cells = [timing(A, side, 1, options) if side <= largest_for_slow else "" for options in slow.values()]
+        row(side**2, *cells, *(timing(A, side, trials, options) for options in fast.values()))
+
+
+def timing(A: np.ndarray, side: int, trials: int, options: dict) -> str:
+    seconds, reached = [], 0
+    for trial in range(trials):
+        x = nearest(side, np.exp(1j * mirror_phase(np.random.default_rng(trial))))
+        found, took = timed(solve, A, np.abs(A @ x), start="random", seed=trial, tolerance=1e-7, **options)
+        seconds.append(took)
+        reached += (relative_error(x, found.x) * np.linalg.norm(x)) ** 2 <= 1e-5
+    return f"{np.median(seconds):.2g} ({reached} of {trials})"
 
 
 def zonal_operator(defocus: np.ndarray) -> LinearOperator:

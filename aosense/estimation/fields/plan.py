@@ -92,5 +92,5 @@ def excess(plan: Plan, scene: Scene) -> str | None:
         return f"it would need {memory / 1e9:.1f} GB"
     operations = plan.rounds * plan.iterations * iteration
     if operations > _MOST_OPERATIONS:
-        return f"it could take {operations:.0e} operations, and the limit is {_MOST_OPERATIONS:.0e}"
+        return f"it could take {operations / _MOST_OPERATIONS:.0%} of the work allowed"
     return None

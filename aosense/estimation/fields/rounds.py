@@ -17,6 +17,7 @@ from aosense.solvers.problem import unit_phase
 from aosense.solvers.run import Run
 
 _SETTLED_RAD = 0.006
+_SETTLED_SHADING = 0.02
 _CLEARANCE = 12  # wavelength/D between the steepest ray and the window's next repeat
 
 
@@ -29,9 +30,12 @@ def run_rounds(scene: Scene, plan: Plan) -> Values:
     for count in range(plan.rounds):
         folds = modes.ray_offsets(wavefront).max(initial=0) + _CLEARANCE > scene.samples - scene.reach
         if folds and count and scene is not finer and not excess(plan, finer):
-            scene, modes, targets = finer, _modes_of(finer), Targets(finer, plan.mask_spikes)
+            scene = targets.scene = finer
+            modes = _modes_of(scene)
         pupil = modes.pupil(wavefront, log_amplitude)
         target = targets.around(pupil) if count else targets.plain()
+        if not target.intensity[targets.rows].any():
+            break
         field = _solved(scene, plan, pupil, target, targets.rows)
         if not np.isfinite(field).all():
             break
@@ -39,10 +43,10 @@ def run_rounds(scene: Scene, plan: Plan) -> Values:
             targets.learn(target, Pupil(pupil.phase, field))
         step = modes.phase_of(field * pupil.amplitude, modes.seen(modes.ray_offsets(wavefront) < scene.reach))
         wavefront += step
-        if count:
+        if count:  # the first round's amplitude mostly makes up for its wrong phase
             shading = modes.shading_of(field, pupil.amplitude)
             log_amplitude += shading
-            if max(modes.size_of(step), 0.3 * np.linalg.norm(shading)) < _SETTLED_RAD:
+            if modes.size_of(step) < _SETTLED_RAD and np.linalg.norm(shading) < _SETTLED_SHADING:
                 break
     values = {"wavefront": wavefront[: CORE_NOLL - 1], "amplitude": log_amplitude}
     if scene.max_noll > CORE_NOLL:

@@ -11,6 +11,8 @@ from scipy.ndimage import uniform_filter
 
 from aosense.estimation.fields.scene import Pupil, Scene
 
+_LEAST_PLANE_FLUX = 0.025  # of the mean. A darker frame, once normalised, would be mostly noise.
+
 
 class Target(NamedTuple):
     """[plane, y, x] in the units of |U x|^2. `level` is smooth, and in proportion to the variance."""
@@ -20,13 +22,15 @@ class Target(NamedTuple):
 
 
 class Targets:
-    """`rows` marks the binned pixels that hold a measurement."""
+    """`rows` marks the binned pixels that hold a measurement. `scene` may change to one with a finer grid."""
 
     def __init__(self, scene: Scene, mask_spikes: bool) -> None:
-        self._scene = scene
+        self.scene = scene
         observation = scene.observation
         self._shown = observation.used if mask_spikes else observation.usable
-        self.rows = scene.binned(self._shown) > 0.5
+        shown_share = scene.binned(self._shown.astype(np.float32))
+        self.rows = (shown_share > 0) & (observation.plane_flux > _LEAST_PLANE_FLUX)[:, None, None]
+        self._shown_share = np.maximum(shown_share, 1e-6)
         self._counted = observation.used
         self._smooth = uniform_filter(observation.filled, (1, 3, 3))
         self._flux = observation.plane_flux.astype(np.float32)[:, None, None]
@@ -36,39 +40,40 @@ class Targets:
 
     def plain(self) -> Target:
         """The frames over their flux: all that can be said before there is a wavefront."""
-        observation = self._scene.observation
+        observation = self.scene.observation
         frames = np.where(self._shown, observation.signal, observation.filled)
         level = np.maximum(self._smooth, 0) + np.float32(observation.floor)
-        return self._target(self._scene.binned(frames) / self._flux, level / self._flux)
+        return self._target(self.scene.binned(frames) / self._flux, level / self._flux)
 
     def around(self, pupil: Pupil) -> Target:
         """The pupil's own intensities, plus what the frames have and its recorded frames lack."""
-        observation, model = self._scene.observation, np.maximum(self._scene.recorded(pupil), 0)
+        observation, model = self.scene.observation, np.maximum(self.scene.recorded(pupil), 0)
         flux, background = self._light(model)
         level = np.maximum(model, (self._smooth - background) / flux)
         variance = level + np.float32(observation.floor) / flux
         # Where read noise outweighs the light, its negative half would be cut off and bias the wings.
         trust = self._shown * level / variance
         lacking = trust * ((observation.signal - background) / flux - model)
-        return self._target(self._scene.at_centres(pupil) + self._scene.binned(lacking), variance)
+        lacking = self.scene.binned(lacking) / self._shown_share
+        return self._target(self.scene.at_centres(pupil) + lacking, variance)
 
     def learn(self, target: Target, solved: Pupil) -> None:
         """Light that not even the solver's free field explains came from elsewhere: it is not flux."""
-        scene, observation = self._scene, self._scene.observation
+        scene, observation = self.scene, self.scene.observation
         noise = np.float32(np.sqrt(observation.floor / observation.flux_e)) / self._flux
         stray = target.intensity * scene.propagation.pixel_share > 5 * scene.at_centres(solved) + 20 * noise
         self._counted = observation.used & ~scene.unbinned(stray)
 
     def _target(self, intensity: np.ndarray, level: np.ndarray) -> Target:
-        share = self._scene.propagation.pixel_share
-        return Target(np.maximum(intensity, 0) / share, self._scene.binned(level) / share)
+        share = self.scene.propagation.pixel_share
+        return Target(np.maximum(intensity, 0) / share, self.scene.binned(level) / share)
 
     def _light(self, model: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each plane's flux from its sum, and its background from where model and frame are both dark.
 
         Least squares would not do: a model of the wrong shape would pass the spot off as background.
         """
-        observation, flux = self._scene.observation, self._flux
+        observation, flux = self.scene.observation, self._flux
         signal, used, floor = observation.signal, self._counted, np.float32(observation.floor)
         level = np.maximum(model * flux, self._smooth) + floor
         weights = (used * np.square(level.min(axis=(1, 2), keepdims=True) / level)).reshape(len(model), 1, -1)
