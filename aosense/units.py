@@ -29,6 +29,13 @@ def parse_time(text: object, name: str = "time") -> float:
     return _parse(text, name, _TIME_EXPONENTS, "10ms or 0.5s")
 
 
+def parse_angle(text: object, name: str = "angle") -> float:
+    """Radians from text such as `45deg` or `0.79rad`. A bare number is refused."""
+    spelt = str(text).strip().replace("°", "deg")
+    value = _parse(spelt, name, {"deg": 0, "rad": 0}, "45deg or 0.79rad")
+    return math.radians(value) if spelt.endswith("deg") else value
+
+
 def format_length(metres: float) -> str:
     """Text that `parse_length` reads back to twelve digits."""
     unit, scale = ("nm", 1e9) if abs(metres) < 1e-6 else ("um", 1e6) if abs(metres) < 1e-3 else ("mm", 1e3)

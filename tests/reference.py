@@ -76,3 +76,12 @@ def reference_case(seed, rms_rad=1.0, photons=1e6, **stack_options):
 def error_nm(result, truth_nm):
     """Root sum of squares over Z4 to Z37."""
     return float(np.linalg.norm([result.zernike_nm[j] - truth_nm.get(j, 0.0) for j in range(4, 38)]))
+
+
+def linearity(volts, results):
+    """R^2 of straight lines through each mode against the voltage, pooled over Z5 to Z37."""
+    modes = np.array([[result.zernike_nm[noll] for noll in range(5, 38)] for result in results])
+    slope, offset = np.polyfit(volts, modes, 1)
+    return 1 - np.sum((modes - np.outer(volts, slope) - offset) ** 2) / np.sum(
+        (modes - modes.mean(axis=0)) ** 2
+    )

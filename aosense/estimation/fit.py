@@ -171,7 +171,7 @@ def information_of(
     frames: np.ndarray,
     samples: int,
 ) -> np.ndarray:
-    """The Fisher matrix, from one pixel per wavelength/D: within 5 % in the error bars, at a fifth of the cost."""
+    """The Fisher matrix from one pixel per wavelength/D: a fifth of the cost, 5 % in the error bars."""
     stride = max(int(geometry.sampling + 0.1), 1)
     samples = geometry.samples_for(
         min(samples - 24, grid_samples(geometry, observation, 34)), terms.layout.phase.stop

@@ -75,8 +75,8 @@ def _doubt(solution: Solution) -> _Finding | None:
         return _Finding(
             "poor_fit",
             True,
-            f"The model leaves {min(fit.unexplained_rad, 1):.0%} of the field unexplained: the aberration may be too "
-            "strong for these frames, or the optics, the pupil or the planes differ from those given.",
+            f"The model leaves {min(fit.unexplained_rad, 1):.0%} of the field unexplained: the aberration "
+            "may be too strong for these frames, or the optics or the planes are not as given.",
         )
     if solution.rival_rad:
         sentence = (

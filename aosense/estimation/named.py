@@ -28,7 +28,7 @@ def run_method(geometry: Geometry, observation: Observation) -> Values | None:
 
 
 def as_fit(values: Values, referee: Fit) -> Fit:
-    """The method's pupil, with the flux and the background that suit it best, to compare with the frames."""
+    """The method's pupil with the flux and background that suit it best, to compare with the frames."""
     geometry, observation = referee.model.geometry, referee.observation
     light = {name: value for name, value in referee.values.items() if name.startswith(("flux", "background"))}
     terms = terms_for(geometry, (*values, *light))

@@ -61,7 +61,7 @@ def refine_pixels(fit: Fit) -> tuple[Fit, tuple[np.ndarray, np.ndarray]]:
 
 
 def _smoothing(samples: int, reach: float) -> Separable:
-    """Turns white noise of unit size into a map of `_PRIOR_RAD`, with no detail that would miss the window."""
+    """Turns unit white noise into a map of `_PRIOR_RAD`, with no detail that would miss the window."""
     width_cells = samples / (np.pi * reach) * 0.7
     distance = (np.arange(samples)[:, None] - np.arange(samples)) / width_cells
     kernel = np.exp(-0.5 * distance**2) * (np.abs(distance) < 5)

@@ -29,6 +29,7 @@ class Observation:
         (signal + floor) / flux_e.
     usable: not marked bad, NaN or saturated. used: usable, and not found to be an outlier.
     clipped: taken as saturated. sloped: a sloping background was taken off.
+    gain_guessed: from the frames, whose own fine detail passes for noise, and not yet from a residual.
     """
 
     window: Window
@@ -41,6 +42,7 @@ class Observation:
     used: np.ndarray
     clipped: np.ndarray
     sloped: bool
+    gain_guessed: bool
 
     @cached_property
     def plane_flux(self) -> np.ndarray:
@@ -54,7 +56,8 @@ class Observation:
 
     def with_noise(self, gain: float, floor_counts2: float) -> "Observation":
         flux_e = self.flux_e / self.gain * gain
-        return replace(self, gain=gain, flux_e=flux_e, floor=_floor(floor_counts2 * gain**2, flux_e))
+        floor = _floor(floor_counts2 * gain**2, flux_e)
+        return replace(self, gain=gain, flux_e=flux_e, floor=floor, gain_guessed=False)
 
 
 def as_stack(frames: Any, planes: int) -> np.ndarray:
@@ -100,6 +103,7 @@ def prepare(
     flux_counts = _flux(clean, floor_counts2, geometry.sampling, bool(clipped.any()))
 
     gain = detector.gain or gain
+    guessed = gain is None
     if gain is None:
         floor_counts2, rise = photon_transfer(clean, clean, used)
         gain = plausible_gain(rise, floor_counts2, flux_counts, float(clean.max()))
@@ -108,7 +112,9 @@ def prepare(
     flux_e = flux_counts * gain
     signal *= np.float32(1 / flux_counts)
     floor = _floor(floor_counts2 * gain**2, flux_e)
-    return Observation(window, frame_shape, signal, floor, flux_e, gain, usable, used, clipped, sloped)
+    return Observation(
+        window, frame_shape, signal, floor, flux_e, gain, usable, used, clipped, sloped, guessed
+    )
 
 
 def plausible_gain(rise: float, floor_counts2: float, flux_counts: float, peak_counts: float) -> float:

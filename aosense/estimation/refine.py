@@ -46,7 +46,7 @@ def tidy(fit: Fit) -> Fit:
         used = observation.usable & ~_outliers(fit)
         changed = np.count_nonzero(used != observation.used)
         samples = _samples_needed(fit)
-        rescaled = abs(fit.chi_square - 1) > 0.15
+        rescaled = observation.gain_guessed or abs(fit.chi_square - 1) > 0.15
         if not (changed or rescaled or samples > fit.model.grid.samples):
             break
         observation = replace(observation, used=used)
@@ -80,10 +80,11 @@ def _outliers(fit: Fit) -> np.ndarray:
     if not len(suspects[0]):
         return outliers
     reach = max(round(fit.model.geometry.sampling), 2)
-    padded = np.pad(distance, ((0, 0), (reach, reach), (reach, reach)), mode="reflect")
-    step = max(reach // 2, 1)
-    around = sliding_window_view(padded, (2 * reach + 1,) * 2, axis=(1, 2))[..., ::step, ::step][suspects]
-    outliers[suspects] = distance[suspects] > 8 * np.median(around, axis=(1, 2))
+    near = _median_around(distance, suspects, reach, max(reach // 2, 1))
+    # A clump fills its own neighbourhood, so judge a pixel that is much too bright by a wider one.
+    wide = _median_around(distance, suspects, 2 * reach, reach)
+    too_bright = observation.signal[suspects] > 1.4 * fit.rendered.frames[suspects]
+    outliers[suspects] = distance[suspects] > 8 * np.where(too_bright, np.minimum(near, wide), near)
 
     # A flat top well below the model's peak is saturation that a flat field or noise has disguised.
     tops = np.where(outliers, 0, observation.filled).max(axis=(1, 2), keepdims=True)
@@ -92,6 +93,12 @@ def _outliers(fit: Fit) -> np.ndarray:
         if fit.rendered.frames[plane].max() > 1.15 * tops[plane]:
             outliers[plane] |= on_top[plane]
     return outliers
+
+
+def _median_around(frames: np.ndarray, places: tuple[np.ndarray, ...], reach: int, step: int) -> np.ndarray:
+    padded = np.pad(frames, ((0, 0), (reach, reach), (reach, reach)), mode="reflect")
+    squares = sliding_window_view(padded, (2 * reach + 1,) * 2, axis=(1, 2))[..., ::step, ::step]
+    return np.median(squares[places], axis=(1, 2))
 
 
 def _remeasured(fit: Fit, observation: Observation) -> tuple[Observation, Values]:

@@ -9,7 +9,7 @@ from aosense.estimation.fit import Fit, polish
 from aosense.estimation.geometry import Geometry
 from aosense.estimation.prepare import Observation
 from aosense.estimation.refine import asked_terms, extend, refit, tidy
-from aosense.estimation.suspects import better_sampling, with_second_source
+from aosense.estimation.suspects import better_sampling, with_second_source, without_hits
 from aosense.estimation.terms import Values, catalogue_of
 
 _SAME_VALLEY_RAD = 0.15
@@ -62,9 +62,14 @@ def search(geometry: Geometry, observation: Observation, followed: Fit | None = 
         return Solution(fit)
     extended = None
     if not fit.explained:
+        cleaned = without_hits(fit)
+        if cleaned is not None and _certain(cleaned):
+            return Solution(cleaned)
         doubled = with_second_source(fit)
         if doubled is not None:
             return Solution(doubled, _mild(doubled))
+        if cleaned is not None:
+            fit, observation = cleaned, cleaned.observation
         # A mild aberration has few false minima, so the fault is likelier to be the model's.
         if fit.unexplained_rad < 0.3 and _mild(fit):
             extended = extend(fit)
@@ -104,31 +109,26 @@ class _Valleys:
     def __init__(self, geometry: Geometry, observation: Observation, quick: Guess, fit: Fit) -> None:
         self._geometry, self._observation = geometry, observation
         self._samples = fit.model.grid.samples
-        self._fresh: list[Values] = []
+        self._fresh: list[float] = []
         self._polished = [quick.values]
         self._fits = [fit if fit.observation is observation else first_fit(geometry, observation, fit.values)]
-        self._best_guess: Guess | None = None
+        self._least_guess_misfit = np.inf
         self._certain = False
 
     @property
     def best(self) -> Fit:
         return min(self._fits, key=lambda fit: fit.deviance)
 
-    @property
-    def least_guess_misfit(self) -> float:
-        return self._best_guess.misfit if self._best_guess else np.inf
-
-    def add(self, guess: Guess) -> Values:
-        """Polish a guess if it could be the best, and say where it ended."""
-        if guess.misfit < self.least_guess_misfit:
-            self._best_guess = guess
+    def add(self, guess: Guess) -> float:
+        """Polish a guess if it could be the best. Returns the deviance that it comes to."""
+        self._least_guess_misfit = min(self._least_guess_misfit, guess.misfit)
+        for earlier, fit in zip(self._polished, self._fits, strict=True):
+            if distance_rad(earlier, guess.values) < 0.05 + 0.2 * fit.unexplained_rad:
+                return fit.deviance
         photons = self._observation.flux_e * self._geometry.planes
         hopeless = guess.misfit - self._observation.signal.size > 4 * photons * 0.3**2
-        if guess.misfit > (1.0 if hopeless else 1.6) * self.least_guess_misfit:
-            return guess.values
-        for earlier, fit in zip(self._polished, self._fits, strict=True):
-            if distance_rad(earlier, guess.values) < 0.06:
-                return fit.values
+        if guess.misfit > (1.02 if hopeless else 1.6) * self._least_guess_misfit:
+            return np.inf
         fit = first_fit(self._geometry, self._observation, guess.values, min(self.best.dispersion, 30))
         self._polished.append(guess.values)
         self._fits.append(fit)
@@ -136,13 +136,12 @@ class _Valleys:
             tidied = tidy(fit)
             if _certain(tidied):
                 self._fits, self._polished, self._certain = [tidied], [guess.values], True
-        return fit.values
+        return fit.deviance
 
     def agreeing(self) -> int:
-        """How many fresh starts ended at the best minimum, which a misfit makes less sharp."""
+        """How many fresh starts did as well as the best. If they did so elsewhere, `rivals` has them."""
         best = self.best
-        within = _SAME_VALLEY_RAD + min(best.unexplained_rad, 0.3)
-        return sum(distance_rad(best.values, found) < within for found in self._fresh)
+        return sum(deviance < best.deviance + 0.05 * best.excess + 30 for deviance in self._fresh)
 
     def explore(self) -> None:
         geometry, observation = self._geometry, self._observation

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
 from aosense.errors import InputError
 from aosense.estimation.capture import flat_start, quick_guess
@@ -44,6 +44,23 @@ def _rescaled(setup: Setup, factor: float) -> Geometry:
     return Geometry(replace(setup, optics=replace(optics, pixel_size=optics.pixel_size / factor)))
 
 
+def without_hits(fit: Fit) -> Fit | None:
+    """`fit` from a new start, if clumps of hot pixels, too wide to pass for spikes, have pulled it off."""
+    geometry, trial = fit.model.geometry, fit
+    for _ in range(3):
+        observation = trial.observation
+        nearby = ndimage.maximum_filter(np.maximum(trial.rendered.frames, 0), size=(1, 3, 3))
+        margin = 20 * np.sqrt(observation.floor / observation.flux_e)
+        hits = observation.used & (observation.signal > 3 * nearby + margin)
+        if hits.mean() > 0.05 or observation.signal[hits].sum() < 0.005 * geometry.planes:
+            break
+        observation = replace(observation, used=observation.used & ~hits)
+        trial = polish(geometry, observation, fit.terms.names, quick_guess(geometry, observation).values)
+    if trial is fit or trial.unexplained_rad > min(0.7 * fit.unexplained_rad, 0.3):
+        return None
+    return tidy(trial)
+
+
 def with_second_source(fit: Fit) -> Fit | None:
     """`fit` with a second source, if the frames hold a shifted copy of the spot."""
     geometry, observation = fit.model.geometry, fit.observation
@@ -58,7 +75,13 @@ def with_second_source(fit: Fit) -> Fit | None:
         second = np.array([0.5, *(sign * shift)])
         starts.append({"wavefront": wavefront, "flux": flat["flux"] - 0.4, "second_source": second})
     names = (*fit.terms.names, "second_source")
-    best = min((refit(fit, names=names, start=start) for start in starts), key=lambda trial: trial.deviance)
+    trials = [
+        polish(geometry, observation, names, s, dispersion=fit.dispersion, rounds=1, steps=8) for s in starts
+    ]
+    best = min(trials, key=lambda trial: trial.deviance)
+    if best.deviance > 0.9 * fit.deviance:
+        return None
+    best = refit(best)
     brightness, *place = best.values["second_source"]
     real = brightness > 0 and np.hypot(*place) > 0.75 * _LEAST_SEPARATION
     if not (real and best.unexplained_rad < min(0.7 * fit.unexplained_rad, 0.25)):

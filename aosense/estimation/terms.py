@@ -98,20 +98,26 @@ class Terms:
         spreads = [np.broadcast_to(t.spread, (len(t.mix), len(t.slots))).ravel() for t in terms.values()]
         self.precision = np.concatenate(spreads) ** -2.0
 
-        blocks = []
-        for term in terms.values():
-            first = getattr(self.layout, term.kind).start + term.slots.start
-            blocks.append(sparse.kron(term.mix.T, sparse.eye_array(self.width, len(term.slots), k=-first)))
-        matrix = sparse.csr_array(sparse.hstack(blocks))
-        matrix.eliminate_zeros()
-        self._by_plane = []
-        for plane in range(planes):
-            rows = matrix[plane * self.width : (plane + 1) * self.width]
-            used = np.unique(rows.indices)
-            self._by_plane.append((np.ix_(used, used), rows[:, used].toarray()))
+        self._by_plane = [self._links_of(terms, plane) for plane in range(planes)]
+        entries = []
+        for plane, (used, links) in enumerate(self._by_plane):
+            rows, columns = np.nonzero(links)
+            entries.append((links[rows, columns], plane * self.width + rows, used[columns]))
+        factors, rows, columns = (np.concatenate(part) for part in zip(*entries, strict=True))
+        matrix = sparse.csr_array((factors, (rows, columns)), shape=(planes * self.width, self.size))
         small = matrix.shape[0] * matrix.shape[1] < 30_000  # a dense product then has less overhead
         self._matrix = matrix.toarray() if small else matrix
         self._transpose = self._matrix.T
+
+    def _links_of(self, terms: Mapping[str, Term], plane: int) -> tuple[np.ndarray, np.ndarray]:
+        """The numbers that bear on one plane, and the matrix from them to its parameters."""
+        used, links = [], []
+        for name, term in terms.items():
+            first, count = getattr(self.layout, term.kind).start + term.slots.start, len(term.slots)
+            for row in np.flatnonzero(term.mix[:, plane]):
+                used.append(self.where[name].start + row * count + np.arange(count))
+                links.append(term.mix[row, plane] * np.eye(self.width, count, -first))
+        return np.concatenate(used), np.hstack(links)
 
     def spread_over_planes(self, vector: np.ndarray) -> np.ndarray:
         return (self._matrix @ vector).reshape(self.planes, self.width)
@@ -122,8 +128,8 @@ class Terms:
 
     def gather_information(self, information: np.ndarray) -> np.ndarray:
         total = np.zeros((self.size, self.size))
-        for (used, rows), of_plane in zip(self._by_plane, information, strict=True):
-            total[used] += rows.T @ of_plane @ rows
+        for (used, links), of_plane in zip(self._by_plane, information, strict=True):
+            total[np.ix_(used, used)] += links.T @ of_plane @ links
         return total
 
     def pack(self, values: Mapping[str, np.ndarray]) -> np.ndarray:

@@ -22,7 +22,7 @@ from aosense.errors import InputError, unknown_name
 from aosense.estimation.detector import Detector
 from aosense.io.text import read_table
 from aosense.optics.system import Optics
-from aosense.units import format_length, parse_length, parse_lengths, parse_time
+from aosense.units import format_length, parse_angle, parse_length, parse_lengths, parse_time
 
 VERSION = 1
 
@@ -50,13 +50,6 @@ def _read_lengths(value: Any, name: str) -> list[float]:
     if isinstance(value, list):
         return [parse_length(item, name) for item in value]
     return parse_lengths(str(value), name)
-
-
-def _read_angle(value: Any, name: str) -> float:
-    match = re.fullmatch(r"([-+]?(?:\d+\.?\d*|\.\d+))\s*(deg|°|rad)", str(value).strip())
-    if not match:
-        raise InputError(f"{name} {value!r} needs a unit, as in 45deg or 0.79rad")
-    return float(match[1]) if match[2] == "rad" else math.radians(float(match[1]))
 
 
 def _read_terms(value: Any, name: str) -> dict[int, float]:
@@ -87,7 +80,7 @@ _CODECS = {
         _Codec(_read_terms, lambda terms: {str(noll): format_length(size) for noll, size in terms.items()}),
     ),
     "spider_angle": _Codec(
-        _read_angle, lambda rad: f"{round(math.degrees(rad), 10) + 0:.10f}".rstrip("0").rstrip(".") + "deg"
+        parse_angle, lambda rad: f"{round(math.degrees(rad), 10) + 0:.10f}".rstrip("0").rstrip(".") + "deg"
     ),
 }
 

@@ -1,5 +1,7 @@
 """The pupil on a square grid, and weights that integrate over it."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.ndimage import map_coordinates
 
@@ -56,6 +58,25 @@ def sample_pupil(optics: Optics, samples: int) -> tuple[np.ndarray, np.ndarray]:
     weights use the same cells, but are moved by least squares until their Fourier transform matches the
     true pupil's at the frequencies that the grid can hold. Some are negative.
     """
+    if optics.pupil is not None:
+        return _sampled(optics, samples)
+    return _sampled_shape(
+        optics.obscuration, optics.spiders, optics.spider_width, optics.spider_angle, samples
+    )
+
+
+@lru_cache(maxsize=32)
+def _sampled_shape(
+    obscuration: float, spiders: int, width: float, angle: float, samples: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Kept across estimators: a loop makes a new one whenever its planes change."""
+    shape = Optics(
+        1e-6, sampling=2, obscuration=obscuration, spiders=spiders, spider_width=width, spider_angle=angle
+    )
+    return _sampled(shape, samples)
+
+
+def _sampled(optics: Optics, samples: int) -> tuple[np.ndarray, np.ndarray]:
     fine = _fine_aperture(optics, samples * max(4, -(-_FINE_SAMPLES // samples)))
     grey = _cell_means(fine, samples)
     grey[grey < 1e-9] = 0
