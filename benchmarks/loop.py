@@ -66,8 +66,8 @@ def run(client: Client, seeds: range, source: str, hadamard: bool) -> None:
             flush=True,
         )
     print(
-        f"\n{source}: {sum(final >= GOAL for final in finals)} of {len(seeds)} seeds end at {GOAL:.0%} of the "
-        f"best Strehl or more. Median {np.median(finals):.1%}, worst {min(finals):.1%}. "
+        f"\n{source}: {sum(final >= GOAL for final in finals)} of {len(seeds)} seeds end at {GOAL:.0%} of "
+        f"the best Strehl or more. Median {np.median(finals):.1%}, worst {min(finals):.1%}. "
         f"Median steps needed: {np.median(steps_needed):g}. Dead actuators exactly right on {dead_found}."
     )
     medians = {name: 1e3 * np.median([step[name] for step in times]) for name in times[0]}

@@ -43,8 +43,9 @@ def run(client: Client, seed: int, source: str, steps: int) -> None:
             history_figure(read_log(log.path), source), OUT / f"loop-drift-{source}.png", overwrite=True
         )
     print(
-        f"{source}: {len(shares)} steps, {not_ok} not ok, opened itself: {opened}. Of the best Strehl: median "
-        f"{np.median(shares):.1%}, worst {min(shares):.1%}, last tenth {np.mean(shares[-steps // 10 :]):.1%}; "
+        f"{source}: {len(shares)} steps, {not_ok} not ok, opened itself: {opened}. "
+        f"Of the best Strehl: median {np.median(shares):.1%}, worst {min(shares):.1%}, "
+        f"last tenth {np.mean(shares[-steps // 10 :]):.1%}; "
         f"{np.mean(np.array(shares) >= GOAL):.1%} of steps at {GOAL:.0%} or more.\n"
         f"  Memory after each tenth, in MB: {' '.join(f'{mb:.1f}' for mb in memory)}",
         flush=True,

@@ -10,19 +10,21 @@ from typing import Any, Self
 
 import numpy as np
 
+from aosense.checks import integer_within
 from aosense.control.bench import Bench, Solver, open_bench
 from aosense.control.calibration import Calibration
 from aosense.control.config import BenchConfig, Planes
 from aosense.control.devices import Region
 from aosense.control.manual import Manual
 from aosense.control.prediction import predict
-from aosense.control.reconstructor import from_target
+from aosense.control.reconstructor import distance_nm
 from aosense.control.records import Frame, LoopState, Preview, Step, Stopped
 from aosense.control.registry import Devices
-from aosense.control.sensing import with_sampling
+from aosense.control.sensing import require_measured, with_sampling
 from aosense.control.watchdog import Watchdog
 from aosense.errors import DeviceError, InputError, ServiceError, unknown_name
 from aosense.estimation.result import Result
+from aosense.estimation.setup import MAX_NOLL
 
 Listener = Callable[[Frame | Step | LoopState], None]
 TIMED = ("move", "camera", "estimate", "transport", "control")
@@ -164,6 +166,8 @@ class Loop:
                 planes = replace(planes, source=bench.sensing.planes.source)
             changes = {"planes": planes, "method": method, "max_noll": max_noll}
             given: dict[str, Any] = {name: value for name, value in changes.items() if value is not None}
+            if max_noll is not None:
+                require_measured(self._settings, integer_within(max_noll, "max_noll", 4, MAX_NOLL))
             bench.configure(**given)
             self._forget_best()
 
@@ -175,6 +179,7 @@ class Loop:
             settings = replace(self._settings, **changes)
             if self._calibration is not None:
                 self._calibration.require_modes([*settings.target_m, *(settings.modes or ())])
+            require_measured(settings, self.bench.sensing.max_noll)
             moved = settings.target_m != self._settings.target_m
             self._settings = settings
             if moved:
@@ -342,8 +347,7 @@ class Loop:
             note = str(error)
         if result is not None and result.status == "ok":
             self._start = result
-            error_m = from_target(result.coefficients_m, self._settings)
-            error_nm = 1e9 * float(np.linalg.norm(error_m[2:]))
+            error_nm = distance_nm(result, self._settings)
         elif result is not None:
             note = f"{result.status}: {' '.join(result.warnings)}"
         command = bench.mirror.held if bench.mirror else None

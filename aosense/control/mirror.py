@@ -135,10 +135,13 @@ class GuardedMirror:
     def _send(self, command: np.ndarray) -> None:
         if self._in_step and np.array_equal(command, self.command):
             return
-        # After a send that failed or was interrupted, the mirror's shape is not known.
+        waypoints = self.bounds.ramp(self.command, command)
+        if not self._in_step and not np.array_equal(command, self.command):
+            # A send that failed or was interrupted may have arrived. This is within a step either way.
+            waypoints.insert(0, self.command)
         self._in_step = False
         self.moves += 1
-        for waypoint in self.bounds.ramp(self.command, command):
+        for waypoint in waypoints:
             self._device.send(waypoint.copy())
             waypoint.flags.writeable = False
             self.command = waypoint

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from aosense.control.config import LoopConfig
+from aosense.estimation.result import Result
 
 _NEWTON_ROUNDS = 20
 
@@ -17,9 +18,18 @@ def resized(coefficients: np.ndarray, modes: int) -> np.ndarray:
     return out
 
 
-def from_target(coefficients_m: np.ndarray, settings: LoopConfig) -> np.ndarray:
+def _from_target(coefficients_m: np.ndarray, settings: LoopConfig) -> np.ndarray:
     """A measured wavefront less the target, from Z2."""
     return coefficients_m - [settings.target_m.get(noll, 0.0) for noll in range(2, len(coefficients_m) + 2)]
+
+
+def distance_nm(result: Result, settings: LoopConfig) -> float:
+    """The RMS distance from the target, without tip and tilt, and with any ripple beyond the modes."""
+    if not settings.target_m:
+        return result.rms_nm
+    measured_m = result.coefficients_m
+    ripple = max(result.rms_nm**2 - 1e18 * np.sum(measured_m[2:] ** 2), 0.0)
+    return float(np.sqrt(1e18 * np.sum(_from_target(measured_m, settings)[2:] ** 2) + ripple))
 
 
 def wavefront_error(measured_m: np.ndarray, made_m: np.ndarray, settings: LoopConfig) -> np.ndarray:
@@ -32,7 +42,7 @@ def wavefront_error(measured_m: np.ndarray, made_m: np.ndarray, settings: LoopCo
     nolls = np.arange(2, len(made_m) + 2)
     chosen: Sequence[int] | np.ndarray = nolls[2:] if settings.modes is None else settings.modes
     corrected = np.isin(nolls, [*chosen, *settings.target_m]) & (nolls < len(measured_m) + 2)
-    return np.where(corrected, from_target(resized(measured_m, len(made_m)), settings), made_m)
+    return np.where(corrected, _from_target(resized(measured_m, len(made_m)), settings), made_m)
 
 
 class Reconstructor:

@@ -7,9 +7,10 @@ from typing import Self
 import numpy as np
 
 from aosense.control.calibration import Dark
-from aosense.control.config import BenchConfig, Planes
+from aosense.control.config import BenchConfig, LoopConfig, Planes
 from aosense.control.devices import Region
 from aosense.control.reconstructor import resized
+from aosense.errors import InputError
 from aosense.estimation.detector import Detector
 from aosense.estimation.estimator import Estimator
 from aosense.optics.system import Optics
@@ -23,6 +24,12 @@ def modes_for(actuators: int) -> int:
     """A `max_noll` in whole radial orders, with about two modes for three actuators."""
     order = next((n for n in range(8, 20) if (n + 1) * (n + 2) // 2 >= 2 * actuators / 3), 20)
     return (order + 1) * (order + 2) // 2
+
+
+def require_measured(settings: LoopConfig, max_noll: int) -> None:
+    """A mode that is not measured would be passed over in silence."""
+    if (highest := max([0, *settings.target_m, *(settings.modes or ())])) > max_noll:
+        raise InputError(f"Z{highest} is to be corrected, but max_noll measures only up to Z{max_noll}")
 
 
 def planes_of(config: BenchConfig) -> Planes:
@@ -61,11 +68,13 @@ class Sensing:
     @classmethod
     def of(cls, config: BenchConfig, actuators: int) -> Self:
         assert config.camera is not None
+        max_noll = config.estimator.max_noll or (modes_for(actuators) if actuators else Estimator.max_noll)
+        require_measured(config.loop, max_noll)
         return cls(
             optics=config.optics,
             planes=planes_of(config),
             method=config.estimator.method,
-            max_noll=config.estimator.max_noll or (modes_for(actuators) if actuators else Estimator.max_noll),
+            max_noll=max_noll,
             discard_frames=config.camera.discard_frames,
         )
 

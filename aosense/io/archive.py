@@ -1,5 +1,6 @@
 """A bench's folder, where calibrations, flats and logs pile up under dated names."""
 
+import os
 import re
 from datetime import UTC, datetime
 from itertools import count
@@ -7,6 +8,7 @@ from pathlib import Path
 
 from aosense.control.config import BenchConfig
 from aosense.errors import InputError
+from aosense.io.atomic import PathLike, check_writable
 
 _DATED = re.compile(r"(\d{8}T\d{6})Z(?:-(\d+))?$")
 
@@ -34,3 +36,10 @@ def newest_first(folder: Path, suffix: str) -> list[Path]:
     dates = {path: _DATED.search(path.stem) for path in folder.glob(f"*{suffix}")}
     order = {path: (date[1], int(date[2] or 1)) for path, date in dates.items() if date}
     return sorted(order, key=order.__getitem__, reverse=True)
+
+
+def require_new(path: PathLike, kind: str) -> Path:
+    """Refuse a path that cannot be written, or that holds anything already."""
+    if os.path.lexists(path):
+        raise InputError(f"{path} exists, and a {kind} is never replaced: choose another name")
+    return check_writable(path)

@@ -11,7 +11,7 @@ from aosense.control.calibration import Calibration, Dark, Geometry, Identity
 from aosense.control.config import BenchConfig
 from aosense.control.devices import Region
 from aosense.errors import InputError
-from aosense.io.archive import bench_folder, newest_first
+from aosense.io.archive import bench_folder, newest_first, require_new
 from aosense.io.atomic import PathLike
 from aosense.io.stored import read_stored, write_stored
 
@@ -66,6 +66,7 @@ def calibration_document(calibration: Calibration) -> dict[str, Any]:
 
 def save_calibration(calibration: Calibration, path: PathLike) -> None:
     """Write it atomically, with its raw data. An existing file is never replaced."""
+    require_new(path, "calibration")
     arrays = {name: array for name in _ARRAYS if (array := getattr(calibration, name)) is not None}
     if calibration.dark is not None:
         arrays |= {"dark": calibration.dark.counts, "bad_pixels": calibration.dark.bad_pixels}

@@ -13,7 +13,7 @@ from aosense.control.calibration import Identity
 from aosense.control.limits import checked_command
 from aosense.control.loop import Loop
 from aosense.errors import InputError, unknown_name
-from aosense.io.archive import dated_path, newest_first
+from aosense.io.archive import dated_path, newest_first, require_new
 from aosense.io.atomic import PathLike
 from aosense.io.loop_pictures import flat_figure, save_figure
 from aosense.io.stored import read_stored, write_stored
@@ -99,6 +99,7 @@ def flat_of(loop: Loop, name: str, best: bool = False) -> Flat:
 
 def save_flat(flat: Flat, path: PathLike) -> None:
     """Write it atomically. An existing file is never replaced."""
+    require_new(path, "flat")
     document = msgspec.to_builtins(_Facts(**{name: getattr(flat, name) for name in _Facts.__struct_fields__}))
     arrays = {name: array for name in _ARRAYS if (array := getattr(flat, name)) is not None}
     cards = {"FLATNAME": flat.name, "MIRROR": flat.identity.mirror}

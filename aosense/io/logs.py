@@ -10,7 +10,8 @@ from typing import Any, Self
 from aosense import __version__
 from aosense.control.records import Frame, LoopState, Step
 from aosense.errors import InputError
-from aosense.io.atomic import PathLike, check_writable
+from aosense.io.archive import require_new
+from aosense.io.atomic import PathLike
 
 VERSION = 1
 _SYNC_EVERY_S = 2.0
@@ -30,11 +31,9 @@ class StepLog:
     """A new log file. Give it to `Loop.listen`, or `write` records to it."""
 
     def __init__(self, path: PathLike, header: Mapping[str, Any] | None = None) -> None:
-        self.path = check_writable(path) if not Path(path).exists() else Path(path)
+        self.path = require_new(path, "log")
         try:
             self._file = self.path.open("xb", buffering=0)
-        except FileExistsError:
-            raise InputError(f"{path} exists, and a log is never replaced: choose another name") from None
         except OSError as error:
             raise InputError(f"cannot write {path}: {error.strerror or error}") from None
         self._synced = time.monotonic()

@@ -99,7 +99,7 @@ def region_side(bench: Bench) -> int:
 
 
 def can_darken(bench: Bench, ask: Ask | None) -> bool:
-    return ask is not None or hasattr(bench.devices.camera, "set_shutter")
+    return ask is not None or callable(getattr(bench.devices.camera, "set_shutter", None))
 
 
 def take_dark(loop: Loop, ask: Ask | None = None) -> Dark | None:

@@ -63,16 +63,16 @@ def summary(calibration: Calibration) -> list[tuple[str, str]]:
 
 
 def report_figure(calibration: Calibration) -> "Figure":
-    """The findings, the actuators on the pupil, the singular values, and shapes that show faults."""
+    """The findings, the actuators on the pupil, the singular values, the test shapes and one poke."""
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(13, 7.6), layout="constrained")
     figure.suptitle(f"Calibration of {calibration.identity.mirror}, {calibration.created}", parse_math=False)
     axes = figure.subplot_mosaic(
-        [["text", "actuators", "singular"], ["text", "test", "stack"]], width_ratios=[1.25, 1, 1]
+        [["text", "actuators", "singular"], ["text", "test", "poke"]], width_ratios=[1.25, 1, 1]
     )
     lines = [
-        fill(f"{label:<16}{text}", 56, subsequent_indent=" " * 16) for label, text in summary(calibration)
+        fill(f"{label:<17}{text}", 57, subsequent_indent=" " * 17) for label, text in summary(calibration)
     ]
     lines += ["\n" + fill(warning, 56) for warning in calibration.warnings]
     axes["text"].text(
@@ -82,7 +82,7 @@ def report_figure(calibration: Calibration) -> "Figure":
     _draw_actuators(axes["actuators"], calibration)
     _draw_singular_values(axes["singular"], calibration)
     _draw_test(axes["test"], calibration)
-    _draw_poke(axes["stack"], calibration)
+    _draw_poke(axes["poke"], calibration)
     return figure
 
 
@@ -125,12 +125,9 @@ def _draw_test(axes: Any, calibration: Calibration) -> None:
 
 
 def _draw_poke(axes: Any, calibration: Calibration) -> None:
-    """A letter F has no symmetry, so a wrong flip or rotation shows at a glance."""
-    x, y = (calibration.positions / max(np.abs(calibration.positions).max(), 1)).T
-    stem = (np.abs(x + 0.3) < 0.15) & (np.abs(y) < 0.65)
-    bars = (x > -0.3) & (((np.abs(y - 0.55) < 0.12) & (x < 0.5)) | ((np.abs(y) < 0.12) & (x < 0.3)))
-    opd_nm = 1e9 * zernike_map(calibration.response_m @ (0.1 * (stem | bars)), 96)
+    actuator = int(np.linalg.norm(calibration.response_m, axis=0).argmax())
+    opd_nm = 1e9 * zernike_map(calibration.response_m[:, actuator], 96)
     opd_nm[np.hypot(*pupil_coordinates(96)) > 1] = np.nan
-    image = axes.imshow(opd_nm - np.nanmin(opd_nm), origin="lower", extent=(-1, 1, -1, 1), cmap="cividis")
-    axes.set(title="Response to a letter F of 0.1", xlabel="x (radii)", ylabel="y (radii)")
+    image = axes.imshow(opd_nm - np.nanmedian(opd_nm), origin="lower", extent=(-1, 1, -1, 1), cmap="cividis")
+    axes.set(title=f"Actuator {actuator} at a command of 1", xlabel="x (radii)", ylabel="y (radii)")
     axes.figure.colorbar(image, ax=axes, label="OPD (nm)", shrink=0.8)

@@ -1,0 +1,175 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from aosense import InputError
+from aosense.control import Loop, Planes, Region
+from aosense.control.calibration import Geometry
+from aosense.control.layouts import layout_positions
+from aosense.io.calibrations import load_calibration
+from aosense_calibration import auto_exposure, calibrate, find_spot, prepare, store, summary, take_dark
+from aosense_calibration.camera import measure_gain
+from aosense_calibration.geometry import MirrorModel
+from aosense_calibration.patterns import hadamard_patterns, smooth_patterns
+from aosense_calibration.probe import Probe
+from aosense_drivers.simulated import pupil
+from tests.loop.doubles import bench, true_calibration
+
+
+def unaimed(**simulation):
+    config = bench(**simulation)
+    return replace(config, detector=None, camera=replace(config.camera, exposure_s=None, region=None))
+
+
+def dead_of(simulated_mirror):
+    return tuple(np.flatnonzero(~simulated_mirror.influence_m.any(axis=1)))
+
+
+@pytest.mark.parametrize("source", ["stage", "mirror"])
+def test_the_imperfect_bench_is_calibrated_and_corrected_through_the_estimator(source, tmp_path):
+    config = replace(bench("sim", source, seed=101), folder=tmp_path)
+    with Loop(config) as loop:
+        calibration = calibrate(loop, quick=True)
+        assert not loop.state.command.any()
+        assert calibration.geometry.flipped and calibration.dead == dead_of(loop.bench.devices.mirror)
+        assert calibration.quality > 0.85 and calibration.defocus_sign == (source == "stage")
+        assert calibration.sampling == pytest.approx(635e-9 * 20 / 5.86e-6, rel=2e-3)
+    path = store(calibration, tmp_path)
+    assert summary(load_calibration(path)) == summary(calibration) and path.with_suffix(".png").exists()
+
+    with Loop(config) as loop:
+        assert prepare(loop) == [f"Calibration: {path}"]
+        # After a calibration with the stage, the mirror can take its place.
+        loop.set_sensing(planes=Planes(config.planes.defocus, source="mirror"))
+        loop.close_loop()
+        assert all(loop.tick().applied for _ in range(10))
+        truth = loop.bench.devices.truth
+        assert truth.strehl() > 0.98 * truth.best_strehl()
+
+
+def test_a_hadamard_calibration_finds_the_hidden_faults(rig):
+    made = rig(bench("sim", seed=7, hysteresis=0, stale_frames=2), calibrated=False)
+    shares = []
+    calibration = calibrate(made.loop, lambda text, share: shares.append(share))
+    simulated = made.mirror.inner
+    true = true_calibration(calibration.identity, simulated).response_m
+    assert np.linalg.norm(calibration.response_m - true) < 0.01 * np.linalg.norm(true)
+    assert calibration.dead == dead_of(simulated) and calibration.stale_frames == 2
+    assert shares == sorted(shares) and shares[-1] == 1 and len(calibration.raw["commands"]) == 128
+
+    geometry = calibration.geometry
+    centres = geometry.in_pupil(calibration.positions)
+    inner = (np.hypot(*centres.T) < 0.9) & simulated.influence_m.any(axis=1)
+    peaks = np.column_stack([pupil.X, pupil.Y])[simulated.influence_m.argmax(axis=1)]
+    assert np.abs(centres - peaks)[inner].max() < 0.02
+    np.testing.assert_allclose(
+        (calibration.actuator_gains * geometry.stroke_m)[inner],
+        simulated.influence_m.max(axis=1)[inner],
+        rtol=0.03,
+    )
+
+
+def test_a_sign_that_disagrees_with_the_polarity_is_reported(rig):
+    config = bench()
+    made = rig(replace(config, mirror=replace(config.mirror, polarity=-1)), calibrated=False)
+    calibration = calibrate(made.loop, quick=True)
+    assert calibration.defocus_sign == -1 and "[stage] direction" in calibration.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("flipped", "degrees", "stroke_m"), [(False, 90, 2e-6), (True, -133, -5e-7), (False, 179, -1e-6)]
+)
+def test_any_orientation_is_found(flipped, degrees, stroke_m):
+    positions = layout_positions("bmc-140")
+    model, true = MirrorModel(positions, 45), Geometry(flipped, degrees, (0.4, -0.2), 8.5, 0.25, stroke_m)
+    commands = smooth_patterns(positions, 10, 10)
+    found = model.search(commands, commands @ model.response_m(true).T, 10)
+    np.testing.assert_allclose(found.in_pupil(positions), true.in_pupil(positions), atol=0.03)
+    assert np.sign(found.stroke_m) == np.sign(stroke_m)
+
+
+def test_hadamard_patterns_are_orthogonal():
+    patterns = hadamard_patterns(97)
+    np.testing.assert_array_equal(patterns.T @ patterns, 128 * np.eye(97))
+
+
+@pytest.mark.parametrize("stroke_m", [2e-7, 1e-5])
+def test_the_size_of_a_defocus_is_found_without_the_estimator(rig, stroke_m):
+    made = rig(bench("sim", "mirror", stroke_m=stroke_m), calibrated=False)
+    probe, bowl = Probe(made.loop.bench), smooth_patterns(made.mirror.positions, 9, 4)[2]
+    depth, stale = probe.first_contact(bowl)
+    found = probe.defocus_per_depth(bowl, depth)
+    true = true_calibration(made.loop.bench.identity, made.mirror.inner).response_m[2] @ bowl
+    assert stale == 1 and found == pytest.approx(true, rel=0.25)
+
+
+def test_a_mirror_that_does_not_move_is_named(rig):
+    made = rig(calibrated=False)
+    made.mirror.inner = None
+    with pytest.raises(InputError, match="do not change the spot"):
+        calibrate(made.loop)
+    assert np.abs(made.mirror.sent).max() <= 0.5 and not made.mirror.sent[-1].any()
+
+
+def test_lasting_bad_estimates_end_a_calibration_with_their_cause(rig):
+    made = rig(calibrated=False)
+    made.solver.script = ["ok"] + ["truncated"] * 50
+    with pytest.raises(InputError, match="truncated"):
+        calibrate(made.loop)
+
+
+@pytest.mark.parametrize(("photons_per_s", "bit_depth"), [(1e6, 16), (1e11, 16), (1e8, 12), (1e7, 8)])
+def test_the_spot_is_found_among_hot_pixels_and_will_not_saturate(rig, photons_per_s, bit_depth):
+    config = unaimed(
+        sensor=(320, 200),
+        spot_offset=(71, -40),
+        hot_pixels=60,
+        bias=20,
+        photons_per_s=photons_per_s,
+        bit_depth=bit_depth,
+    )
+    made = rig(config)
+    prepare(made.loop)
+    x, y, width, height = made.loop.state.region
+    assert (width, height) == (64, 64)
+    assert np.hypot(x + 31.5 - 230.5, y + 31.5 - 59.5) < 3
+    made.run(5)
+    core = made.loop.live().pixels[24:40, 24:40]
+    assert 0.3 < np.sort(core.ravel())[-2] / made.camera.saturation < 0.9
+
+
+def test_without_light_the_camera_is_left_as_it_was(rig):
+    made = rig()
+    made.camera.set_shutter(True)
+    for search in (auto_exposure, find_spot):
+        with pytest.raises(InputError, match="no spot"):
+            search(made.loop)
+        assert (made.camera.exposure_s, made.camera.region) == (0.01, (96, 96, 64, 64))
+
+
+def test_dark_bad_pixels_gain_and_read_noise(rig):
+    config = replace(bench(hot_pixels=200, gain=2.5, read_noise=6.0, bias=150), detector=None)
+    made = rig(config)
+    dark = take_dark(made.loop)
+    gain = measure_gain(made.loop.bench)
+    assert gain == pytest.approx(2.5, rel=0.05) and dark.noise_counts * gain == pytest.approx(6, rel=0.06)
+    assert np.median(dark.counts) == pytest.approx(150, abs=0.1)
+    np.testing.assert_array_equal(dark.bad_pixels, dark.counts > 200)
+    assert dark.bad_pixels.sum() > 5
+
+    made.loop.set_region(Region(100, 98, 48, 56))
+    np.testing.assert_array_equal(made.loop.bench.estimator.detector.dark, dark.counts[2:58, 4:52])
+    made.loop.set_exposure(0.02)
+    detector = made.loop.bench.estimator.detector
+    assert detector.dark is None and detector.bad_pixels is not None and not made.loop.state.has_dark
+
+
+def test_a_dark_by_hand_is_checked(rig):
+    made = rig()
+    block, made.camera.set_shutter = made.camera.set_shutter, None
+    assert take_dark(made.loop, lambda request: False) is None
+    with pytest.raises(InputError, match="light still reached"):
+        take_dark(made.loop, lambda request: True)
+    assert take_dark(made.loop, lambda request: block(request.startswith("Block")) or True) is not None
+    assert made.loop.state.has_dark and made.loop.live().pixels.max() > 1000
