@@ -216,4 +216,4 @@ def _outliers(solution: Solution) -> _Finding | None:
     if share < 0.003:
         return None
     sentence = f"{share:.1%} of the pixels were left out as hot, dead or struck by cosmic rays."
-    return _Finding("poor_fit" if share > 0.1 else None, share > 0.2, sentence)
+    return _Finding("poor_fit" if share > 0.1 else None, bool(share > 0.2), sentence)

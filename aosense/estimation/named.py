@@ -28,7 +28,7 @@ def run_method(geometry: Geometry, observation: Observation) -> Values | None:
 
 
 def as_fit(values: Values, referee: Fit) -> Fit:
-    """The method's pupil with the flux and background that suit it best, to compare with the frames."""
+    """The method's pupil with the flux and background that suit it best."""
     geometry, observation = referee.model.geometry, referee.observation
     light = {name: value for name, value in referee.values.items() if name.startswith(("flux", "background"))}
     terms = terms_for(geometry, (*values, *light))
@@ -54,8 +54,8 @@ def refereed(
         and not np.hypot(distance, np.linalg.norm(sigma_rad[2:36])) < 1.7 * MOST_ERROR_RAD
     ):
         sentence = (
-            f"Method {geometry.setup.method} stopped {distance * geometry.nm_per_rad:.0f} nm from a wavefront "
-            "that fits the frames better: use method auto."
+            f"Method {geometry.setup.method} stopped {distance * geometry.nm_per_rad:.0f} nm from a "
+            "wavefront that fits the frames better: use method auto."
         )
         verdict = Verdict("poor_fit", [sentence, *verdict.warnings])
     return verdict, np.hypot(sigma_rad, distance / np.sqrt(34))

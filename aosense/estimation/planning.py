@@ -146,7 +146,7 @@ def make_plan(
     orders = radial_orders(range(1, CORE_NOLL))
     draws = np.random.default_rng(0).normal(size=(_DRAWS, len(orders))) * (orders > 1) / orders
     draws *= rms_rad / np.linalg.norm(draws, axis=1, keepdims=True)
-    setup, choices = Setup(optics, [0.0], max_noll=max_noll), []
+    setup, choices = Setup(optics, [0.0], max_noll=max_noll), list[Choice]()
     for waves in _DEFOCUS_WAVES:
         progress(len(choices), len(_DEFOCUS_WAVES))
         geometry = Geometry(replace(setup, defocus=np.linspace(-1, 1, planes) * waves * optics.wavelength))

@@ -62,8 +62,8 @@ class Observation:
 
 def as_stack(frames: Any, planes: int) -> np.ndarray:
     """`frames` as [repeat, plane, y, x], not copied if it need not be."""
-    if np.ma.isMaskedArray(frames):
-        frames = frames.astype(np.float32).filled(np.nan)
+    if isinstance(frames, np.ma.MaskedArray):
+        frames = np.ma.filled(frames.astype(np.float32), np.nan)
     try:
         stack = np.asarray(frames)
     except ValueError:

@@ -1,6 +1,6 @@
 """The estimate: the same object from Python, the command line and the service."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from math import pi
 from typing import Any
@@ -11,7 +11,7 @@ from aosense.errors import InputError, unknown_name
 from aosense.optics.zernike import noll_to_ansi, noll_to_fringe
 
 ARRAY_NAMES = ("opd_m", "amplitude", "measured", "model", "state")
-_INDEX_OF = {"noll": int, "ansi": noll_to_ansi, "fringe": noll_to_fringe}
+_INDEX_OF: dict[str, Callable[[int], int]] = {"noll": int, "ansi": noll_to_ansi, "fringe": noll_to_fringe}
 
 
 def _empty() -> np.ndarray:

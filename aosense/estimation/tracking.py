@@ -66,9 +66,14 @@ def pack_state(fit: Fit, trusted_rad: float, earlier: Track | None) -> np.ndarra
     if earlier is not None and earlier.anchor is not None and fit.covariance is earlier.covariance:
         anchor, flux_e = earlier.anchor, earlier.flux_e
     chosen = sum(1 << bit for bit, name in enumerate(catalogue_of(geometry)) if name in fit.values)
-    header = [0, chosen, *observation.frame_shape, *(n for pair in observation.window for n in pair)]
+    header: list[float] = [
+        0,
+        chosen,
+        *observation.frame_shape,
+        *(n for pair in observation.window for n in pair),
+    ]
     header += [observation.gain, flux_e, fit.model.grid.samples, trusted_rad, 0]
-    covariance = fit.covariance.ravel() if fit.terms.size <= _MOST_CARRIED else []
+    covariance = fit.covariance.ravel() if fit.terms.size <= _MOST_CARRIED else np.empty(0)
     state = np.concatenate([header, anchor, fit.vector, covariance])
     state[0] = zlib.crc32(state[1:].data, _fingerprint(geometry))
     return state
@@ -104,6 +109,7 @@ def _unpack_state(state: np.ndarray, geometry: Geometry) -> Track | None:
 
 
 def read_start(start: Result | Mapping[str, Any], geometry: Geometry) -> Track | None:
+    state: object
     if isinstance(start, Result):
         state, zernike_nm = start.state, start.zernike_nm
     elif isinstance(start, Mapping):

@@ -1,5 +1,7 @@
 """A plan as a table and as a plot."""
 
+from typing import Any
+
 from aosense.estimation.planning import PHOTONS, Plan
 from aosense.io.atomic import PathLike, atomic_write
 from aosense.io.pictures import picture_format
@@ -58,7 +60,8 @@ def write_plan_picture(path: PathLike, plan: Plan, overwrite: bool = False) -> N
     axes.grid(alpha=0.25)
     if plan.stage_travel_m(plan.best) is not None:
         nm_per_um = plan.optics.defocus_per_z * 1e3
-        top = axes.secondary_xaxis("top", functions=(lambda nm: nm / nm_per_um, lambda um: um * nm_per_um))
+        scales: Any = (lambda nm: nm / nm_per_um, lambda um: um * nm_per_um)
+        top = axes.secondary_xaxis("top", functions=scales)
         top.set_xlabel("stage position of the outer planes (µm)")
     figure.legend(title="photons a plane", loc="outside right center", frameon=False)
     with atomic_write(path, overwrite) as file:
