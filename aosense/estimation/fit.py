@@ -10,13 +10,14 @@ from scipy.linalg import lapack
 from aosense.estimation.descent import descend
 from aosense.estimation.geometry import Geometry
 from aosense.estimation.limits import LIMITS
-from aosense.estimation.misfit import Likelihood, Misfit
+from aosense.estimation.misfit import Likelihood, Misfit, RootMisfit
 from aosense.estimation.model import Model, Rendered, model_for
 from aosense.estimation.prepare import Observation
 from aosense.estimation.terms import Terms, Values, terms_for
 
 # The pupil grid leaves about this much unexplained, in radians, however much light there is.
 _MODEL_ERROR_RAD = 0.006
+_FAR_RAD = 0.12
 
 
 class Objective:
@@ -26,8 +27,14 @@ class Objective:
         self._model, self._terms, self._misfit, self._precision = model, terms, misfit, precision
         self.rendered: Rendered
         self.misfit: float
+        self._last: tuple[np.ndarray, tuple[float, np.ndarray]] | None = None
 
     def __call__(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
+        if self._last is None or self._last[0] is not vector:
+            self._last = vector, self._evaluate(vector)
+        return self._last[1]
+
+    def _evaluate(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
         values, layout = self._terms.spread_over_planes(vector), self._terms.layout
         self.rendered = self._model.render(values, layout)
         self.misfit, slope = self._misfit(self.rendered.frames)
@@ -232,8 +239,13 @@ def polish(
 
     for _ in range(rounds):
         if covariance is None:
-            covariance = covariance_here(model.render(terms.spread_over_planes(vector), terms.layout).frames)
-        anchor = vector
+            objective(vector)
+            covariance = covariance_here(objective.rendered.frames)
+        anchor, gradient = vector, objective(vector)[1]
+        if gradient @ covariance @ gradient > 16 * observation.flux_e * geometry.planes * _FAR_RAD**2:
+            # From afar, the likelihood's steep walls at dark pixels throw a descent into side valleys.
+            gentle = Objective(model, terms, RootMisfit(observation, model), precision)
+            vector = descend(gentle, vector, covariance / 2, steps, 4 * dispersion, 0.05, 0.5).vector
         vector, _, _, converged = descend(objective, vector, covariance / 2, steps, 4 * dispersion, 1e-4, 0.5)
         moved = np.linalg.norm((vector - anchor)[terms.where["wavefront"]][2:])
         if converged and moved < 0.35:

@@ -16,8 +16,8 @@ from aosense.estimation.suspects import BRIGHT_SECOND_SOURCE
 # Radians RMS over Z4 to Z37. The promise is that nothing 0.3 rad off (30 nm at 635 nm) is "ok".
 MOST_ERROR_RAD = 0.12
 _MOST_WIDENED_RAD = 0.23
-_MOST_UNEXPLAINED_RAD = 0.16
-_MOST_UNEXPLAINED_IF_SPILLING_RAD = 0.025
+# By the share of rays that miss the window: an error in their part of the pupil leaves little misfit.
+_MOST_UNEXPLAINED_RAD = ((0.03, 0.08, 0.15), (0.16, 0.06, 0.02))
 _LEAST_DIVERSITY_RAD = 0.03
 
 
@@ -70,7 +70,7 @@ def _doubt(solution: Solution) -> _Finding | None:
     fit = solution.fit
     nm_per_rad = fit.model.geometry.nm_per_rad
     error_rad = fit.noise_rad * widening(fit)
-    most = _MOST_UNEXPLAINED_IF_SPILLING_RAD if fit.rays_lost > 0.02 else _MOST_UNEXPLAINED_RAD
+    most = np.interp(fit.rays_lost, *_MOST_UNEXPLAINED_RAD)
     if not fit.unexplained_rad < most or not fit.converged:
         return _Finding(
             "poor_fit",

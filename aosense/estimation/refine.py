@@ -16,6 +16,7 @@ from aosense.estimation.terms import CORE_TERMS, Values, catalogue_of, terms_for
 # These can stand in for too much else, so they are fitted only on request or to name a fault.
 _NEVER_BY_ITSELF = ("defocus_shape", "second_source")
 _MOST_JACOBIAN_CELLS = 4e7
+_WORTH_RAD = 0.0018
 _OUTLIER_SIGMA = 5.0
 
 
@@ -115,12 +116,19 @@ def _remeasured(fit: Fit, observation: Observation) -> tuple[Observation, Values
 
 
 def _samples_needed(fit: Fit) -> int:
+    return fit.model.grid.samples if fit.excess == 0 and fit.chi_square < 1.1 else samples_for_rays(fit)
+
+
+def samples_for_rays(fit: Fit) -> int:
     """A grid on which the steepest rays do not fold back into the window."""
     geometry, grid = fit.model.geometry, fit.model.grid
-    if fit.excess == 0 and fit.chi_square < 1.1:
-        return grid.samples
+    # The highest bands, barely tied down at the rim, can ring there: those slopes are not real.
+    values = {
+        name: value for name, value in fit.values.items() if name not in ("modes_to_120", "modes_to_231")
+    }
+    phase = fit.model.pupil(fit.terms.spread_over_planes(fit.terms.pack(values)), fit.terms.layout)[0]
     # Rays that carry much less light than is unexplained anyway do not matter.
-    steepest = grid.ray_reach(fit.rendered.phase, but_for=0.3 * fit.unexplained_rad**2)
+    steepest = grid.ray_reach(phase, but_for=0.3 * fit.unexplained_rad**2)
     reach = fit.observation.window.reach_px / geometry.sampling
     wanted = geometry.samples_for(reach + min(1.25 * steepest, 200) + 14, 1)
     return min(wanted, LIMITS["pupil_samples"])
@@ -190,10 +198,13 @@ def _wanted_terms(fit: Fit) -> list[str]:
         so_far = gain_of(present)
         sizes = {name: catalogue_of(geometry)[name].size for name in offered}
         gains = {n: gain_of((*present, n)) - so_far - _chance_gain(sizes[n], fit.dispersion) for n in offered}
-        # Of two terms that explain about as much, the smaller is the likelier cause.
-        best = max(offered, key=lambda name: gains[name] / sizes[name] ** 0.1)
-        if gains[best] < (0.15 if wanted else 0.1) * fit.excess:
+        least = (0.15 if wanted else 0.1) * fit.excess
+        # Each parameter slows every later estimate, so it must also remove a misfit that matters.
+        worthwhile = [n for n in offered if gains[n] > max(least, 4 * fit.photons * sizes[n] * _WORTH_RAD**2)]
+        if not worthwhile:
             break
+        # Of two terms that explain about as much, the smaller is the likelier cause.
+        best = max(worthwhile, key=lambda name: gains[name] / sizes[name] ** 0.1)
         wanted.append(best)
         offered.remove(best)
         if best == "source_size" and "sampling" in offered:  # wait to see how large the source is

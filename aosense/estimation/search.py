@@ -54,6 +54,10 @@ def plain_fit(geometry: Geometry, observation: Observation) -> Fit:
 
 def search(geometry: Geometry, observation: Observation, followed: Fit | None = None) -> Solution:
     """`followed` is a fit that tracking reached, but could not vouch for."""
+    if followed is not None and followed.observation.window != observation.window:
+        followed = None
+    if followed is not None and followed.unexplained_rad < 0.15 and _safe(followed := extend(followed)):
+        return Solution(followed)
     quick = quick_guess(geometry, observation)
     fit = first_fit(geometry, observation, quick.values)
     if fit.unexplained_rad < 0.3:
@@ -70,21 +74,21 @@ def search(geometry: Geometry, observation: Observation, followed: Fit | None = 
             return Solution(doubled, _mild(doubled))
         if cleaned is not None:
             fit, observation = cleaned, cleaned.observation
-        # A mild aberration has few false minima, so the fault is likelier to be the model's.
-        if fit.unexplained_rad < 0.3 and _mild(fit):
+        # With a small misfit, or a mild aberration, the fault is likelier the model's than the valley's.
+        if fit.unexplained_rad < (0.3 if _mild(fit) else 0.12):
             extended = extend(fit)
-            if _certain(extended):
+            if _safe(extended):
                 return Solution(extended)
 
     valleys = _Valleys(geometry, observation, quick, fit)
-    if followed is not None and followed.observation.window == observation.window:
+    if followed is not None:
         valleys.add(patient_guess(geometry, observation, followed.values, stages=0))
     valleys.explore()
     best = tidy(valleys.best)
     if extended is None or distance_rad(best.values, fit.values) > _SAME_VALLEY_RAD:
         extended = min(extend(best), extended or best, key=_misfit)
     best, rival_rad = _against_rivals(extended, valleys.rivals())
-    solution = Solution(best, best.explained or valleys.agreeing() >= 2, rival_rad)
+    solution = Solution(best, best.explained or _safe(best) or valleys.agreeing() >= 2, rival_rad)
     if best.unexplained_rad > 0.04:
         solution = replace(solution, better_sampling=better_sampling(best, quick.misfit))
     return solution
@@ -99,8 +103,14 @@ def _mild(fit: Fit) -> bool:
 
 
 def _certain(fit: Fit) -> bool:
-    """No other wavefront could fit as well, so the search can stop."""
+    """It explains the frames, and no other wavefront could, so the search can stop."""
     return fit.explained and fit.precise and fit.model.geometry.full_diversity_rad > 0.3
+
+
+def _safe(fit: Fit) -> bool:
+    """Certain, or so close that it cannot be a false minimum, which leaves several times as much."""
+    seen_whole = fit.rays_lost < 0.05 and fit.model.geometry.full_diversity_rad > 0.6
+    return _certain(fit) or (fit.unexplained_rad < 0.03 and fit.converged and fit.precise and seen_whole)
 
 
 class _Valleys:
@@ -134,7 +144,7 @@ class _Valleys:
         self._fits.append(fit)
         if fit.unexplained_rad < 0.1 and fit.deviance < 1.5 * self.best.deviance:
             tidied = tidy(fit)
-            if _certain(tidied):
+            if _safe(tidied):
                 self._fits, self._polished, self._certain = [tidied], [guess.values], True
         return fit.deviance
 

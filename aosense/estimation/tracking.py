@@ -16,7 +16,7 @@ from aosense.estimation.fit import Fit, polish
 from aosense.estimation.geometry import Geometry
 from aosense.estimation.limits import LIMITS
 from aosense.estimation.prepare import prepare
-from aosense.estimation.refine import asked_terms, tidy
+from aosense.estimation.refine import asked_terms, samples_for_rays, tidy
 from aosense.estimation.report import axis_tilt_rad
 from aosense.estimation.result import Result
 from aosense.estimation.search import Solution, distance_rad
@@ -62,9 +62,11 @@ def _fingerprint(geometry: Geometry) -> int:
 
 def pack_state(fit: Fit, trusted_rad: float, earlier: Track | None) -> np.ndarray:
     geometry, observation = fit.model.geometry, fit.observation
-    anchor, flux_e = fit.values["wavefront"], observation.flux_e
+    anchor, flux_e, samples = fit.values["wavefront"], observation.flux_e, fit.model.grid.samples
     if earlier is not None and earlier.anchor is not None and fit.covariance is earlier.covariance:
         anchor, flux_e = earlier.anchor, earlier.flux_e
+    elif earlier is not None:  # as a loop flattens the wavefront, a coarser grid will do
+        samples = min(samples, samples_for_rays(fit))
     chosen = sum(1 << bit for bit, name in enumerate(catalogue_of(geometry)) if name in fit.values)
     header: list[float] = [
         0,
@@ -72,7 +74,7 @@ def pack_state(fit: Fit, trusted_rad: float, earlier: Track | None) -> np.ndarra
         *observation.frame_shape,
         *(n for pair in observation.window for n in pair),
     ]
-    header += [observation.gain, flux_e, fit.model.grid.samples, trusted_rad, 0]
+    header += [observation.gain, flux_e, samples, trusted_rad, 0]
     covariance = fit.covariance.ravel() if fit.terms.size <= _MOST_CARRIED else np.empty(0)
     state = np.concatenate([header, anchor, fit.vector, covariance])
     state[0] = zlib.crc32(state[1:].data, _fingerprint(geometry))
