@@ -27,7 +27,7 @@ from aosense_gui.engine import tasks
 from tests.gui.harness import Operator, pause
 
 ROOT = Path(__file__).parents[1]
-IN_DOCS = ("gui", "gui-preview", "gui-alignment", "gui-calibration", "gui-stack", "gui-bench-form")
+IN_DOCS = ("gui", "gui-preview", "gui-alignment", "gui-calibration", "gui-stack-form", "gui-bench-form")
 
 
 class Photographer(Operator):
@@ -41,7 +41,10 @@ class Photographer(Operator):
             picture = Image.frombytes("RGBA", (image.width(), image.height()), bytes(image.constBits()))
             path = ROOT / ("docs/images" if published else "benchmarks/out") / f"{name}.png"
             path.parent.mkdir(exist_ok=True)
-            picture.convert("RGB").save(path, optimize=True)
+            # A palette makes the file a third of the size.
+            picture = picture.convert("RGB")
+            picture = picture.quantize(method=Image.Quantize.MAXCOVERAGE, kmeans=3) if published else picture
+            picture.save(path, optimize=True)
             print(path.relative_to(ROOT), f"{path.stat().st_size // 1024} kB")
 
     def disturb(self, change):
@@ -71,7 +74,6 @@ def correcting(me):
     me.do("preview")
     me.shoot("gui-preview")
     me.do("apply")
-    me.readings(1)
     for title in ("Camera", "Sim"):
         me.panel(title)
     me.type(me.panel("Sim").drift, "0.6")
@@ -112,6 +114,10 @@ def failing(me):
     for title in ("Amplitude", "Zernikes"):
         me.panel(title)
     me.shoot("gui-saturated")
+    me.type(me.panel("Setup").exposure, "0.01")
+    me.do("measure")
+    me.panel("Phase")
+    me.shoot("gui-not-ok")
     me.choose("show_report")
     me.shoot("gui-report", dialog := me.dialog(PictureDialog))
     dialog.close()
@@ -130,6 +136,8 @@ def failing(me):
     me.press("measure")
     me.shoot("gui-manual-stage", dialog := me.dialog(QuestionDialog))
     dialog.reject()
+    tasks.open_bench(me.session, "sim")
+    me.settle()
 
 
 def with_files(me, frames):
@@ -162,7 +170,7 @@ def main():
     config = load_bench("sim").with_simulation(aberration_rad=1.3)
     with connect() as client, app.open_window(client, config) as window:
         window.resize(1366, 768)
-        me = Photographer(window, patience_s=300)
+        me = Photographer(window, patience_s=120)
         calibrating(me)
         me.do("measure")
         frames = me.view.reading.frames

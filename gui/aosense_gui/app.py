@@ -85,6 +85,8 @@ def run(
             window.files.solve(stack, config)
         elif quick_calibration:
             tasks.calibrate(window.session, quick=True)
+        gc.freeze()  # the modules stay for good, and need never be walked again
+        on_exit.callback(gc.unfreeze)
         qt.exec()
     if settings is not None:
         settings.sync()
@@ -112,7 +114,7 @@ def _sharing_python() -> Iterator[None]:
 
 
 def _collect() -> None:
-    # A full collection walks all of SciPy and astropy, so it is rare.
+    # A full collection holds up every thread, so it is rare.
     young, middle, old = gc.get_count()
     if young > 700:
         gc.collect(2 if old > 60 else 1 if middle > 10 else 0)

@@ -1,6 +1,7 @@
 """The one line under the toolbar: what is wrong, what is running, or what to do next."""
 
 import time
+from math import hypot
 from typing import NamedTuple
 
 from aosense_gui import rules
@@ -9,6 +10,7 @@ from aosense_gui.engine.view import Level, View
 from aosense_gui.wording import verdict
 
 _NEWS_LASTS_S = 8.0
+_FAR_LAMBDA_D = 4.0
 
 
 class Advice(NamedTuple):
@@ -67,6 +69,12 @@ def _next_step(view: View) -> Advice:
         return Advice(f"Calibrate the mirror before correcting.{also}", invite="calibrate")
     if state.cannot_measure:
         return Advice(sentence(state.cannot_measure), "warning")
+    if _far_off_centre(view):
+        return Advice(
+            "The spot is far from the region's centre, and a correction would spend the mirror's range on "
+            "moving it. Find spot centres the region.",
+            "warning",
+        )
     if view.preview is not None:
         return Advice(
             f"Preview: this correction should bring the Strehl ratio to {view.preview.strehl:.3f}. "
@@ -82,3 +90,13 @@ def _next_step(view: View) -> Advice:
     if rules.cannot_apply(view):
         return Advice("Press Measure to see the wavefront as it is now.", invite="measure")
     return Advice("Press Apply correction to flatten this wavefront, or Preview it first.", invite="apply")
+
+
+def _far_off_centre(view: View) -> bool:
+    state, result, spot = view.loop, view.result, view.picture.spot if view.picture else None
+    if not (state and state.calibration and result and spot and view.config):
+        return False
+    x, y, width, height = state.region
+    distance = hypot(spot.x - x - (width - 1) / 2, spot.y - y - (height - 1) / 2)
+    corrects_tilt = state.settings.modes is None or min(state.settings.modes) < 4
+    return corrects_tilt and distance > _FAR_LAMBDA_D * view.config.optics.pixels_per_lambda_d

@@ -14,6 +14,7 @@ from aosense_gui.dialogs.small import HelpDialog, QuestionDialog
 from aosense_gui.docks import Docks
 from aosense_gui.engine import tasks
 from aosense_gui.engine.session import Session
+from aosense_gui.engine.view import View
 from aosense_gui.guidance import advise
 from aosense_gui.icons import icon
 from aosense_gui.panels import PANELS
@@ -24,6 +25,11 @@ _TICK_MS = 16
 
 class Window(QMainWindow):
     """settings: where the layout is remembered. With None, nothing is read or written."""
+
+    session: Session
+    view: View
+    files: FileCommands
+    docks: Docks
 
     def __init__(self, session: Session, settings: QSettings | None = None) -> None:
         super().__init__()
@@ -111,7 +117,7 @@ class Window(QMainWindow):
         if (self.question and self.question.question) is not view.question:
             if self.question is not None:
                 self.question.withdraw()
-            self.question = view.question and QuestionDialog(self, view.question, self.session.stop)
+            self.question = QuestionDialog(self, view.question, self.session.stop) if view.question else None
 
     def align(self, on: bool) -> None:
         tasks.align(self.session, on)

@@ -1,6 +1,6 @@
 """Numbers with their units, and states in plain words."""
 
-from math import ceil, floor, isfinite, log10
+from math import floor, isfinite, log10
 from typing import NamedTuple
 
 from aosense.optics.zernike import zernike_name
@@ -61,13 +61,13 @@ def minus(text: str) -> str:
 
 
 def round_reach(largest: float, present: float = 0.0) -> float:
-    """The end of a scale: 1, 2, 3 or 5 of a power of ten. It stays at `present` while that suits."""
+    """The end of a scale: a round number. It stays at `present` while that suits."""
     if not (isfinite(largest) and largest > 0):
         return present or 1.0
     if present / 2.6 < largest <= present:
         return present
     power = 10.0 ** floor(log10(largest))
-    return power * next(step for step in (1, 2, 3, 5, 10) if step >= ceil(largest / power - 1e-9))
+    return power * next(step for step in (1, 1.5, 2, 3, 4, 6, 10) if step >= largest / power - 1e-9)
 
 
 def verdict(reading: Reading | None) -> tuple[Level, str, list[str]]:
@@ -79,5 +79,5 @@ def verdict(reading: Reading | None) -> tuple[Level, str, list[str]]:
     status, warnings = reading.result.status, list(reading.result.warnings)
     headline = _STATUSES.get(status, status.replace("_", " ").capitalize())
     if status == "ok":
-        return ("good", headline, warnings)
+        return "good", f"{headline}, with a warning" if warnings else headline, warnings
     return "warning", headline, ["Do not trust this wavefront.", *warnings]

@@ -79,9 +79,8 @@ class FlatUnitDialog(Dialog):
         self.unit = Choice(
             options, "How the file gives each actuator", lambda unit: self.volts.setEnabled(unit == "volts")
         )
-        self.volts = QLineEdit(
-            placeholderText="such as 200V", toolTip="The voltage of a full stroke", enabled=False
-        )
+        self.volts = QLineEdit(placeholderText="of a full stroke, such as 200V")
+        self.volts.setEnabled(False)
         layout = form()
         layout.addRow("Its values are", self.unit)
         layout.addRow("Full voltage", self.volts)

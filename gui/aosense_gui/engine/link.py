@@ -40,21 +40,20 @@ class ServiceLink:
         self.up, self.solves = True, self.solves + 1
         return result
 
-    def reconnect(self, cancel: threading.Event | None = None) -> None:
+    def reconnect(self) -> None:
         self._client.reconnect()
-        self._ping(cancel or self.ending)
 
     def heartbeat(self) -> float:
         """Notice a service that dies while nothing is being solved. Returns the seconds to wait."""
         if not self.lost and self.solves == self._solves_at_heartbeat:
             with suppress(ServiceError):
-                self._ping(self.ending)
+                self.ping()
         self._solves_at_heartbeat = self.solves
         return _HEARTBEAT_S
 
-    def _ping(self, cancel: threading.Event) -> None:
+    def ping(self, cancel: threading.Event | None = None) -> None:
         try:
-            self._client.request({"op": "ping"}, cancel=cancel)
+            self._client.request({"op": "ping"}, cancel=cancel or self.ending)
         except ServiceError as error:
             self._note(error)
             raise

@@ -1,7 +1,7 @@
 """A camera frame made ready for the screen, so that the Qt thread's work does not grow with the sensor."""
 
 from dataclasses import dataclass
-from math import ceil
+from math import ceil, log1p
 from typing import NamedTuple
 
 import numpy as np
@@ -31,7 +31,7 @@ class Spot(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Picture:
-    """levels: uint8 [y, x], over `shown` on the sensor. Its ends are `floor` and `ceiling` counts.
+    """levels: uint8 [y, x], over `shown` on the sensor. See `scale_counts` for its scale.
 
     peak, saturated: the highest count, and the number of pixels at the sensor's limit, in the whole frame.
     """
@@ -40,7 +40,7 @@ class Picture:
     shown: Region
     floor: float
     ceiling: float
-    log: bool
+    stretch: float
     region: Region
     saturation: int
     peak: float
@@ -60,14 +60,16 @@ def make_picture(frame: Frame, look: Look) -> Picture:
     # The highest of each block, so that a small spot or one saturated pixel never falls between cells.
     step = ceil(max(part.shape) / _MOST_CELLS)
     cells = _pool(part, step, np.maximum)
-    levels = np.rint(scale_counts(cells, floor, ceiling, look.log) * (SATURATED - 1)).astype(np.uint8)
+    # As deep as the noise allows.
+    stretch = min((ceiling - floor) / (6 * noise), 1e4) if look.log else 0.0
+    levels = np.rint(scale_counts(cells, floor, ceiling, stretch) * (SATURATED - 1)).astype(np.uint8)
     levels[cells >= frame.saturation] = SATURATED
     return Picture(
         levels=levels,
         shown=Region(shown.x, shown.y, cells.shape[1] * step, cells.shape[0] * step),
         floor=floor,
         ceiling=ceiling,
-        log=look.log,
+        stretch=stretch,
         region=frame.region,
         saturation=frame.saturation,
         peak=peak,
@@ -76,10 +78,10 @@ def make_picture(frame: Frame, look: Look) -> Picture:
     )
 
 
-def scale_counts(counts: np.ndarray, floor: float, ceiling: float, log: bool) -> np.ndarray:
-    """Counts to the range 0 to 1. The log scale spans three decades, and is linear below them."""
+def scale_counts(counts: np.ndarray, floor: float, ceiling: float, stretch: float) -> np.ndarray:
+    """Counts to the range 0 to 1: logarithmic over a ratio of `stretch`, and linear below. 0 is linear."""
     share = np.clip((np.nan_to_num(counts.astype(np.float32)) - floor) / max(ceiling - floor, 1e-30), 0, 1)
-    return np.log1p(1e3 * share) / np.log1p(1e3) if log else share
+    return np.log1p(stretch * share) / log1p(stretch) if stretch else share
 
 
 def _in_view(pixels: np.ndarray, region: Region, window: Region | None) -> tuple[np.ndarray, Region]:

@@ -160,13 +160,15 @@ class Session:
 
     def stop(self) -> None:
         """End whatever is running or waiting, and open the loop. The mirror holds its shape."""
+        if self.closing:
+            return  # or the job that makes the mirror safe would be dropped
         self._stop.set()
         self.aligning, self._measure_due = False, inf
         self._bench.clear()
         if (loop := self.loop) is not None:
             loop.stop()
             # A job that was closing the loop at this very moment must not leave it closed.
-            self._bench.submit(lambda: loop.state.closed and loop.open_loop())
+            self._bench.submit(lambda: loop.open_loop() if loop.state.closed else None)
         self._stop = threading.Event()
 
     def dismiss(self) -> None:
@@ -175,8 +177,8 @@ class Session:
     def close(self) -> None:
         """Begin to make the mirror safe and to end the threads. A file that is being written is finished."""
         if not self.closing:
-            self.closing = True
             self.stop()
+            self.closing = True
             self.service.ending.set()
             self._bench.submit(self._shut_down)
             for worker in (self._bench, self._files, *self._helpers):
@@ -290,6 +292,9 @@ class Session:
         figures = (result.strehl, result.rms_nm) if result else (nan, nan)
         self.history.append(Sample(self._readings, *figures, true_strehl, reading.ok))
         self.reading = reading
+        if result is not None and not (self.aligning or (self.loop and self.loop.state.closed)):
+            for warning in result.warnings:
+                self.log(warning, "warning")
 
     def begin_aligning(self) -> None:
         self.aligning = True
@@ -375,7 +380,7 @@ class Session:
     def _shut_down(self, timeout_s: float | None = None) -> None:
         try:
             if self.loop is not None:
-                self.loop.shut_down(*([] if timeout_s is None else [timeout_s]))
+                self.loop.shut_down(timeout_s)
             self.shutdown_error = ""
         except Exception as error:
             self.shutdown_error = str(error)

@@ -96,7 +96,9 @@ def solve_again(session: Session, **changes: Any) -> None:
             return
         setup = reading.setup
         # Options belong to their method.
-        dropped = {"options": {}} if changes.get("method", setup.method) != setup.method else {}
+        dropped: dict[str, Any] = (
+            {"options": {}} if changes.get("method", setup.method) != setup.method else {}
+        )
         estimator = replace(setup, **changes | dropped)
         assert isinstance(estimator, Estimator)
         result = session.service.estimate(estimator, reading.frames, cancel=stop)

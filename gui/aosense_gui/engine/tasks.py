@@ -46,7 +46,8 @@ def close_bench(session: Session) -> None:
 def reconnect(session: Session) -> None:
     def work(stop: threading.Event) -> None:
         if session.service.lost:
-            session.service.reconnect(stop)
+            session.service.reconnect()
+            session.service.ping(stop)
         if session.loop is not None:
             session.operate(session.loop, Loop.reconnect)
         session.say("Connected again", "good")

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from concurrent.futures import Future
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -15,6 +16,8 @@ from aosense.estimation.setup import Setup
 from aosense_gui.engine.picture import Picture
 
 Level = Literal["info", "good", "warning", "error"]
+# About the last step of a loop that has settled.
+_UNNOTICED_WAVES = 0.003
 
 
 class Message(NamedTuple):
@@ -139,12 +142,15 @@ class View:
     def calibration(self) -> Calibration | None:
         return self.loop.calibration if self.loop else None
 
-    @property
+    @cached_property
     def outdated(self) -> bool:
-        """Whether the mirror has moved since the reading, with no new one on its way."""
+        """Whether the mirror has moved noticeably since the reading, with no new one on its way."""
         if self.closed or self.aligning or self.remeasuring or not (self.loop and self.reading):
             return False
         then, now = self.reading.command, self.loop.command
-        return (
-            then is not None and now is not None and then is not now and not np.allclose(then, now, 0, 1e-9)
-        )
+        if then is None or now is None or then is now:
+            return False
+        if (calibration := self.calibration) is None:
+            return not np.allclose(then, now, 0, 1e-9)
+        change_m = np.linalg.norm(calibration.response_m @ (now - then))
+        return bool(change_m > _UNNOTICED_WAVES * calibration.identity.wavelength_m)

@@ -51,11 +51,9 @@ class Legend(Canvas):
         picture = self.picture
         span = picture.ceiling - picture.floor
         # Round counts above the background.
-        power = 10.0 ** floor(log10(span))
-        steps = (
-            [0, power / 100, power / 10, power] if picture.log else np.arange(0, span, round_reach(span / 5))
-        )
-        shares = scale_counts(np.array(steps), 0, span, picture.log)
+        decades = 10.0 ** np.arange(floor(log10(span)) + 1)
+        steps = np.append(0, decades) if picture.stretch else np.arange(0, span, round_reach(span / 5))
+        shares = scale_counts(steps, 0, span, picture.stretch)
         ticks = [
             (float(share), f"{step:g}")
             for share, step in zip(shares, steps, strict=True)
@@ -107,7 +105,12 @@ class CameraPanel(Panel):
         self.image = pg.ImageItem(axisOrder="row-major")
         table = np.vstack([theme.colour_table("light"), QColor(theme.SATURATION).getRgb()[:3]])  # type: ignore[index]
         self.image.setLookupTable(table.astype(np.uint8))
-        self.centroid = pg.ScatterPlotItem(symbol=_reticle(), size=64, pen=pg.mkPen(theme.GOOD), brush=None)
+        self.centroid = pg.ScatterPlotItem(
+            symbol=_reticle(),
+            size=64,
+            pen=pg.mkPen(theme.GOOD, width=2 * self.devicePixelRatioF()),
+            brush=None,
+        )
         self.frame = self._make_frame()
         self.notice = pg.TextItem(color=theme.TEXT, fill=theme.RAISED, anchor=(0, 0))
         self.notice.setParentItem(self.box)
@@ -118,7 +121,7 @@ class CameraPanel(Panel):
         self._region: Region | None = None
         self._dragging = False
         self.box.sigRangeChanged.connect(self._follow_zoom)
-        self.graphics.scene().sigMouseClicked.connect(lambda click: click.double() and self._fit())
+        self.graphics.scene().sigMouseClicked.connect(lambda click: self._fit() if click.double() else None)
 
     def _make_frame(self) -> pg.ROI:
         frame = pg.ROI(

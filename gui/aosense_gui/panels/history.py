@@ -33,28 +33,26 @@ class HistoryPanel(Panel):
         graphics.ci.setContentsMargins(0, 2, 2, 0)
         graphics.ci.setSpacing(7)
         self.column.addWidget(graphics)
-        self.upper, self.lower = (self._plot(graphics, line) for line in range(2))
-        self.upper.hideAxis("bottom")
-        self._name(self.upper).setText("Strehl")
-        self._rms_name = self._name(self.lower)
-        self.upper.setYRange(0, 1, padding=0.08)
-        self.upper.getAxis("left").setTicks([[(0, "0"), (0.5, "0.5"), (1, "1")]])
-        self.lower.setLabel("bottom", "measurement", **{"font-size": "8pt", "color": theme.MUTED})
-        self.lower.getAxis("bottom").setStyle(maxTickLevel=0)
-        self.strehl = self._add(
-            self.upper, pg.PlotCurveItem(pen=pg.mkPen(theme.ACCENT, width=2), antialias=True)
-        )
-        dashes = pg.mkPen(theme.SECOND, style=Qt.PenStyle.DashLine)
-        self.truth = self._add(self.upper, pg.PlotCurveItem(pen=dashes, antialias=True))
-        self.rms = self._add(
-            self.lower, pg.PlotCurveItem(pen=pg.mkPen(theme.ACCENT, width=2), antialias=True)
-        )
+        self._strehl_plot, self._rms_plot = (self._plot(graphics, place) for place in range(2))
+        self._strehl_plot.hideAxis("bottom")
+        self._strehl_name = self._name(self._strehl_plot)
+        self._strehl_name.setText("Strehl")
+        self._rms_name = self._name(self._rms_plot)
+        self._strehl_plot.setYRange(0, 1, padding=0.08)
+        self._strehl_plot.getAxis("left").setTicks([[(0, "0"), (0.5, "0.5"), (1, "1")]])
+        self._rms_plot.setLabel("bottom", "measurement", **{"font-size": "8pt", "color": theme.MUTED})
+        self._rms_plot.getAxis("bottom").setStyle(maxTickLevel=0)
+        line = pg.mkPen(theme.ACCENT, width=2 * self.devicePixelRatioF())
+        self.strehl = self._add(self._strehl_plot, pg.PlotCurveItem(pen=line, antialias=True))
+        dashes = pg.mkPen(theme.SECOND, width=self.devicePixelRatioF(), style=Qt.PenStyle.DashLine)
+        self.truth = self._add(self._strehl_plot, pg.PlotCurveItem(pen=dashes, antialias=True))
+        self.rms = self._add(self._rms_plot, pg.PlotCurveItem(pen=line, antialias=True))
         self._dots = [
             self._add(plot, pg.ScatterPlotItem(size=6, pen=None, brush=theme.ACCENT))
-            for plot in (self.upper, self.lower)
+            for plot in (self._strehl_plot, self._rms_plot)
         ]
         self.doubted = self._add(
-            self.upper, pg.ScatterPlotItem(symbol="x", size=8, pen=None, brush=theme.WARNING)
+            self._strehl_plot, pg.ScatterPlotItem(symbol="x", size=8, pen=None, brush=theme.WARNING)
         )
         self._axis = (0.0, "")
 
@@ -73,10 +71,8 @@ class HistoryPanel(Panel):
         return plot
 
     def _name(self, plot: pg.PlotItem) -> pg.LabelItem:
-        """Inside the plot, in the corner that a corrected wavefront leaves empty."""
-        name, corner = pg.LabelItem(color=theme.MUTED, size="8pt"), (1, int(plot is self.upper))
+        name = pg.LabelItem(color=theme.MUTED, size="8pt")
         name.setParentItem(plot.getViewBox())
-        name.anchor(corner, corner)
         return name
 
     def _add(self, plot: pg.PlotItem, item: pg.GraphicsObject) -> pg.GraphicsObject:
@@ -104,14 +100,20 @@ class HistoryPanel(Panel):
         for dots, values in zip(self._dots, (strehl, rms), strict=True):
             dots.setData(number[marked], values[marked])
         first = number[0] if samples else 1
-        for plot in (self.upper, self.lower):
+        for plot in (self._strehl_plot, self._rms_plot):
             plot.setXRange(first, max(first + 10, number.max(initial=0)), padding=0.03)
         reach = round_reach(float(np.nan_to_num(rms).max(initial=0)) or 100 * unit.per_nm, self._axis[0])
         if (reach, unit.name) != self._axis:
             self._axis = (reach, unit.name)
             self._rms_name.setText(f"RMS ({unit.name})")
-            self.lower.setYRange(0, reach, padding=0.1)
-            self.lower.getAxis("left").setTicks([[(value, f"{value:g}") for value in (0, reach / 2, reach)]])
+            self._rms_plot.setYRange(0, reach, padding=0.1)
+            self._rms_plot.getAxis("left").setTicks(
+                [[(value, f"{value:g}") for value in (0, reach / 2, reach)]]
+            )
+        for name, shares in ((self._strehl_name, strehl), (self._rms_name, rms / reach)):
+            # In the corner that the newest points leave empty.
+            corner = (1, int((shares[-1:] > 0.5).any()))
+            name.anchor(corner, corner)
         keys = [(theme.ACCENT, "— estimate")] + [(theme.SECOND, "- - simulator")] * bool(
             np.isfinite(truth).any()
         )

@@ -29,6 +29,7 @@ class Actuators(Canvas):
         self.dead: Collection[int] = ()
         self.beam: Geometry | None = None
         self.selected: int | None = None
+        self.calibrated = False
         self.reach = 0.0
         self.caption = ""
         self._pitch = 1.0
@@ -72,7 +73,7 @@ class Actuators(Canvas):
         x = 6.0
         for mark, text in (
             (_mark_clipped, f"{len(self.clipped)} clipped"),
-            (_mark_dead, f"{len(self.dead)} dead"),
+            (_mark_dead, f"{len(self.dead)} dead" if self.calibrated else "dead: unknown"),
         ):
             mark(painter, QPointF(x, line.center().y()), 5)
             width = painter.fontMetrics().horizontalAdvance(text)
@@ -173,10 +174,11 @@ class MirrorPanel(Panel):
             self.index.display(0)
             self.index.setMaximum(len(shown.positions) - 1)
         shown.command, shown.clipped = command, np.flatnonzero(clipped).tolist()
+        shown.calibrated = view.calibration is not None
         shown.dead = view.calibration.dead if view.calibration else ()
         shown.beam = view.calibration.geometry if view.calibration else None
         shown.reach = round_reach(max(float(np.abs(command).max()), 0.1), shown.reach)
-        shown.caption = "shape unknown" if "mirror" in view.lost else "preview" if view.preview else ""
+        shown.caption = "lost" if "mirror" in view.lost else "preview" if view.preview else ""
         shown.clear()
         if not view.awaiting_echo:
             self.poke.display(state.pokes.get(int(self.index.value()), 0.0))

@@ -11,7 +11,7 @@ from aosense_gui.widgets.canvas import LEFT, RIGHT, Canvas, write
 from aosense_gui.widgets.inputs import label, restyle
 from aosense_gui.wording import unit_of, verdict
 
-_BLANK = "–.–"
+_BLANK = "—"
 
 
 class Figure(Canvas):
@@ -33,7 +33,7 @@ class Figure(Canvas):
         write(painter, head, self.name, align=LEFT)
         painter.setFont(theme.font(8))
         write(painter, head, self.remark, theme.SECOND, RIGHT)
-        digits = theme.font(bold=True)
+        digits = theme.font(bold=self.number != _BLANK)
         size = max(
             12, int(min(1.1 * (area.height() - 20), area.width() / (0.72 * max(len(self.number), 5) + 0.7)))
         )
@@ -85,6 +85,7 @@ class ReadoutPanel(Panel):
                 "The mirror has moved since",
                 ["Measure again to see its effect."],
             )
+        restyle(self.detail, "level", "warning" if sentences and not view.outdated else "")
         if reading is None or result is None:
             self.strehl.display(_BLANK, "", "", theme.LINE)
             self.rms.display(_BLANK, "", "", theme.LINE)

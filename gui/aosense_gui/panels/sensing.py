@@ -6,7 +6,7 @@ from PySide6.QtWidgets import QAbstractSpinBox, QLineEdit, QWidget
 
 from aosense.control.config import Planes
 from aosense.errors import InputError
-from aosense.estimation.setup import MAX_NOLL, METHODS
+from aosense.estimation.setup import MAX_NOLL, METHODS, Setup
 from aosense.units import format_length, parse_lengths
 from aosense_gui.engine import stacks
 from aosense_gui.engine.view import View
@@ -48,6 +48,7 @@ class SensingPanel(Panel):
             "The last Zernike to fit, by Noll index",
             lambda noll: self._set_fit(max_noll=int(noll)),
         )
+        self.modes.display(Setup.max_noll)
         self.modes.setPrefix("up to Z")
         self._form = layout = form()
         layout.addRow(label("CAMERA", "heading"))

@@ -1,7 +1,9 @@
 """The measured, modelled and residual frame of each plane."""
 
+from math import ceil
+
 import numpy as np
-from PySide6.QtCore import QRectF, Qt
+from PySide6.QtCore import QPointF, QRectF, Qt
 from PySide6.QtGui import QColor, QImage, QPainter, QResizeEvent, QWheelEvent
 from PySide6.QtWidgets import QScrollBar
 
@@ -18,7 +20,8 @@ from aosense_gui.wording import minus, round_reach
 ROWS = ("Measured", "Model", "Residual")
 _HEAD = 17
 _GAP = 3
-_MOST_CELLS = 256
+_STRETCH = 1e3
+_LEAST_CELLS, _MOST_CELLS = 64, 256
 
 
 def plane_titles(setup: Setup | None, count: int) -> list[str]:
@@ -32,6 +35,19 @@ def plane_titles(setup: Setup | None, count: int) -> list[str]:
                 for text in texts
             ]
     return [f"plane {plane + 1}" for plane in range(count)]
+
+
+def _round_the_light(model: np.ndarray) -> tuple[slice, slice]:
+    """The rows and columns to show of a large window, which is mostly empty near the focus."""
+    lit = (model >= 0.01 * model.max(axis=(1, 2), keepdims=True)).any(axis=0)
+    spans = [np.flatnonzero(lit.any(axis=axis)) for axis in (1, 0)]
+    side = max(_LEAST_CELLS, *(16 * ceil((span[-1] - span[0]) / 14) for span in spans))
+    starts = [
+        max(0, min((span[0] + span[-1] - side) // 2, size - side))
+        for span, size in zip(spans, lit.shape, strict=True)
+    ]
+    rows, columns = (slice(start, start + side, 1 + side // _MOST_CELLS) for start in starts)
+    return rows, columns
 
 
 class Grid(Canvas):
@@ -74,13 +90,13 @@ class Grid(Canvas):
         self._scroll.setValue(self._scroll.value() - int(np.sign(event.angleDelta().y())))
 
     def _images(self, planes: slice) -> list[list[QImage]]:
-        step = 1 + max(self.result.model.shape[1:]) // _MOST_CELLS
-        measured, model = (part[planes, ::step, ::step] for part in (self.result.measured, self.result.model))
+        rows, columns = _round_the_light(self.result.model[planes])
+        measured, model = (part[planes, rows, columns] for part in (self.result.measured, self.result.model))
         peaks = np.maximum(model.max(axis=(1, 2), keepdims=True), 1e-30)
         percent = 100 * (measured - model) / peaks
         self._reach = round_reach(float(np.abs(np.nan_to_num(percent)).max()), self._reach)
         light = [
-            np.where(np.isnan(part), np.nan, scale_counts(part / peaks, 0, 1, True))
+            np.where(np.isnan(part), np.nan, scale_counts(part / peaks, 0, 1, _STRETCH))
             for part in (measured, model)
         ]
         rows = ((light[0], "light"), (light[1], "light"), (0.5 + percent / (2 * self._reach), "diverging"))
@@ -88,16 +104,16 @@ class Grid(Canvas):
 
     def draw(self, painter: QPainter, area: QRectF) -> None:
         (columns, side), first = self._fitting(), self._scroll.value()
-        pitch, (rows, width) = side + _GAP, self.result.model.shape[1:]
+        pitch = side + _GAP
         left = _HEAD + (area.width() - _HEAD - BAR_WIDTH - 6 - columns * pitch) / 2
         top = _HEAD + (area.height() - _HEAD - 3 * pitch) / 2
-        size = np.floor(side * np.array([width, rows]) / max(width, rows))
         painter.setFont(theme.font(8))
         for column, title in enumerate(self.titles[first : first + columns]):
             write(painter, QRectF(left + column * pitch, top - _HEAD, side, _HEAD - 2), title)
         for line, images in enumerate(self._images(slice(first, first + columns))):
             for column, image in enumerate(images):
-                box = QRectF(round(left + column * pitch), round(top + line * pitch), *size)
+                size = image.size().scaled(int(side), int(side), Qt.AspectRatioMode.KeepAspectRatio)
+                box = QRectF(QPointF(round(left + column * pitch), round(top + line * pitch)), size.toSizeF())
                 painter.fillRect(box.adjusted(1, 1, -1, -1), QColor(theme.MUTED))
                 painter.drawImage(box, image)
             painter.save()
@@ -106,7 +122,7 @@ class Grid(Canvas):
             write(painter, QRectF(0, 0, side, _HEAD - 2), ROWS[line])
             painter.restore()
         x = left + columns * pitch + 6
-        shares = scale_counts(np.array([0, 0.01, 0.1, 1]), 0, 1, True)
+        shares = scale_counts(np.array([0, 0.01, 0.1, 1]), 0, 1, _STRETCH)
         ticks = list(zip(map(float, shares), ("0", "1", "10", "100"), strict=True))
         draw_colour_bar(
             painter, QRectF(x, top - _HEAD, BAR_WIDTH, 2 * pitch + 12), "light", ticks, "% of peak"

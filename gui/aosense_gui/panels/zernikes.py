@@ -70,7 +70,7 @@ class Bars(Canvas):
         write(painter, box.adjusted(31, 0, 0, 0), mode_name(noll), theme.TEXT, LEFT)
         error_width = 40 if unit.name == "nm" else 48
         write(painter, box.adjusted(0, 0, -error_width, 0), unit.number(nm, signed=True), theme.TEXT, RIGHT)
-        track = box.adjusted(126, 3, -error_width - 44, -3)
+        track = box.adjusted(130, 3, -error_width - 44, -3)
         middle, y = track.center().x(), track.center().y()
 
         def x_of(value_nm: float) -> float:

@@ -59,7 +59,7 @@ class Number(QDoubleSpinBox):
 
     def validate(self, text: str, position: int) -> tuple[QValidator.State, str, int]:
         # Qt would drop a decimal comma as it is typed, and 0,5 would become 5.
-        return super().validate(text.replace(",", "."), position)  # type: ignore[return-value]
+        return super().validate(text.replace(",", "."), position)
 
     def wheelEvent(self, event: QWheelEvent) -> None:
         if self.hasFocus():
