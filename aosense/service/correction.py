@@ -26,9 +26,8 @@ _LIMIT_KEYS = tuple(field.name for field in fields(MirrorLimits))
 
 def pack_calibration(calibration: Calibration) -> list[bytes]:
     """What a worker needs of a calibration. The file is read once, so a worker started later agrees."""
-    arrays = {name: getattr(calibration, name) for name in ("response_m", "positions", "weights")}
-    header = {"identity": asdict(calibration.identity)}
-    return encode_message(header, {name: array for name, array in arrays.items() if array is not None})
+    arrays = {name: value for name, value in vars(calibration).items() if isinstance(value, np.ndarray)}
+    return encode_message({"identity": asdict(calibration.identity)}, arrays)
 
 
 def unpack_calibration(parts: list[bytes]) -> Calibration:

@@ -1,10 +1,17 @@
 """Another system closes its own loop through the service, on a mirror and frames made with poppy."""
 
+import json
+from dataclasses import replace
+from pathlib import Path
+
 import numpy as np
 import pytest
 
+from aosense import Result
 from aosense.control.calibration import Calibration, Identity
-from aosense.io.calibrations import save_calibration
+from aosense.io.calibrations import load_calibration, save_calibration
+from aosense.service.correction import pack_calibration, unpack_calibration
+from aosense.service.handlers import Handler
 from tests.reference import SAMPLING, WAVELENGTH_M, add_noise, clean_stack
 from tests.service.harness import Service, code_of, estimate_message, message, wait_for
 
@@ -50,6 +57,22 @@ def test_a_served_calibration_closes_a_loop_on_its_target(case, tmp_path):
             )
     assert len(reply["result"]["zernike_nm"]) == 44
     assert np.linalg.norm(left_nm(truth_nm, carried["command"]) - 20 * np.eye(42)[1]) < 1.5
+
+
+def test_a_worker_takes_the_very_step_that_the_loop_would(frames):
+    stored = load_calibration(Path(__file__).parents[1] / "samples" / "calibration-v1.fits")
+    modes, actuators = stored.response_m.shape
+    calibration = replace(
+        stored, unseen_m=1e-7 * np.eye(actuators), weights=np.diag(np.linspace(1, 2, modes))
+    )
+    command, flat = np.random.default_rng(1).normal(0, 0.05, (2, actuators))
+    request = estimate_message(
+        frames, {"command": command, "flat_command": flat}, max_noll=37, reply_arrays=[]
+    )
+    _, text, answer = Handler(unpack_calibration(pack_calibration(calibration))).answer(request)
+    expected = calibration.next_command(Result.from_dict(json.loads(text)["result"]), command, flat=flat)
+    assert np.abs(expected - command).max() > 0.01
+    np.testing.assert_allclose(np.frombuffer(answer), expected, atol=1e-9)
 
 
 def test_a_response_may_come_with_the_request(service, case):

@@ -11,6 +11,10 @@ import numpy as np
 import pytest
 
 from aosense.cli.main import build_parser
+from aosense.control.config import LoopConfig
+from aosense.estimation import setup
+from aosense.service import correction, wire
+from tests.service.harness import estimate_message, message
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
@@ -47,3 +51,14 @@ def test_the_systemd_unit_runs_a_command_that_parses():
     unit.read(EXAMPLES / "aosense.service", encoding="utf-8")
     arguments = build_parser("serve").parse_args(shlex.split(unit["Service"]["ExecStart"])[1:])
     assert arguments.bind == "tcp://127.0.0.1:5555"
+
+
+def test_the_protocol_page_has_every_name_and_the_loop_s_defaults(service, frames):
+    page = (EXAMPLES.parent / "docs" / "protocol.md").read_text(encoding="utf-8")
+    ping, _ = service.ask(message(op="ping"))
+    names = [*ping, *ping["limits"], *service.status(), *service.ask(estimate_message(frames))[0]["result"]]
+    names += [*setup.SETUP_KEYS, *setup.SETUP_ARRAYS, *setup.METHODS, *setup.FIT_TERMS]
+    names += [*wire.OPS, *wire.INPUT_CODES, *correction.CONTROL_ARRAYS]
+    assert [name for name in names if f"`{name}`" not in page] == []
+    for name in ("gain", "leak", "regularisation"):
+        assert f"| `{name}` | {getattr(LoopConfig, name):g} |" in page
