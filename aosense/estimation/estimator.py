@@ -12,12 +12,12 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from aosense.estimation.geometry import Geometry
-from aosense.estimation.judge import judge, widening
+from aosense.estimation.judge import error_bars_rad, judge
 from aosense.estimation.limits import check_limit
 from aosense.estimation.named import as_fit, refereed, run_method
 from aosense.estimation.pixelwise import refine_pixels
 from aosense.estimation.prepare import as_stack, prepare
-from aosense.estimation.report import coefficients_of, report
+from aosense.estimation.report import report
 from aosense.estimation.result import Result
 from aosense.estimation.search import search
 from aosense.estimation.setup import Setup
@@ -77,8 +77,8 @@ def _estimate(geometry: Geometry, stack: np.ndarray, start: Result | Mapping[str
         trusted_rad = solution.fit.unexplained_rad
 
     fit, verdict = solution.fit, judge(solution)
-    sigma_rad = coefficients_of(fit)[1] * widening(fit)
-    state = pack_state(fit, trusted_rad if verdict.status == "ok" else -1.0, track)
+    sigma_rad = error_bars_rad(solution)
+    state = pack_state(solution, trusted_rad if verdict.status == "ok" else -1.0, track)
     if named is not None:
         verdict, sigma_rad = refereed(named, fit, verdict, sigma_rad)
         fit = as_fit(named, fit)

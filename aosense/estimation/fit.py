@@ -58,10 +58,11 @@ class Fit:
     def values(self) -> Values:
         return self.terms.unpack(self.vector)
 
-    @property
-    def shared_modes(self) -> list[slice]:
+    @cached_property
+    def mode_places(self) -> np.ndarray:
         """Where the wavefront's modes sit in `vector`, from Z2 upwards."""
-        return [where for name, where in self.terms.where.items() if name == "wavefront" or "modes" in name]
+        spans = [where for name, where in self.terms.where.items() if name == "wavefront" or "modes" in name]
+        return np.concatenate([np.arange(span.start, span.stop) for span in spans])
 
     @property
     def source_px(self) -> float:
@@ -143,6 +144,11 @@ class Fit:
     def noise_rad(self) -> float:
         """The expected error over Z4 to Z37 from the noise alone."""
         return float(np.sqrt(np.diag(self.covariance)[self.terms.where["wavefront"]][2:].sum()))
+
+    @property
+    def mild(self) -> bool:
+        """An aberration, focus aside, that is too weak to have many false minima."""
+        return bool(np.linalg.norm(self.values["wavefront"][3:]) < 1.6)
 
     @property
     def precise(self) -> bool:

@@ -12,12 +12,11 @@ import numpy as np
 from aosense.estimation.fit import Fit
 from aosense.estimation.search import Solution
 from aosense.estimation.suspects import BRIGHT_SECOND_SOURCE
+from aosense.estimation.terms import CORE_NOLL
 
 # Radians RMS over Z4 to Z37. The promise is that nothing 0.3 rad off (30 nm at 635 nm) is "ok".
 MOST_ERROR_RAD = 0.12
 _MOST_WIDENED_RAD = 0.23
-# By the share of rays that miss the window: an error in their part of the pupil leaves little misfit.
-_MOST_UNEXPLAINED_RAD = ((0.03, 0.08, 0.15), (0.16, 0.06, 0.02))
 _LEAST_DIVERSITY_RAD = 0.03
 
 
@@ -49,6 +48,22 @@ def widening(fit: Fit) -> float:
     return float(np.sqrt(1 + fit.excess / cells))
 
 
+def error_bars_rad(solution: Solution) -> np.ndarray:
+    """The standard error of each fitted mode from Z2."""
+    fit = solution.fit
+    variance = np.diag(fit.covariance)[fit.mode_places]
+    return np.sqrt(variance * (widening(fit) ** 2 + (solution.rim_rad / fit.noise_rad) ** 2))
+
+
+def _most_unexplained_rad(fit: Fit) -> float:
+    """The misfit below which no false minimum has been seen. The more the planes differ, the more one
+    leaves; the more rays miss the window, the less."""
+    geometry = fit.model.geometry
+    most = 0.07 * (geometry.full_diversity_rad * (geometry.planes / 3) ** 0.5) ** 0.5
+    most = np.clip(most * (1.4 if fit.mild else 1.0), 0.04, 0.17)
+    return float(np.interp(fit.rays_lost, (0.03, 0.08, 0.15), (most, min(most, 0.06), 0.02)))
+
+
 def judge(solution: Solution) -> Verdict:
     fit = solution.fit
     checks = (_diversity, _sampling, _second_source, _edge, _saturation, _light, _defocus_scale, _outliers)
@@ -69,9 +84,8 @@ def judge(solution: Solution) -> Verdict:
 def _doubt(solution: Solution) -> _Finding | None:
     fit = solution.fit
     nm_per_rad = fit.model.geometry.nm_per_rad
-    error_rad = fit.noise_rad * widening(fit)
-    most = np.interp(fit.rays_lost, *_MOST_UNEXPLAINED_RAD)
-    if not fit.unexplained_rad < most or not fit.converged:
+    error_rad = float(np.linalg.norm(error_bars_rad(solution)[2 : CORE_NOLL - 1]))
+    if not fit.unexplained_rad < _most_unexplained_rad(fit) or not fit.converged:
         return _Finding(
             "poor_fit",
             True,
@@ -83,6 +97,11 @@ def _doubt(solution: Solution) -> _Finding | None:
             f"Another wavefront, {solution.rival_rad * nm_per_rad:.0f} nm away, fits the frames as well"
         )
         return _Finding("ambiguous", True, f"{sentence}: use more defocus, more planes or more light.")
+    fine_rad = np.linalg.norm(fit.vector[fit.mode_places[CORE_NOLL - 1 :]])
+    if solution.rim_rad > 0.15 or (fit.rays_lost > 0.09 and fine_rad > 0.08):
+        return _Finding(
+            "truncated", True, "The frames do not pin down the part of the pupil whose light they miss."
+        )
     if not solution.confirmed:
         return _Finding("ambiguous", True, "Separate starts did not agree on one wavefront.")
     if not (fit.noise_rad < MOST_ERROR_RAD and error_rad < _MOST_WIDENED_RAD):

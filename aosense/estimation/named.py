@@ -11,8 +11,8 @@ from aosense.estimation.geometry import Geometry
 from aosense.estimation.judge import MOST_ERROR_RAD, Verdict
 from aosense.estimation.misfit import Likelihood
 from aosense.estimation.prepare import Observation
-from aosense.estimation.search import distance_rad, plain_fit
-from aosense.estimation.terms import Values, terms_for
+from aosense.estimation.search import plain_fit
+from aosense.estimation.terms import Values, distance_rad, terms_for
 
 
 def run_method(geometry: Geometry, observation: Observation) -> Values | None:

@@ -71,7 +71,7 @@ def _smoothing(samples: int, reach: float) -> Separable:
 
 def _with_modes_of(fit: Fit, phase: np.ndarray) -> np.ndarray:
     grid = fit.model.grid
-    places = np.concatenate([np.arange(where.start, where.stop) for where in fit.shared_modes])
+    places = fit.mode_places
     design = np.vstack([grid.modes(len(places) + 1)[1:], grid.inside]) * np.sqrt(grid.aperture)
     vector = fit.vector.copy()
     vector[places] += np.linalg.lstsq(design.T, phase * np.sqrt(grid.aperture), rcond=1e-3)[0][:-1]

@@ -14,14 +14,6 @@ from aosense.optics.propagation import phasor
 from aosense.optics.zernike import pupil_coordinates
 
 
-def coefficients_of(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
-    """Every fitted mode from Z2, and its standard error from the noise alone, in radians."""
-    where, variance = fit.shared_modes, np.diag(fit.covariance)
-    return np.concatenate([fit.vector[w] for w in where]), np.sqrt(
-        np.concatenate([variance[w] for w in where])
-    )
-
-
 def axis_tilt_rad(geometry: Geometry, observation: Observation, values: Values) -> np.ndarray:
     """The Z2 and Z3 that would move the spot from the middle of the frame to the window's axis."""
     row, column = observation.window.axis_in_frame(observation.frame_shape)
@@ -31,7 +23,7 @@ def axis_tilt_rad(geometry: Geometry, observation: Observation, values: Values) 
 
 def pupil_of(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     """The phase, and the amplitude over that of the given pupil, on the fit's grid."""
-    grid, coefficients = fit.model.grid, coefficients_of(fit)[0]
+    grid, coefficients = fit.model.grid, fit.vector[fit.mode_places]
     shading = fit.terms.spread_over_planes(fit.vector)[0, fit.terms.layout.amplitude].astype(np.float32)
     phase = coefficients.astype(np.float32) @ grid.modes(len(coefficients) + 1)[1:]
     return phase, np.exp(np.clip(shading @ grid.modes(len(shading) + 1)[1:], -10, 5))
@@ -91,7 +83,7 @@ def report(
     weights = grid.weights * shading
     amplitude = grid.aperture * shading * shown
 
-    coefficients = coefficients_of(fit)[0]
+    coefficients = fit.vector[fit.mode_places]
     coefficients[:2] += axis_tilt_rad(geometry, observation, fit.values)
     nolls = range(2, setup.max_noll + 1)
     to_counts = np.float32(observation.flux_e / observation.gain)

@@ -9,8 +9,9 @@ from aosense.estimation.fit import Fit, polish
 from aosense.estimation.geometry import Geometry
 from aosense.estimation.prepare import Observation
 from aosense.estimation.refine import asked_terms, extend, refit, tidy
+from aosense.estimation.rim import SPILLING, settle_rim
 from aosense.estimation.suspects import better_sampling, with_second_source, without_hits
-from aosense.estimation.terms import Values, catalogue_of
+from aosense.estimation.terms import Values, catalogue_of, distance_rad
 
 _SAME_VALLEY_RAD = 0.15
 _RIVAL_RAD = 0.25
@@ -25,17 +26,14 @@ class Solution:
     confirmed: it explains the frames, or separate starts agreed on it.
     rival_rad: how far off another wavefront is that fits as well.
     better_sampling: a very different sampling that fits much better.
+    rim_rad: the further uncertainty from the part of the pupil whose rays miss the window.
     """
 
     fit: Fit
     confirmed: bool = True
     rival_rad: float = 0.0
     better_sampling: float | None = None
-
-
-def distance_rad(first: Values, second: Values) -> float:
-    """The RMS difference of two wavefronts over Z4 to Z37."""
-    return float(np.linalg.norm(first["wavefront"][2:] - second["wavefront"][2:]))
+    rim_rad: float = 0.0
 
 
 def first_fit(geometry: Geometry, observation: Observation, start: Values, dispersion: float = 1.0) -> Fit:
@@ -54,6 +52,15 @@ def plain_fit(geometry: Geometry, observation: Observation) -> Fit:
 
 def search(geometry: Geometry, observation: Observation, followed: Fit | None = None) -> Solution:
     """`followed` is a fit that tracking reached, but could not vouch for."""
+    solution = _best_valley(geometry, observation, followed)
+    fit = solution.fit
+    if fit.rays_lost < SPILLING or fit.unexplained_rad > 0.12 or "second_source" in fit.values:
+        return solution
+    settled, rim_rad = settle_rim(fit)
+    return replace(solution, fit=settled, rim_rad=rim_rad)
+
+
+def _best_valley(geometry: Geometry, observation: Observation, followed: Fit | None) -> Solution:
     if followed is not None and followed.observation.window != observation.window:
         followed = None
     if followed is not None and followed.unexplained_rad < 0.15 and _safe(followed := extend(followed)):
@@ -71,11 +78,11 @@ def search(geometry: Geometry, observation: Observation, followed: Fit | None = 
             return Solution(cleaned)
         doubled = with_second_source(fit)
         if doubled is not None:
-            return Solution(doubled, _mild(doubled))
+            return Solution(doubled, doubled.mild)
         if cleaned is not None:
             fit, observation = cleaned, cleaned.observation
         # With a small misfit, or a mild aberration, the fault is likelier the model's than the valley's.
-        if fit.unexplained_rad < (0.3 if _mild(fit) else 0.12):
+        if fit.unexplained_rad < (0.3 if fit.mild else 0.12):
             extended = extend(fit)
             if _safe(extended):
                 return Solution(extended)
@@ -98,10 +105,6 @@ def _misfit(fit: Fit) -> float:
     return fit.unexplained_rad
 
 
-def _mild(fit: Fit) -> bool:
-    return bool(np.linalg.norm(fit.values["wavefront"][3:]) < 1.6)
-
-
 def _certain(fit: Fit) -> bool:
     """It explains the frames, and no other wavefront could, so the search can stop."""
     return fit.explained and fit.precise and fit.model.geometry.full_diversity_rad > 0.3
@@ -109,7 +112,7 @@ def _certain(fit: Fit) -> bool:
 
 def _safe(fit: Fit) -> bool:
     """Certain, or so close that it cannot be a false minimum, which leaves several times as much."""
-    seen_whole = fit.rays_lost < 0.05 and fit.model.geometry.full_diversity_rad > 0.6
+    seen_whole = fit.rays_lost < SPILLING and fit.model.geometry.full_diversity_rad > 0.6
     return _certain(fit) or (fit.unexplained_rad < 0.03 and fit.converged and fit.precise and seen_whole)
 
 
@@ -167,15 +170,13 @@ class _Valleys:
                 return
             start = shaken(flat, rng, rng.uniform(0.5, 2.5), 2) if attempt else flat
             self._fresh.append(self.add(patient_guess(geometry, observation, start)))
-            spilling = self.best.rays_lost > 0.03
-            if spilling and not self._certain and self.best.unexplained_rad < 0.25:
-                # Where rays leave the window, the rim can settle a whole wave out. Shake it loose.
-                start = shaken(self.best.values, rng, rng.uniform(0.3, 1.0), 0)
+            best, agreeing = self.best, self.agreeing()
+            if best.rays_lost > SPILLING and not self._certain and best.unexplained_rad < 0.25:
+                # Where rays leave the window, a good part of the pupil can settle a whole wave out.
+                start = shaken(best.values, rng, rng.uniform(0.3, 1.0), 0)
                 self.add(patient_guess(geometry, observation, start, stages=int(rng.integers(3))))
-            agreeing = self.agreeing()
-            if agreeing >= (6 if spilling else 3) and (
-                self.best.unexplained_rad < 0.25 or agreeing > attempt / 2
-            ):
+            # A false minimum can draw several starts too, but it leaves a large misfit.
+            if agreeing >= 3 and (best.unexplained_rad < 0.1 or agreeing > max(attempt / 2, 4)):
                 return
 
     def rivals(self) -> list[Fit]:

@@ -41,6 +41,11 @@ class Term:
         return len(self.mix) * len(self.slots)
 
 
+def distance_rad(first: Values, second: Values) -> float:
+    """The RMS difference of two wavefronts over Z4 to Z37."""
+    return float(np.linalg.norm(first["wavefront"][2:] - second["wavefront"][2:]))
+
+
 def radial_orders(slots: range) -> np.ndarray:
     return np.array([noll_to_nm(slot + 1)[0] for slot in slots], dtype=float)
 
@@ -55,7 +60,7 @@ def catalogue(geometry: Geometry) -> dict[str, Term]:
         "background": Term("light", range(1, 2), each, 10.0),
         "background_slope": Term("light", range(2, 4), each, 10.0),
         "amplitude": Term("amplitude", range(10), shared, 0.4 / radial_orders(range(1, 11))),
-        "fine_amplitude": Term("amplitude", range(10, 36), shared, 0.05, needs="amplitude"),
+        "fine_amplitude": Term("amplitude", range(10, 36), shared, 0.05),
         "source_size": Term("imaging", range(1), shared, 10.0),
         "sampling": Term("imaging", range(1, 2), shared, 0.3),
         "second_source": Term("imaging", range(2, 5), shared, np.array([1.0, 100.0, 100.0])),

@@ -19,8 +19,9 @@ from aosense.estimation.prepare import prepare
 from aosense.estimation.refine import asked_terms, samples_for_rays, tidy
 from aosense.estimation.report import axis_tilt_rad
 from aosense.estimation.result import Result
-from aosense.estimation.search import Solution, distance_rad
-from aosense.estimation.terms import CORE_NOLL, Values, catalogue_of, terms_for
+from aosense.estimation.rim import SPILLING
+from aosense.estimation.search import Solution
+from aosense.estimation.terms import CORE_NOLL, Values, catalogue_of, distance_rad, terms_for
 from aosense.estimation.window import Window
 from aosense.units import to_si
 
@@ -46,6 +47,7 @@ class Track:
     flux_e: float = 0.0
     samples: int = 0
     trusted_rad: float = -1.0
+    rim_rad: float = 0.0
     anchor: np.ndarray | None = None
     covariance: np.ndarray | None = None
 
@@ -60,7 +62,8 @@ def _fingerprint(geometry: Geometry) -> int:
     return geometry.keep("fingerprint", build)
 
 
-def pack_state(fit: Fit, trusted_rad: float, earlier: Track | None) -> np.ndarray:
+def pack_state(solution: Solution, trusted_rad: float, earlier: Track | None) -> np.ndarray:
+    fit = solution.fit
     geometry, observation = fit.model.geometry, fit.observation
     anchor, flux_e, samples = fit.values["wavefront"], observation.flux_e, fit.model.grid.samples
     if earlier is not None and earlier.anchor is not None and fit.covariance is earlier.covariance:
@@ -74,7 +77,7 @@ def pack_state(fit: Fit, trusted_rad: float, earlier: Track | None) -> np.ndarra
         *observation.frame_shape,
         *(n for pair in observation.window for n in pair),
     ]
-    header += [observation.gain, flux_e, samples, trusted_rad, 0]
+    header += [observation.gain, flux_e, samples, trusted_rad, solution.rim_rad]
     covariance = fit.covariance.ravel() if fit.terms.size <= _MOST_CARRIED else np.empty(0)
     state = np.concatenate([header, anchor, fit.vector, covariance])
     state[0] = zlib.crc32(state[1:].data, _fingerprint(geometry))
@@ -89,7 +92,7 @@ def _unpack_state(state: np.ndarray, geometry: Geometry) -> Track | None:
     if state[0] != zlib.crc32(state[1:].data, _fingerprint(geometry)) or not np.abs(state).max() < 1e30:
         return None
     chosen, height, width, row, column, rows, columns, *axis = (int(n) for n in state[1:10].tolist())
-    gain, flux_e, samples, trusted_rad = state[10:14].tolist()
+    gain, flux_e, samples, trusted_rad, rim_rad = state[10:_HEADER].tolist()
     terms = terms_for(
         geometry, [name for bit, name in enumerate(catalogue_of(geometry)) if chosen >> bit & 1]
     )
@@ -107,7 +110,9 @@ def _unpack_state(state: np.ndarray, geometry: Geometry) -> Track | None:
     covariance = rest.reshape(terms.size, -1) if len(rest) == terms.size**2 else None
     window = Window((row, column), (rows, columns), (axis[0], axis[1]))
     values = terms.unpack(vector)
-    return Track(values, (height, width), window, gain, flux_e, int(samples), trusted_rad, anchor, covariance)
+    return Track(
+        values, (height, width), window, gain, flux_e, int(samples), trusted_rad, rim_rad, anchor, covariance
+    )
 
 
 def read_start(start: Result | Mapping[str, Any], geometry: Geometry) -> Track | None:
@@ -173,8 +178,9 @@ def still_locked(fit: Fit, track: Track) -> Solution | None:
     if window.shape != fit.observation.frame_shape and off_axis_px > max(min(window.shape) / 8, earlier_px):
         return None
     near = distance_rad(fit.values, track.values) < _NEAR_RAD
-    if fit.explained and (fit.precise or (near and track.trusted_rad >= 0)):
-        return Solution(fit)
-    if near and fit.converged and fit.unexplained_rad < 1.3 * track.trusted_rad:
+    as_good = fit.explained or (fit.converged and fit.unexplained_rad < 1.3 * track.trusted_rad)
+    if near and track.trusted_rad >= 0 and as_good:
+        return Solution(fit, rim_rad=track.rim_rad if fit.rays_lost > SPILLING else 0.0)
+    if fit.explained and fit.precise and fit.rays_lost < SPILLING and geometry.full_diversity_rad > 0.3:
         return Solution(fit)
     return None
