@@ -9,11 +9,11 @@ from scipy.linalg import lapack
 
 from aosense.estimation.descent import descend
 from aosense.estimation.geometry import Geometry
-from aosense.estimation.limits import LIMITS
 from aosense.estimation.misfit import Likelihood, Misfit, RootMisfit
 from aosense.estimation.model import Model, Rendered, model_for
 from aosense.estimation.prepare import Observation
 from aosense.estimation.terms import Terms, Values, terms_for
+from aosense.estimation.window import most_samples
 
 # The pupil grid leaves about this much unexplained, in radians, however much light there is.
 _MODEL_ERROR_RAD = 0.006
@@ -167,7 +167,7 @@ def grid_samples(geometry: Geometry, observation: Observation, spare: float, mod
     width = (
         2 * observation.window.reach_px / geometry.sampling / (1 - optics.bandwidth / optics.wavelength / 2)
     )
-    return min(geometry.samples_for(width + spare, modes), LIMITS["pupil_samples"])
+    return min(geometry.samples_for(width + spare, modes), most_samples(geometry, observation.window))
 
 
 def model_of(
@@ -233,7 +233,8 @@ def polish(
     """
     terms = terms_for(geometry, names)
     modes = terms.layout.phase.stop
-    samples = max(samples or 0, grid_samples(geometry, observation, 26, modes))
+    samples = min(samples or 0, most_samples(geometry, observation.window))
+    samples = max(samples, grid_samples(geometry, observation, 26, modes))
     model = model_of(geometry, observation, terms, samples)
     precision = terms.precision * dispersion
     objective = Objective(model, terms, Likelihood(observation), precision)

@@ -146,6 +146,11 @@ class Geometry:
         farthest = even[np.argmax((even - even.mean(axis=0)) ** 2 @ share)]
         return float(np.sqrt(np.max((even - farthest) ** 2 @ share)))
 
+    def wavelengths_for(self, reach: float) -> int:
+        """Enough across the band that a speckle `reach` wavelength/D out moves under a ring between them."""
+        optics = self.setup.optics
+        return ceil(1.5 + 1.6 * reach * optics.bandwidth / optics.wavelength) if optics.bandwidth else 1
+
     def samples_for(self, reach: float, max_noll: int) -> int:
         """A pupil grid whose focal field repeats only after `reach` wavelength/D, and holds these modes."""
         return 8 * ceil(max(reach, 4 * noll_to_nm(max_noll)[0]) / 8)

@@ -6,8 +6,8 @@ LIMITS = {
     "planes": 256,
     "max_noll": 496,  # radial order 30
     "pupil_samples": 384,
-    "window_pixels": 12_000_000,  # over all planes
-    "pupil_cells": 16_000_000,  # over all planes and wavelengths
+    "window_pixels": 12_000_000,  # this and the next: over all planes and wavelengths
+    "pupil_cells": 16_000_000,
 }
 
 

@@ -101,8 +101,7 @@ class Model:
     def _build_bands(self, sampling: float) -> list[Band]:
         optics = self.geometry.setup.optics
         width = optics.bandwidth / optics.wavelength
-        # Enough wavelengths that the outermost speckle moves by under a ring between neighbours.
-        nodes, shares = np.polynomial.legendre.leggauss(ceil(1.5 + 1.6 * width * self._reach) if width else 1)
+        nodes, shares = np.polynomial.legendre.leggauss(self.geometry.wavelengths_for(self._reach))
         bands = []
         for node, share in zip(nodes, shares / 2, strict=True):
             wavenumber = 1 / (1 + node * width / 2)

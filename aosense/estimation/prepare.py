@@ -10,9 +10,8 @@ from scipy import ndimage
 from aosense.errors import InputError
 from aosense.estimation.detector import Detector
 from aosense.estimation.geometry import Geometry
-from aosense.estimation.limits import check_limit
 from aosense.estimation.noise import MEDIAN_OF_SQUARED_NORMAL, photon_transfer
-from aosense.estimation.window import Window, find_window
+from aosense.estimation.window import Window, check_size, find_window
 
 _LEAST_SIDE = 12
 _LEAST_VARIANCE_E2 = 0.3
@@ -95,7 +94,7 @@ def prepare(
                 f"the {name} frame has shape {image.shape}, but the stack's frames have {frame_shape}"
             )
     window = window or find_window(stack, geometry)
-    check_limit("window_pixels", geometry.planes * window.shape[0] * window.shape[1], "bin the frames")
+    check_size(geometry, window)
     counts, usable, clipped = _calibrated(stack, window, detector)
     signal, floor_counts2, sloped = _without_background(counts)
     used = usable & ~_spikes(signal, floor_counts2, geometry.sampling)

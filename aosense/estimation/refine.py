@@ -7,11 +7,11 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from aosense.estimation.fit import Fit, Objective, information_of, inverse_of, model_of, polish
-from aosense.estimation.limits import LIMITS
 from aosense.estimation.misfit import Likelihood
 from aosense.estimation.noise import photon_transfer
 from aosense.estimation.prepare import Observation, plausible_gain
 from aosense.estimation.terms import CORE_TERMS, Values, catalogue_of, terms_for
+from aosense.estimation.window import most_samples
 
 # These can stand in for too much else, so they are fitted only on request or to name a fault.
 _NEVER_BY_ITSELF = ("defocus_shape", "second_source")
@@ -131,7 +131,7 @@ def samples_for_rays(fit: Fit) -> int:
     steepest = grid.ray_reach(phase, but_for=0.3 * fit.unexplained_rad**2)
     reach = fit.observation.window.reach_px / geometry.sampling
     wanted = geometry.samples_for(reach + min(1.25 * steepest, 200) + 14, 1)
-    return min(wanted, LIMITS["pupil_samples"])
+    return min(wanted, most_samples(geometry, fit.observation.window))
 
 
 def extend(fit: Fit) -> Fit:

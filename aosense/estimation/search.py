@@ -176,7 +176,7 @@ class _Valleys:
                 start = shaken(best.values, rng, rng.uniform(0.3, 1.0), 0)
                 self.add(patient_guess(geometry, observation, start, stages=int(rng.integers(3))))
             # A false minimum can draw several starts too, but it leaves a large misfit.
-            if agreeing >= 3 and (best.unexplained_rad < 0.1 or agreeing > max(attempt / 2, 4)):
+            if agreeing >= 3 and (best.mild or best.unexplained_rad < 0.1 or agreeing > max(attempt / 2, 4)):
                 return
 
     def rivals(self) -> list[Fit]:

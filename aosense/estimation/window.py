@@ -7,6 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from aosense.estimation.geometry import Geometry
+from aosense.estimation.limits import LIMITS, check_limit
 
 # Widths in wavelength/D
 _LEAST_WIDTH = 29.0
@@ -43,6 +44,27 @@ class Window(NamedTuple):
 def least_width(geometry: Geometry) -> float:
     """The window, in wavelength/D, that the diversity alone calls for."""
     return max(_LEAST_WIDTH, 2 * geometry.blur_radius + 12 + geometry.source_px / geometry.sampling)
+
+
+def check_size(geometry: Geometry, window: Window) -> None:
+    """Refuse a window whose model would not fit in memory."""
+    reach = window.reach_px / geometry.sampling
+    frames = geometry.planes * geometry.wavelengths_for(reach)
+    check_limit("window_pixels", frames * window.shape[0] * window.shape[1], "bin the frames or use fewer")
+    cells = _maps_held(geometry, window) * (2 * reach + 26) ** 2
+    check_limit("pupil_cells", cells, "use fewer planes or modes, less defocus or a narrower band")
+
+
+def most_samples(geometry: Geometry, window: Window) -> int:
+    """The finest pupil grid that the limits allow."""
+    return min(
+        LIMITS["pupil_samples"], 8 * ceil((LIMITS["pupil_cells"] / _maps_held(geometry, window)) ** 0.5 / 8)
+    )
+
+
+def _maps_held(geometry: Geometry, window: Window) -> float:
+    fields = geometry.planes * geometry.wavelengths_for(window.reach_px / geometry.sampling)
+    return max(fields, geometry.setup.max_noll / 3)  # a mode takes about a third of a field's memory
 
 
 def find_window(frames: np.ndarray, geometry: Geometry) -> Window:

@@ -84,6 +84,14 @@ def test_a_defocus_that_needs_too_large_a_grid_is_refused():
         faults.estimator([-1e-4, 0, 1e-4]).estimate(faults.clean(0))
 
 
+def test_a_band_that_needs_too_many_fields_is_refused():
+    estimator = faults.estimator(np.linspace(-2e-6, 2e-6, 60), bandwidth=300e-9)
+    with pytest.raises(aosense.InputError, match="above the limit"):
+        estimator.estimate(
+            np.pad(faults.clean(0)[[1] * 60].astype(np.float32), ((0, 0), (100, 100), (100, 100)))
+        )
+
+
 @settings(max_examples=12)
 @given(arrays(np.float32, (3, 16, 20), elements=st.floats(width=32)))
 def test_arbitrary_frames_give_an_input_error_or_a_finite_result_that_is_not_ok(frames):
