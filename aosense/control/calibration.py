@@ -15,6 +15,10 @@ from aosense.control.reconstructor import Reconstructor, wavefront_error
 from aosense.errors import InputError
 from aosense.estimation.result import Result
 
+# A mirror near its limits reaches a higher Strehl ratio if it may let the spot move by a pixel or so.
+_LOOSE_WEIGHT = 0.05
+_KEPT_RECONSTRUCTORS = 4
+
 
 @dataclass(frozen=True)
 class Identity:
@@ -115,7 +119,7 @@ class Calibration:
     created: str = ""
     warnings: tuple[str, ...] = ()
     raw: Mapping[str, np.ndarray] = field(default_factory=dict, repr=False)
-    _reconstructors: dict[float, Reconstructor] = field(default_factory=dict, init=False, repr=False)
+    _reconstructors: dict[tuple, Reconstructor] = field(default_factory=dict, init=False, repr=False)
 
     def __post_init__(self) -> None:
         modes = len(real_array(self.response_m, "the calibration's response_m", ndim=2))
@@ -142,13 +146,18 @@ class Calibration:
     def max_noll(self) -> int:
         return len(self.response_m) + 1
 
-    def reconstructor(self, regularisation: float = LoopConfig.regularisation) -> Reconstructor:
-        """The regularised inverse. The last one asked for is kept."""
-        found = self._reconstructors.get(regularisation)
-        if found is None:
-            found = Reconstructor(self.response_m, regularisation, self.weights, self.unseen_m)
-            self._reconstructors.clear()
-            self._reconstructors[regularisation] = found
+    def reconstructor(
+        self, regularisation: float = LoopConfig.regularisation, loose: tuple[int, ...] = ()
+    ) -> Reconstructor:
+        """The regularised inverse. Errors in the `loose` Noll indices count for little."""
+        key = (regularisation, loose)
+        if (found := self._reconstructors.get(key)) is None:
+            weights = np.eye(len(self.response_m)) if self.weights is None else self.weights.copy()
+            weights[:, [noll - 2 for noll in loose]] *= _LOOSE_WEIGHT
+            found = Reconstructor(self.response_m, regularisation, weights, self.unseen_m)
+            if len(self._reconstructors) >= _KEPT_RECONSTRUCTORS:
+                self._reconstructors.clear()
+            self._reconstructors[key] = found
         return found
 
     def command_for(self, zernike_m: Mapping[int, float]) -> np.ndarray:
@@ -186,9 +195,9 @@ class Calibration:
         correction = present - rest
         error_m = wavefront_error(result.coefficients_m, self.response_m @ correction, settings)
         kept = present - settings.leak * correction
-        change = self.reconstructor(settings.regularisation).change(
-            error_m, correction, settings.gain, -bounds.reach - kept, bounds.reach - kept
+        loose = tuple(noll for noll in (2, 3) if noll not in (*settings.target_m, *(settings.modes or ())))
+        wanted = self.reconstructor(settings.regularisation, loose).step(
+            kept, error_m, correction, settings.gain, bounds
         )
-        wanted = bounds.limit(kept + change)
         # The guard ramps a large move itself. Another system's mirror gets one allowed step at a time.
         return wanted if isinstance(limits, Bounds) else bounds.ramp(bounds.limit(present), wanted)[0]

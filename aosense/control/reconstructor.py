@@ -6,9 +6,9 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from aosense.control.config import LoopConfig
+from aosense.control.constrained import least_in_bounds, least_in_range
+from aosense.control.limits import Bounds
 from aosense.estimation.result import Result
-
-_NEWTON_ROUNDS = 20
 
 
 def resized(coefficients: np.ndarray, modes: int) -> np.ndarray:
@@ -37,7 +37,7 @@ def wavefront_error(measured_m: np.ndarray, made_m: np.ndarray, settings: LoopCo
 
     In a chosen mode, that is the distance from the target. In a mode that is not chosen or not measured,
     it is whatever the mirror put there: left out, such modes would grow unseen and spoil the spot.
-    Tip and tilt are chosen only by name or by a target, as they cost stroke and no Strehl.
+    Tip and tilt are chosen only by name or by a target, as they take stroke and give no Strehl.
     """
     nolls = np.arange(2, len(made_m) + 2)
     chosen: Sequence[int] | np.ndarray = nolls[2:] if settings.modes is None else settings.modes
@@ -75,36 +75,13 @@ class Reconstructor:
         """The command that best adds this wavefront, whose coefficients start at Z2."""
         return cho_solve(self._factor, self._pull @ resized(coefficients_m, self._pull.shape[1]))
 
-    def change(
-        self, error_m: np.ndarray, correction: np.ndarray, gain: float, low: np.ndarray, high: np.ndarray
+    def step(
+        self, start: np.ndarray, error_m: np.ndarray, correction: np.ndarray, gain: float, bounds: Bounds
     ) -> np.ndarray:
-        """The best change from `low` to `high`. Free actuators make up for those at a stop."""
+        """The allowed command that best takes `gain` times the error, and the penalty, off `start`."""
         pull = -gain * (self._pull @ error_m + self._penalty @ correction)
-        change = cho_solve(self._factor, pull)
-        if np.all((low <= change) & (change <= high)):
-            return change
-        return _minimum_in_box(self._normal, pull, low, high)
-
-
-def _minimum_in_box(normal: np.ndarray, pull: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """Minimise x' normal x / 2 - pull' x by projected Newton steps (Bertsekas, 1982).
-
-    It starts from no change and only descends, so running out of rounds is safe. SciPy's bounded solver
-    takes no start, and frees one actuator a round.
-    """
-
-    def cost(x: np.ndarray) -> float:
-        return float(x @ (normal @ x / 2 - pull))
-
-    x = np.clip(0.0, low, high)
-    for _ in range(_NEWTON_ROUNDS):
-        gradient = normal @ x - pull
-        free = ~(((x <= low + 1e-4) & (gradient > 0)) | ((x >= high - 1e-4) & (gradient < 0)))
-        step = -gradient / np.diag(normal)
-        step[free] = -np.linalg.solve(normal[np.ix_(free, free)], gradient[free])
-        trials = (np.clip(x + step / 2**halvings, low, high) for halvings in range(16))
-        before = cost(x)
-        x = next((trial for trial in trials if cost(trial) < before), x)
-        if before - cost(x) <= 1e-6 * abs(before):
-            break
-    return x
+        command = start + cho_solve(self._factor, pull)
+        pull += self._normal @ start
+        if np.any(np.abs(command) > bounds.reach):
+            command = least_in_range(self._normal, pull, bounds.reach, start)
+        return command if bounds.load(command) <= 1 else least_in_bounds(self._normal, pull, bounds, start)

@@ -111,9 +111,14 @@ def photon_gain(frames: np.ndarray, usable: np.ndarray) -> float | None:
     scale = 1 / np.sqrt(np.maximum(light, 0) + 0.01 * light.max())
     amounts = np.linalg.lstsq(shapes * scale[:, None], (deviations * scale).T, rcond=None)[0]
     variance = np.sum((deviations - (shapes @ amounts).T) ** 2, axis=0) / (len(frames) - 1)
+    if np.median(variance) < 0.3:
+        # With so little read noise, rounding to whole counts rules the variance of faint pixels.
+        light, variance = light[light > 4], variance[light > 4]
+    if len(light) < 20:
+        return None
     design = np.column_stack([light, np.ones(len(light))])
     expected = np.maximum(light, 0) + 0.01 * light.max()
     for _ in range(4):
         line = np.linalg.lstsq(design / expected[:, None], variance / expected, rcond=None)[0]
-        expected = np.maximum(design @ line, max(0.5 * np.median(variance), 1e-3))
+        expected = np.maximum(design @ line, max(0.5 * np.percentile(variance, 20), 1e-3))
     return float(1 / line[0]) if line[0] * light.max() > max(line[1], 1e-3) else None

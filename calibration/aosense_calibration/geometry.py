@@ -12,7 +12,7 @@ from aosense.optics.zernike import noll_to_nm, zernike_basis
 
 _TYPICAL_COUPLING = 0.3
 _DEAD_BELOW = 0.3
-_GAIN_SPREAD = 0.5
+_GAIN_SPREAD = 0.3
 
 
 class MirrorModel:
@@ -120,6 +120,13 @@ def dead_actuators(gains: np.ndarray, errors: np.ndarray) -> np.ndarray:
     return (np.abs(gains) < _DEAD_BELOW) & (errors < 0.15)
 
 
-def measured_response(model_m: np.ndarray, commands: np.ndarray, seen_m: np.ndarray) -> np.ndarray:
-    """The response [mode, actuator] as it was seen, and as `model_m` has it wherever no pattern went."""
-    return model_m + np.linalg.lstsq(commands, seen_m - commands @ model_m.T, rcond=1e-2)[0].T
+def measured_response(
+    model_m: np.ndarray, commands: np.ndarray, seen_m: np.ndarray, noise_m: np.ndarray
+) -> np.ndarray:
+    """The response [mode, actuator]: `model_m`, mended wherever what was seen differs by more than noise.
+
+    noise_m: the standard error of each mode of `seen_m`. Noise in a response would pass for weak modes.
+    """
+    departure = seen_m - commands @ model_m.T
+    real_share = np.clip(1 - noise_m**2 / np.maximum(np.mean(departure**2, axis=0), 1e-40), 0, 1)
+    return model_m + np.linalg.lstsq(commands, departure * real_share, rcond=1e-2)[0].T

@@ -15,6 +15,9 @@ from aosense_calibration import frames as analysis
 _LONGEST_LAG = 6
 _VISIBLE_CHANGE = 0.15
 _MOST_LOAD = 0.5
+_PATTERNS_PER_REST = 8
+_POKE_RAD = (0.2, 0.4)
+_POKE_OVER_NOISE = 20
 
 
 @dataclass
@@ -41,9 +44,9 @@ class Probe:
         self.bench.set_mirror(offset=self.mirror.zeros if pattern is None else pattern)
         return self.mirror.held
 
-    def measure(self, **changes: Any) -> Result:
+    def measure(self, start: Result | None = None, **changes: Any) -> Result:
         self.frames = self.bench.acquire()
-        result = self.bench.solve(self.frames, self.last, **changes)
+        result = self.bench.solve(self.frames, start or self.last, **changes)
         if result.status == "ok":
             self.last = result
         return result
@@ -53,7 +56,19 @@ class Probe:
         for _ in range(3):
             if (result := self.measure(**changes)).status == "ok":
                 return result
-        raise InputError(f"calibration stopped while {doing}: {_why(result)}")
+        raise InputError(f"calibration stopped while {doing}. {_why(result)}")
+
+    @property
+    def noise_m(self) -> np.ndarray:
+        """The standard error of each mode of one push and pull."""
+        assert self.last is not None
+        return 1e-9 * np.array(list(self.last.zernike_sigma_nm.values())) / np.sqrt(2)
+
+    @property
+    def poke_m(self) -> float:
+        """A pattern's RMS: small, so that the estimator can track, unless the frames are noisy."""
+        least, most = (radians * self.m_per_rad for radians in _POKE_RAD)
+        return float(np.clip(_POKE_OVER_NOISE * np.linalg.norm(self.noise_m), least, most))
 
     def within_limits(self, patterns: np.ndarray) -> np.ndarray:
         """Each pattern, scaled down if it would take more than half of a limit."""
@@ -62,13 +77,22 @@ class Probe:
 
     def push_pull(self, patterns: np.ndarray, progress: Callable[[float], None]) -> Pokes:
         """Half the difference between each pattern and its negative, which cancels what stays or drifts."""
-        commands, seen_m, failures = [], [], []
+        commands, seen_m, middles_m, failures = [], [], [], []
         for done, pattern in enumerate(self.within_limits(patterns)):
             progress(done / len(patterns))
-            (pushed, push), (pulled, pull) = ((self.hold(sign * pattern), self.measure()) for sign in (1, -1))
+            # Tracking is quickest from the working point. Going back to it now and then follows a drift,
+            # and hands on whatever the estimator has had to add to its model.
+            if done < 2 or done % _PATTERNS_PER_REST == 0:
+                self.hold()
+                self.measure()
+                rest = self.last
+            (pushed, push), (pulled, pull) = (
+                (self.hold(sign * pattern), self.measure(rest)) for sign in (1, -1)
+            )
             if push.status == pull.status == "ok":
                 commands.append((pushed - pulled) / 2)
                 seen_m.append((push.coefficients_m - pull.coefficients_m) / 2)
+                middles_m.append((push.coefficients_m + pull.coefficients_m) / 2)
                 continue
             failures.append(_why(pull if push.status == "ok" else push))
             if len(failures) > 0.25 * len(patterns):
@@ -77,7 +101,9 @@ class Probe:
                     f"{failures[-1]}"
                 )
         self.hold()
-        return Pokes(np.array(commands), np.array(seen_m), failures)
+        steady = _steady(np.array(middles_m), np.array(seen_m))
+        failures += ["The wavefront jumped between push and pull."] * int(np.sum(~steady))
+        return Pokes(np.array(commands)[steady], np.array(seen_m)[steady], failures)
 
     def _frames_after(self, pattern: np.ndarray | None, count: int) -> list[np.ndarray]:
         self.hold(pattern)
@@ -130,5 +156,12 @@ class Probe:
         return per_depth_m
 
 
+def _steady(middles_m: np.ndarray, seen_m: np.ndarray) -> np.ndarray:
+    """Push and pull straddle the working point. A pair that does not was struck by a knock or a bad fit."""
+    moves = np.linalg.norm(np.diff(middles_m[:, 2:], axis=0), axis=1)
+    jumps = np.minimum(np.append(moves, np.inf), np.append(np.inf, moves))
+    return jumps <= max(4 * np.median(jumps), 0.3 * np.median(np.linalg.norm(seen_m, axis=1)))
+
+
 def _why(result: Result) -> str:
-    return f"the estimate was {result.status!r}. {' '.join(result.warnings)}".strip()
+    return f"The estimate was {result.status!r}. {' '.join(result.warnings)}".strip()

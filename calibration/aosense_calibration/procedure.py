@@ -23,8 +23,6 @@ from aosense_calibration.probe import Pokes, Probe
 
 Progress = Callable[[str, float], None]
 
-# Small enough that the estimator tracks from push to pull, where a search would take twenty times as long.
-_POKE_RAD = 0.2
 _QUICK_PATTERNS = 24
 _MOST_HADAMARD_ACTUATORS = 256
 _TEST_NOLLS = range(4, 16)
@@ -156,7 +154,7 @@ class _Run:
         self.progress("measuring the first wavefront", 0.08)
         self.found["focus_m"] = self.fit_optics("measuring the first wavefront")
         pokes = probe.push_pull(
-            smooth * _POKE_RAD * probe.m_per_rad / per_depth_m,
+            smooth * probe.poke_m / per_depth_m,
             self.part("finding the mirror's orientation", 0.1, 0.2),
         )
         self.raw |= {"smooth_commands": pokes.commands, "smooth_seen_m": pokes.seen_m}
@@ -191,7 +189,7 @@ class _Run:
             settings = LoopConfig(gain=0.8, regularisation=0.03)
             self.work_about(rough.next_command(result, best, settings, self.mirror.held_bounds))
         # Short of the limits, to leave room for the patterns.
-        self.work_about(best * min(1.0, 0.85 / max(self.mirror.held_bounds.load(best), 1e-9)))
+        self.work_about(0.9 * self.mirror.held_bounds.limit(best / 0.9))
 
     def work_about(self, command: np.ndarray) -> None:
         self.bench.set_mirror(correction=command - self.mirror.channels["flat"])
@@ -204,13 +202,13 @@ class _Run:
             shapes = patterns.hadamard_patterns(self.mirror.actuators)
         sizes_m = np.linalg.norm(shapes @ model_m.T, axis=1, keepdims=True)
         pokes = self.probe.push_pull(
-            shapes * _POKE_RAD * self.probe.m_per_rad / sizes_m,
+            shapes * self.probe.poke_m / sizes_m,
             self.part("measuring the response", 0.25, 0.92),
         )
         self.raw |= {"commands": pokes.commands, "seen_m": pokes.seen_m, "working_point": self.mirror.held}
         if pokes.failures:
             self.warnings.append(
-                f"{len(pokes.failures)} of {len(shapes)} patterns were left out: {pokes.failures[0]}"
+                f"{len(pokes.failures)} of {len(shapes)} patterns were left out. {pokes.failures[0]}"
             )
         return self.result(self.interpret(geometry, pokes))
 
@@ -221,7 +219,9 @@ class _Run:
             geometry = self.model.refine(geometry, pokes.commands * gains, pokes.seen_m)
             gains, errors = self.model.gains(geometry, pokes.commands, pokes.seen_m)
         dead, seen = dead_actuators(gains, errors), errors < 0.15
-        response_m = measured_response(self.model.response_m(geometry) * gains, pokes.commands, pokes.seen_m)
+        response_m = measured_response(
+            self.model.response_m(geometry) * gains, pokes.commands, pokes.seen_m, self.probe.noise_m
+        )
         response_m[:, dead] = 0.0
         self.found["unseen_m"] = self.model.unseen_m(geometry, gains * ~dead)
         typical = float(np.median(gains[seen & ~dead])) if (seen & ~dead).any() else 1.0
@@ -245,7 +245,7 @@ class _Run:
         """Ask for shapes that were not among the patterns, and see whether they come as predicted."""
         nolls = [noll for noll in _TEST_NOLLS if noll <= calibration.max_noll]
         wanted = np.random.default_rng(0).normal(size=(_TEST_SHAPES, len(nolls)))
-        wanted *= _POKE_RAD * self.probe.m_per_rad / np.linalg.norm(wanted, axis=1, keepdims=True)
+        wanted *= self.probe.poke_m / np.linalg.norm(wanted, axis=1, keepdims=True)
         commands = np.array([calibration.command_for(dict(zip(nolls, row, strict=True))) for row in wanted])
         pokes = self.probe.push_pull(commands, lambda share: None)
         predicted_m = pokes.commands @ calibration.response_m.T

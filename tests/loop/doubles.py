@@ -19,7 +19,18 @@ def result_of(coefficients_m, status="ok", strehl=0.5):
     zernike_nm = {noll: 1e9 * float(size) for noll, size in enumerate(coefficients_m, 2)}
     rms_nm = 1e9 * float(np.linalg.norm(coefficients_m[2:]))
     warnings = [] if status == "ok" else ["Something is wrong."]
-    return Result(status, warnings, "auto", zernike_nm, zernike_nm, rms_nm, strehl, 0.0, 0.0, 635e-9)
+    return Result(
+        status,
+        warnings,
+        "auto",
+        zernike_nm,
+        dict.fromkeys(zernike_nm, 0.01),
+        rms_nm,
+        strehl,
+        0.0,
+        0.0,
+        635e-9,
+    )
 
 
 class PerfectSolver:

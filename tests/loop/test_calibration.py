@@ -104,6 +104,16 @@ def test_the_size_of_a_defocus_is_found_without_the_estimator(rig, stroke_m):
     assert stale == 1 and found == pytest.approx(true, rel=0.25)
 
 
+def test_a_knock_between_push_and_pull_is_left_out(rig):
+    made = rig()
+    made.solver.script = ["ok"] * 9 + [lambda _: made.truth.inject({5: 60e-9})]
+    pokes = Probe(made.loop.bench).push_pull(0.02 * hadamard_patterns(97)[:10], lambda share: None)
+    assert len(pokes.commands) == 9 and len(pokes.failures) == 1
+    np.testing.assert_allclose(
+        pokes.seen_m, pokes.commands @ made.loop.state.calibration.response_m.T, atol=1e-10
+    )
+
+
 def test_a_mirror_that_does_not_move_is_named(rig):
     made = rig(calibrated=False)
     made.mirror.inner = None
@@ -163,6 +173,12 @@ def test_dark_bad_pixels_gain_and_read_noise(rig):
     made.loop.set_exposure(0.02)
     detector = made.loop.bench.estimator.detector
     assert detector.dark is None and detector.bad_pixels is not None and not made.loop.state.has_dark
+
+
+def test_the_gain_of_a_camera_that_rounds_its_noise_away(rig):
+    made = rig(unaimed(bit_depth=8, bias=10, gain=40))
+    prepare(made.loop)
+    assert measure_gain(made.loop.bench) == pytest.approx(40, rel=0.2)
 
 
 def test_a_dark_by_hand_is_checked(rig):

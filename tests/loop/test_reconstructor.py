@@ -1,11 +1,12 @@
 import numpy as np
 import pytest
-from scipy.optimize import lsq_linear
+from scipy.optimize import minimize
 
 from aosense import InputError
 from aosense.control import Calibration, LoopConfig, MirrorLimits
 from aosense.control.calibration import Identity
 from aosense.control.layouts import layout_positions
+from aosense.control.limits import Bounds
 from aosense.control.reconstructor import Reconstructor
 from tests.loop.doubles import result_of
 
@@ -27,24 +28,53 @@ def settle(settings=None, aberration_m=ABERRATION_M, command=None, steps=60, **m
     return command, aberration_m + RESPONSE_M @ command
 
 
-@pytest.mark.parametrize("seed", range(8))
-def test_the_bounded_solve_matches_scipy(seed):
-    rng = np.random.default_rng(seed)
-    response = rng.normal(size=(30, 40)) * np.geomspace(1, 0.01, 30)[:, None]
-    error, correction = 8 * response @ rng.normal(size=40), rng.uniform(-1, 1, 40)
-    penalty = 0.02 * np.linalg.norm(response, 2) * np.eye(40)
-    matrix, wanted = np.vstack([response, penalty]), -0.7 * np.concatenate([error, penalty @ correction])
-    bounds = (-1 - correction, 1 - correction)
-    ours = Reconstructor(response, 0.02).change(error, correction, 0.7, *bounds)
-    assert np.all(np.abs(correction + ours) <= 1 + 1e-12)
-    assert (
-        np.sum((matrix @ ours - wanted) ** 2) / 2 <= 1.001 * lsq_linear(matrix, wanted, bounds, "bvls").cost
+@pytest.mark.parametrize(
+    "limits",
+    [
+        MirrorLimits(0.3),
+        MirrorLimits(max_neighbour_difference=0.2),
+        MirrorLimits(max_sum=8),
+        MirrorLimits(max_sum_squares=2),
+        MirrorLimits(0.4, None, 0.3, 9, 2.5),
+    ],
+)
+def test_the_limited_command_is_as_good_as_scipys(limits):
+    rng = np.random.default_rng(0)
+    response = np.linalg.qr(rng.normal(size=(52, 36)))[0].T * np.geomspace(1, 0.02, 36)[:, None]
+    error, bounds = response @ rng.normal(0, 0.6, 52), Bounds.of(limits, CALIBRATION.positions)
+    matrix = np.vstack([response, 0.01 * np.eye(52)])
+
+    def residual(command):
+        return matrix @ command + np.append(error, np.zeros(52))
+
+    # In the command's positive and negative parts, the sum of magnitudes is smooth.
+    join = np.hstack([np.eye(52), -np.eye(52)])
+    steps = join[bounds.pairs[:, 0]] - join[bounds.pairs[:, 1]]
+    rows = np.vstack([steps, -steps, np.ones(104)])
+    most = np.concatenate([bounds.difference, bounds.difference, [limits.max_sum or 99]])
+    best = minimize(
+        lambda parts: (np.sum(residual(join @ parts) ** 2), 2 * residual(join @ parts) @ matrix @ join),
+        np.zeros(104),
+        jac=True,
+        method="SLSQP",
+        bounds=[(0, limits.max_command)] * 104,
+        constraints=[
+            {"type": "ineq", "fun": lambda parts: most - rows @ parts, "jac": lambda parts: -rows},
+            {
+                "type": "ineq",
+                "fun": lambda parts: (limits.max_sum_squares or 99) - parts @ parts,
+                "jac": lambda parts: -2 * parts,
+            },
+        ],
     )
+    ours = Reconstructor(response, 0.01).step(np.zeros(52), error, np.zeros(52), 1.0, bounds)
+    assert bounds.load(ours) <= 1 and np.sum(residual(ours) ** 2) == pytest.approx(best.fun, rel=0.03)
 
 
 def test_a_step_removes_the_gains_share_and_leaves_tilt_alone():
     _, left = settle(LoopConfig(gain=0.4), steps=1)
-    np.testing.assert_allclose(left, [*ABERRATION_M[:2], *0.6 * ABERRATION_M[2:]], atol=2e-10)
+    np.testing.assert_allclose(left[2:], 0.6 * ABERRATION_M[2:], atol=2e-10)
+    np.testing.assert_allclose(left[:2], ABERRATION_M[:2], atol=3e-9)
 
 
 def test_a_leak_settles_where_the_closed_form_says():
@@ -53,9 +83,9 @@ def test_a_leak_settles_where_the_closed_form_says():
 
 
 def test_only_chosen_modes_and_targets_move():
-    _, left = settle(LoopConfig(modes=[2, 5], target_m={7: 30e-9}))
+    _, left = settle(LoopConfig(modes=[2, 3, 5], target_m={7: 30e-9}))
     expected = ABERRATION_M.copy()
-    expected[[0, 3, 5]] = 0, 0, 30e-9
+    expected[[0, 1, 3, 5]] = 0, 0, 0, 30e-9
     np.testing.assert_allclose(left, expected, atol=3e-10)
 
 
