@@ -80,7 +80,7 @@ def correcting(me):
     me.do("loop")
     for _ in range(2):
         me.readings(25)
-        me.disturb(lambda truth: truth.inject_random(0.7))
+        me.disturb(lambda truth: truth.inject({6: 45e-9, 7: -30e-9}))
     me.panel("Setup")
     me.readings(10)
     me.shoot("gui")

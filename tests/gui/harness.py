@@ -56,7 +56,8 @@ class Operator:
 
     def readings(self, count):
         wanted = len(self.session.history) + count
-        self.wait(lambda: len(self.session.history) >= wanted)
+        self.wait(lambda: len(self.session.history) >= wanted or self.window.banner.advice.button)
+        assert len(self.session.history) >= wanted, self.banner
 
     def press(self, button):
         """A widget, or the name of a toolbar button."""

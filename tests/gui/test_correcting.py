@@ -5,11 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from PySide6.QtCore import Qt
+from PySide6.QtCore import Qt, QTimer
 from PySide6.QtTest import QTest
 
+from aosense_gui import app
 from aosense_gui.engine import tasks
-from tests.gui.harness import pause
+from aosense_gui.window import Window
+from tests.gui.harness import Operator, known_calibration, pause
 
 
 def truth(me):
@@ -190,6 +192,33 @@ def test_an_estimate_that_is_not_ok_says_so_and_cannot_be_applied(me):
     me.do("measure")
     assert me.panel("Wavefront").headline.text() == "The planes are too alike"
     assert "Do not trust" in me.banner and not enabled(me) & {"apply", "preview"}
+
+
+def test_the_demo_calibrates_by_itself_and_then_invites_each_step(bench, client, qapp, monkeypatch):
+    invited = []
+
+    def at_once(loop, progress, ask, quick):
+        assert quick
+        loop.use_calibration(known_calibration(loop.config, loop.bench.identity, loop.state.max_noll))
+        return loop.state.calibration
+
+    monkeypatch.setattr("aosense_calibration.calibrate", at_once)
+
+    def follow_the_invitations():
+        try:
+            (window,) = (one for one in qapp.topLevelWidgets() if isinstance(one, Window) and one.isVisible())
+            me = Operator(window)
+            me.wait(lambda: me.view.calibration)
+            me.settle()
+            while not me.view.closed and len(invited) < 5:
+                invited.append(me.wait(lambda: window.banner.advice.invite))
+                me.do(invited[-1])
+        finally:
+            qapp.exit()
+
+    QTimer.singleShot(0, follow_the_invitations)
+    assert app.run(client, bench, quick_calibration=True) == 0
+    assert invited == ["measure", "apply", "loop"]
 
 
 def test_closing_leaves_the_mirror_safe(me):

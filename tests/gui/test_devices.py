@@ -63,6 +63,11 @@ def test_dragging_the_frame_moves_the_region(me):
     assert me.session.loop.bench.devices.camera.region == (40, 28, 64, 64)
     me.wait(lambda: me.view.picture.region.x == 40)
     assert me.view.picture.spot[:2] == pytest.approx((63.5, 63.5), abs=1.5)
+    me.session.request(lambda loop: loop.set_region((50, 28, 64, 64)))
+    me.do("measure")
+    me.wait(lambda: "Find spot" in me.banner)
+    me.choose("find_spot")
+    me.wait(lambda: me.view.settled and "Find spot" not in me.banner)
 
 
 def test_a_manual_stage_asks_in_a_dialog(open_window, bench):
@@ -79,6 +84,12 @@ def test_a_manual_stage_asks_in_a_dialog(open_window, bench):
     me.settle()
     assert me.window.question is None and not me.view.lost
     assert me.sent[-1][0] == 0.2, "giving up is no fault, so the mirror keeps its shape"
+
+    me.press("measure")
+    me.dialog(QuestionDialog)
+    me.window.close()
+    me.session.wait_closed()
+    assert not me.sent[-1].any()
 
 
 def test_a_lost_camera_makes_the_mirror_safe_and_can_be_reconnected(me, monkeypatch):

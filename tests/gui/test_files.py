@@ -5,6 +5,7 @@ import threading
 
 import numpy as np
 import pytest
+from astropy.io import fits
 from PySide6.QtCore import QSettings
 from PySide6.QtWidgets import QDockWidget
 
@@ -14,7 +15,7 @@ from aosense.io.results import read_result
 from aosense.io.stacks import read_stack
 from aosense_gui.dialogs.bench_fields import FIELDS, edited, texts_of
 from aosense_gui.dialogs.bench_form import BenchForm
-from aosense_gui.dialogs.small import FlatUnitDialog
+from aosense_gui.dialogs.small import FlatUnitDialog, PictureDialog
 from aosense_gui.dialogs.stack_form import StackForm
 from tests import reference
 
@@ -38,7 +39,6 @@ def test_a_saved_stack_solves_again_with_no_hardware_and_no_questions(me, tmp_pa
 
     monkeypatch.setattr(builtins, "open", watched_open)
     save(me, "save_stack", path)
-    np.testing.assert_array_equal(read_stack_quietly(path, opened_by), reading.frames)
     content = path.read_bytes()
     save(me, "save_stack", path, says="never replaced")
     assert path.read_bytes() == content
@@ -50,6 +50,7 @@ def test_a_saved_stack_solves_again_with_no_hardware_and_no_questions(me, tmp_pa
     me.drop(path)
     me.wait(lambda: me.view.result)
     assert opened_by and threading.main_thread() not in opened_by
+    np.testing.assert_array_equal(read_stack(path).frames, reading.frames)
     assert me.view.result.strehl == pytest.approx(reading.result.strehl, abs=0.003)
     assert read_result(tmp_path / "stäck.wavefront.fits").strehl == reading.result.strehl
     assert not me.window.findChild(QDockWidget, "Mirror").isVisible()
@@ -58,16 +59,7 @@ def test_a_saved_stack_solves_again_with_no_hardware_and_no_questions(me, tmp_pa
     assert max(me.view.result.zernike_nm) == 15
 
 
-def read_stack_quietly(path, opened_by):
-    before = set(opened_by)
-    frames = read_stack(path).frames
-    opened_by.intersection_update(before)
-    return frames
-
-
 def test_a_dropped_stack_is_asked_only_for_what_it_lacks(open_window, tmp_path):
-    from astropy.io import fits
-
     rng = np.random.default_rng(1)
     frames = reference.add_noise(rng, reference.clean_stack(reference.draw_aberration(rng)))
     fits.writeto(path := tmp_path / "bare.fits", frames, fits.Header([("WAVELEN", 635e-9, "[m]")]))
@@ -122,6 +114,17 @@ def test_flat_and_zero_are_separate_and_flats_come_back(me, tmp_path):
     dialog.unit.display("fraction")
     me.do(dialog.buttons["Send to the mirror"])
     np.testing.assert_allclose(me.sent[-1], 0.1)
+
+
+def test_a_calibration_is_shown_saved_and_loaded(me, tmp_path):
+    calibration = me.view.calibration
+    me.choose("show_report")
+    me.dialog(PictureDialog).grab()
+    save(me, "save_calibration", tmp_path / "today.fits")
+    me.choose("load_calibration")
+    me.pick_file(tmp_path / "today.fits")
+    me.wait(lambda: me.view.calibration is not calibration)
+    np.testing.assert_array_equal(me.view.calibration.response_m, calibration.response_m)
 
 
 def test_the_form_creates_a_bench_file_and_edits_it(open_window, tmp_path):

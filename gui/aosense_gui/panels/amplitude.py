@@ -25,5 +25,5 @@ class AmplitudePanel(Panel):
         amplitude = np.where(view.result.amplitude > 0, view.result.amplitude, np.nan)
         ticks = [(0.0, "0"), (0.5, "0.5"), (1.0, "1")]
         even = np.nanpercentile(amplitude, 25) > 0.999
-        caption = "Taken as even: the fit needed no other" if even else "Amplitude of the field"
+        caption = "Uniform, as the fit assumed" if even else "Amplitude of the field"
         self.maps.display({caption: amplitude}, (0, 1), ("amplitude", ticks, "of peak"))
