@@ -1,13 +1,15 @@
 """The process round the window: its start, its signals, and a safe end."""
 
 import gc
+import re
 import signal
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 
-from PySide6.QtCore import QSettings, QTimer
+from PySide6.QtCore import QSettings, QTimer, QtMsgType, qInstallMessageHandler
 from PySide6.QtWidgets import QApplication
 
 from aosense.control.config import BenchConfig
@@ -81,6 +83,8 @@ def run(
         sys.excepthook = lambda _type, error, _traceback: window.session.report(error)
         # When Windows logs off, the process ends before `exec` returns.
         qt.aboutToQuit.connect(window.session.wait_closed)
+        on_exit.callback(qInstallMessageHandler, None)
+        qInstallMessageHandler(partial(_hear_qt, window.session))
         if stack:
             window.files.solve(stack, config)
         elif quick_calibration:
@@ -91,6 +95,14 @@ def run(
     if settings is not None:
         settings.sync()
     return 128 + caught[0] if caught else 0
+
+
+def _hear_qt(session: Session, kind: QtMsgType, _context: object, text: str) -> None:
+    """Qt ends the process straight after these, as when the display goes away, and Python gets no say."""
+    if kind == QtMsgType.QtFatalMsg or re.search("(X11|Wayland) connection (broke|experienced)", text):
+        session.wait_closed()
+    with suppress(OSError):
+        print(text, file=sys.stderr)
 
 
 @contextmanager
