@@ -91,6 +91,18 @@ def off_centre(seed):
     return estimator(), noisy(seed, frames) + 100, truth_of(seed)
 
 
+def behind_a_field_stop(seed):
+    frames = np.zeros((3, 200, 500))
+    frames[:, 20:84, 400:464] = clean(seed)
+    return estimator(), noisy(seed, frames) + 100, truth_of(seed)
+
+
+def dead_pixels(seed):
+    frames = noisy(seed, clean(seed)) + 300
+    frames[:, np.random.default_rng(seed).random((64, 64)) < 0.01] = frames[:, :, 40] = 0
+    return estimator(), frames, truth_of(seed)
+
+
 def gaussian_beam(seed):
     frames = ref.clean_stack(truth_of(seed), amplitude=ref.disc() * 0.6 ** (ref.RADIUS**2))
     return estimator(), noisy(seed, frames), truth_of(seed)
@@ -120,6 +132,8 @@ REAL_BENCHES = (
     unequal_flux,
     moving_spot,
     off_centre,
+    behind_a_field_stop,
+    dead_pixels,
     gaussian_beam,
     obscured,
     undersampled,

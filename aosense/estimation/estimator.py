@@ -81,7 +81,7 @@ def _estimate(geometry: Geometry, stack: np.ndarray, start: Result | Mapping[str
     state = pack_state(solution, trusted_rad if verdict.status == "ok" else -1.0, track)
     if named is not None:
         verdict, sigma_rad = refereed(named, fit, verdict, sigma_rad)
-        fit = as_fit(named, fit)
+        fit = as_fit(named, observation, fit)
     if "pixels" in setup.fit:
         fit, pupil = refine_pixels(fit)
         return report(fit, verdict, sigma_rad, state, pupil)

@@ -60,7 +60,7 @@ def _most_unexplained_rad(fit: Fit) -> float:
     leaves; the more rays miss the window, the less."""
     geometry = fit.model.geometry
     most = 0.07 * (geometry.full_diversity_rad * (geometry.planes / 3) ** 0.5) ** 0.5
-    most = np.clip(most * (1.4 if fit.mild else 1.0), 0.04, 0.17)
+    most = np.clip(most * (1.15 if fit.mild else 1.0), 0.04, 0.17)
     return float(np.interp(fit.rays_lost, (0.03, 0.08, 0.15), (most, min(most, 0.06), 0.02)))
 
 

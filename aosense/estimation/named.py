@@ -11,6 +11,7 @@ from aosense.estimation.geometry import Geometry
 from aosense.estimation.judge import MOST_ERROR_RAD, Verdict
 from aosense.estimation.misfit import Likelihood
 from aosense.estimation.prepare import Observation
+from aosense.estimation.report import axis_tilt_rad
 from aosense.estimation.search import plain_fit
 from aosense.estimation.terms import Values, distance_rad, terms_for
 
@@ -27,9 +28,12 @@ def run_method(geometry: Geometry, observation: Observation) -> Values | None:
     return plain_fit(geometry, observation).values if setup.method == "ml" else None
 
 
-def as_fit(values: Values, referee: Fit) -> Fit:
-    """The method's pupil with the flux and background that suit it best."""
+def as_fit(values: Values, seen: Observation, referee: Fit) -> Fit:
+    """The pupil that the method found in `seen`, with the flux and background that suit it best."""
     geometry, observation = referee.model.geometry, referee.observation
+    wavefront = values["wavefront"].copy()  # the referee may have narrowed the window
+    wavefront[:2] += axis_tilt_rad(geometry, seen, values) - axis_tilt_rad(geometry, observation, values)
+    values = values | {"wavefront": wavefront}
     light = {name: value for name, value in referee.values.items() if name.startswith(("flux", "background"))}
     terms = terms_for(geometry, (*values, *light))
     model = model_of(geometry, observation, terms, referee.model.grid.samples)

@@ -29,6 +29,7 @@ class Observation:
     usable: not marked bad, NaN or saturated. used: usable, and not found to be an outlier.
     clipped: taken as saturated. sloped: a sloping background was taken off.
     gain_guessed: from the frames, whose own fine detail passes for noise, and not yet from a residual.
+    rounding_counts2: the least variance to assume, for frames of whole counts.
     """
 
     window: Window
@@ -42,6 +43,7 @@ class Observation:
     clipped: np.ndarray
     sloped: bool
     gain_guessed: bool
+    rounding_counts2: float
 
     @cached_property
     def plane_flux(self) -> np.ndarray:
@@ -55,8 +57,15 @@ class Observation:
 
     def with_noise(self, gain: float, floor_counts2: float) -> "Observation":
         flux_e = self.flux_e / self.gain * gain
-        floor = _floor(floor_counts2 * gain**2, flux_e)
+        floor = _floor(max(floor_counts2, self.rounding_counts2) * gain**2, flux_e)
         return replace(self, gain=gain, flux_e=flux_e, floor=floor, gain_guessed=False)
+
+    def cropped(self, part: Window) -> "Observation":
+        """`part`'s corner counts from that of this window."""
+        corner = self.window.corner[0] + part.corner[0], self.window.corner[1] + part.corner[1]
+        names = ("signal", "usable", "used", "clipped")
+        arrays: dict[str, Any] = {name: getattr(self, name)[:, *part.slices].copy() for name in names}
+        return replace(self, window=Window(corner, part.shape), **arrays)
 
 
 def as_stack(frames: Any, planes: int) -> np.ndarray:
@@ -110,9 +119,12 @@ def prepare(
         floor_counts2 = max(floor_counts2, len(stack) * (detector.read_noise / gain) ** 2)
     flux_e = flux_counts * gain
     signal *= np.float32(1 / flux_counts)
-    floor = _floor(floor_counts2 * gain**2, flux_e)
+    # Without noise to dither it, rounding erases the faint wings and shows in no measure of the noise.
+    sample = stack[0, 0, *window.slices][window.shape[0] // 2]
+    rounding = len(stack) / 4 if np.array_equal(sample, np.round(sample)) and sample.any() else 0.0
+    floor = _floor(max(floor_counts2, rounding) * gain**2, flux_e)
     return Observation(
-        window, frame_shape, signal, floor, flux_e, gain, usable, used, clipped, sloped, guessed
+        window, frame_shape, signal, floor, flux_e, gain, usable, used, clipped, sloped, guessed, rounding
     )
 
 

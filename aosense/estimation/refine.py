@@ -72,11 +72,10 @@ def _outliers(fit: Fit) -> np.ndarray:
     outliers = np.zeros(observation.signal.shape, bool)
     if np.abs(fit.residuals).max() < _OUTLIER_SIGMA:
         return outliers
-    # Square roots, because the tail of a few photons is too long for plain residuals.
+    # Square roots for bright pixels, because the tail of a few photons is too long for plain residuals.
     roots = [np.sqrt(np.maximum(f + observation.floor, 0)) for f in (observation.signal, fit.rendered.frames)]
-    distance = np.minimum(
-        2 * np.sqrt(observation.flux_e) * np.abs(roots[0] - roots[1]), np.abs(fit.residuals)
-    )
+    by_roots = 2 * np.sqrt(observation.flux_e) * (roots[0] - roots[1])
+    distance = np.where(fit.residuals > 0, np.minimum(by_roots, fit.residuals), -fit.residuals)
     suspects = np.nonzero(distance > _OUTLIER_SIGMA)
     if not len(suspects[0]):
         return outliers

@@ -10,7 +10,7 @@ from aosense.estimation.geometry import Geometry
 from aosense.estimation.prepare import Observation
 from aosense.estimation.refine import asked_terms, extend, refit, tidy
 from aosense.estimation.rim import SPILLING, settle_rim
-from aosense.estimation.suspects import better_sampling, with_second_source, without_hits
+from aosense.estimation.suspects import better_sampling, with_second_source, without_hits, without_outskirts
 from aosense.estimation.terms import Values, catalogue_of, distance_rad
 
 _SAME_VALLEY_RAD = 0.15
@@ -73,6 +73,9 @@ def _best_valley(geometry: Geometry, observation: Observation, followed: Fit | N
         return Solution(fit)
     extended = None
     if not fit.explained:
+        tight = without_outskirts(fit) if fit.unexplained_rad < 0.15 and fit.mild else None
+        if tight is not None and _certain(tight) and tight.rays_lost < 2 * SPILLING:
+            return Solution(tight)
         cleaned = without_hits(fit)
         if cleaned is not None and _certain(cleaned):
             return Solution(cleaned)

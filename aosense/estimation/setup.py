@@ -66,6 +66,8 @@ class Setup:
         for name in names:
             if not isinstance(name, str) or name not in FIT_TERMS:
                 raise unknown_name("term to fit", name, FIT_TERMS)
+            if self.method not in ("auto", "ml") and name not in ("amplitude", "pixels"):
+                raise InputError(f"method {self.method} cannot fit {name}: use method auto or ml")
         object.__setattr__(self, "fit", tuple(name for name in FIT_TERMS if name in names))
 
     def _check_planes(self) -> None:

@@ -11,6 +11,7 @@ from aosense.estimation.fit import Fit, polish
 from aosense.estimation.geometry import Geometry
 from aosense.estimation.refine import extend, refit, tidy
 from aosense.estimation.setup import Setup
+from aosense.estimation.window import Window, least_width
 
 _SAMPLING_FACTORS = (0.5, 0.63, 0.8, 1.25, 1.6, 2.0)
 BRIGHT_SECOND_SOURCE = 0.08  # of the first; a fainter one is fitted, and only warned of
@@ -42,6 +43,23 @@ def _rescaled(setup: Setup, factor: float) -> Geometry:
         return Geometry(replace(setup, optics=replace(optics, sampling=optics.sampling * factor)))
     assert optics.pixel_size is not None
     return Geometry(replace(setup, optics=replace(optics, pixel_size=optics.pixel_size / factor)))
+
+
+def without_outskirts(fit: Fit) -> Fit | None:
+    """`fit` on a tight window, if nearly all the misfit lies outside one: stray light, or a field stop."""
+    geometry, observation = fit.model.geometry, fit.observation
+    side = round((least_width(geometry) - 4) * geometry.sampling)
+    if side >= min(observation.window.shape):
+        return None
+    tilt_px = -2 / np.pi * geometry.sampling * fit.values["wavefront"][1::-1]
+    spare = np.array(observation.window.shape) - side
+    row, column = np.clip(np.round(spare / 2 + tilt_px), 0, spare).astype(int).tolist()
+    part = Window((row, column), (side, side))
+    excess = (np.square(fit.residuals) - 1) * observation.used
+    if excess[:, *part.slices].sum() > 0.6 * fit.excess:
+        return None
+    tight = observation.cropped(part)
+    return tidy(polish(geometry, tight, fit.terms.names, quick_guess(geometry, tight).values))
 
 
 def without_hits(fit: Fit) -> Fit | None:

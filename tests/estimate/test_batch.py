@@ -67,7 +67,7 @@ def test_a_batch_on_a_dask_cluster(estimate, night):
 def test_without_dask_the_extra_is_named(estimate, night, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     ran = estimate("night --scheduler tcp://127.0.0.1:0")
-    assert ran.status == 2 and "aosense[dask]" in ran.err
+    assert ran.status == 2 and "pip install distributed" in ran.err
 
 
 def test_an_interrupted_run_resumes_where_it_stopped(estimate, night, save_stack, monkeypatch):

@@ -74,6 +74,17 @@ def test_tilt_counts_from_the_middle_of_the_frame():
     assert result.zernike_nm[3] == pytest.approx(truth[3] - (84 - 150) * nm_per_px, abs=1)
 
 
+def test_a_named_method_keeps_its_tilt_when_the_referee_narrows_the_window():
+    auto, frames, _ = faults.behind_a_field_stop(1)
+    first, second = auto.estimate(frames), faults.estimator(method="ml").estimate(frames)
+    np.testing.assert_allclose(second.coefficients_m[:2], first.coefficients_m[:2], atol=2e-9)
+
+
+def test_eight_bit_frames_whose_wings_round_to_zero():
+    estimator, frames, truth = faults.plain(0)
+    assert ref.error_nm(estimator.estimate(np.round(frames / frames.max() * 250).astype(np.uint8)), truth) < 3
+
+
 @pytest.mark.parametrize("scale", [1.0, 1e-6, 1e9])
 def test_noise_free_frames_in_any_unit(scale):
     result = faults.estimator().estimate(faults.clean(0) * scale)

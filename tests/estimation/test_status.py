@@ -72,6 +72,7 @@ def test_unusable_frames_are_refused_by_name(frames, cause):
         ({"defocus": [0, np.nan]}, "finite"),
         ({"defocus": [0, 1e-7], "method": "cpor"}, "did you mean 'copr'"),
         ({"defocus": [0, 1e-7], "fit": ["pixel"]}, "did you mean 'pixels'"),
+        ({"defocus": [0, 1e-7], "method": "gs", "fit": ["sampling"]}, "gs cannot fit sampling"),
     ],
 )
 def test_bad_settings_are_refused_by_name(arguments, cause):

@@ -83,7 +83,7 @@ def run_on_cluster(job: Job, tasks: Sequence[Task], scheduler: str) -> Outcomes:
     try:
         import distributed
     except ImportError:
-        raise InputError('--scheduler needs Dask: pip install "aosense[dask]"') from None
+        raise InputError('--scheduler needs Dask: pip install distributed (the extra "dask")') from None
     try:
         client = distributed.Client(scheduler, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
     except (ValueError, TypeError) as error:
