@@ -21,7 +21,7 @@ from aosense.estimation.geometry import Geometry
 from aosense.estimation.prepare import Observation
 from aosense.estimation.terms import Values
 
-__all__ = ["retrieve"]
+__all__ = ["gs_guess", "retrieve"]
 
 _METHODS: dict[str, Callable[..., Plan]] = {
     "gs": gs,
@@ -48,6 +48,12 @@ def retrieve(geometry: Geometry, observation: Observation) -> Values:
             f"{size} pixels round the spot are too many for method {method} ({reason}): {advice}"
         )
     return run_rounds(scene, plan)
+
+
+def gs_guess(geometry: Geometry, observation: Observation) -> Values | None:
+    """Gerchberg-Saxton's answer as a start for a fit, or None for a stack too large for it."""
+    scene = Scene(geometry, observation)
+    return None if excess(gs(), scene) else run_rounds(scene, gs())
 
 
 def plan_for(method: str, options: Mapping[str, Any]) -> Plan:
