@@ -11,6 +11,7 @@ import time
 from collections import defaultdict
 
 import numpy as np
+import psutil
 
 import aosense
 from aosense.service import connect
@@ -74,13 +75,21 @@ def keep_busy(socket, stacks, start, count):
     return time.perf_counter() - sent[0], latency_s
 
 
+def cpu_s(service):
+    """CPU time so far of this client, of the server and of its workers."""
+    groups = [psutil.Process()], [psutil.Process(service.pid)], service.workers()
+    return np.array([sum(sum(process.cpu_times()[:2]) for process in group) for group in groups])
+
+
 def throughput(label, services, stacks, start, rounds, count):
-    rates, latency_s = defaultdict(list), defaultdict(list)
+    rates, latency_s, used_s = defaultdict(list), defaultdict(list), defaultdict(float)
     for _ in range(rounds):
         for workers, service in services.items():
             with service.socket() as socket:
                 keep_busy(socket, stacks, start, IN_FLIGHT)
+                used_s[workers] -= cpu_s(service)
                 seconds, latencies = keep_busy(socket, stacks, start, count)
+                used_s[workers] += cpu_s(service)
             rates[workers].append(count / seconds)
             latency_s[workers] += latencies
     print(f"{label} estimates, {IN_FLIGHT} in flight, {rounds} rounds of {count}")
@@ -88,6 +97,10 @@ def throughput(label, services, stacks, start, rounds, count):
         show(f"--workers {workers}: {np.median(rates[workers]):.0f} a second", latency_s[workers])
     ratios = np.divide(rates[2], rates[1])
     print(f"  two workers over one: {np.median(ratios):.2f} ({ratios.min():.2f} to {ratios.max():.2f})")
+    client_ms, server_ms, worker_ms = 1e3 * used_s[2] / (rounds * count)
+    print(f"  CPU a request: client {client_ms:.2f}, server {server_ms:.2f}, worker {worker_ms:.2f} ms")
+    # Well under two means that other work had the cores, and that the ratio says little.
+    print(f"  cores used with two workers: {used_s[2].sum() / np.sum(count / np.array(rates[2])):.2f}")
 
 
 def main():
