@@ -12,12 +12,13 @@ from aosense.estimation.geometry import Geometry
 from aosense.estimation.misfit import Likelihood, Misfit, RootMisfit
 from aosense.estimation.model import Model, Rendered, model_for
 from aosense.estimation.prepare import Observation
-from aosense.estimation.terms import Terms, Values, terms_for
+from aosense.estimation.terms import CORE_NOLL, Terms, Values, terms_for
 from aosense.estimation.window import most_samples
 
 # The pupil grid leaves about this much unexplained, in radians, however much light there is.
 _MODEL_ERROR_RAD = 0.006
 _FAR_RAD = 0.12
+_SLIP_RAD = 1.5
 
 
 class Objective:
@@ -63,6 +64,19 @@ class Fit:
         """Where the wavefront's modes sit in `vector`, from Z2 upwards."""
         spans = [where for name, where in self.terms.where.items() if name == "wavefront" or "modes" in name]
         return np.concatenate([np.arange(span.start, span.stop) for span in spans])
+
+    def may_have_slipped(self, since: Values | None = None) -> bool:
+        """Whether the modes above Z37 could hide a whole wave in some patch of the pupil.
+
+        Such a patch has the right field, and its steep border throws little light into the window, so the
+        misfit hardly shows it. Its mark is a tall peak in the fine modes, or in their change `since`.
+        """
+        fine = (self.vector - self.terms.pack(since or {}))[self.mode_places[CORE_NOLL - 1 :]]
+        if not fine.size:
+            return False
+        grid = self.model.grid
+        phase = fine.astype(np.float32) @ grid.modes(CORE_NOLL + len(fine))[CORE_NOLL:]
+        return bool(np.abs(phase * grid.aperture).max() > _SLIP_RAD)
 
     @property
     def source_px(self) -> float:

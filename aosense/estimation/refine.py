@@ -1,4 +1,4 @@
-"""From a fit in the right valley to the best one: outliers, noise, a finer grid, and further terms."""
+"""From a fit in the right valley to the best one: outliers, the noise, and a finer grid."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -6,17 +6,12 @@ from dataclasses import replace
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from aosense.estimation.fit import Fit, Objective, information_of, inverse_of, model_of, polish
-from aosense.estimation.misfit import Likelihood
+from aosense.estimation.fit import Fit, polish
 from aosense.estimation.noise import photon_transfer
 from aosense.estimation.prepare import Observation, plausible_gain
-from aosense.estimation.terms import CORE_TERMS, Values, catalogue_of, terms_for
+from aosense.estimation.terms import Values
 from aosense.estimation.window import most_samples
 
-# These can stand in for too much else, so they are fitted only on request or to name a fault.
-_NEVER_BY_ITSELF = ("defocus_shape", "second_source")
-_MOST_JACOBIAN_CELLS = 4e7
-_WORTH_RAD = 0.0018
 _OUTLIER_SIGMA = 5.0
 
 
@@ -131,91 +126,3 @@ def samples_for_rays(fit: Fit) -> int:
     reach = fit.observation.window.reach_px / geometry.sampling
     wanted = geometry.samples_for(reach + min(1.25 * steepest, 200) + 14, 1)
     return min(wanted, most_samples(geometry, fit.observation.window))
-
-
-def extend(fit: Fit) -> Fit:
-    """Add the terms that the residuals ask for, until they ask for no more."""
-    asked = fit.terms.names
-    for _ in range(6):
-        if fit.explained:
-            break
-        wanted = _wanted_terms(fit)
-        if not wanted:
-            break
-        fit = tidy(refit(fit, names=(*fit.terms.names, *wanted)))
-    if fit.source_resolved and not fit.explained and "sampling" in set(fit.terms.names) - set(asked):
-        fit = tidy(refit(fit, names=set(fit.terms.names) - {"sampling"}))
-    needed = [name for name in fit.terms.names if name in asked or _significant(fit, name)]
-    catalogue = catalogue_of(fit.model.geometry)
-    for name in reversed(fit.terms.names):
-        if name in needed and (needs := catalogue[name].needs) and needs not in needed:
-            needed.append(needs)
-    return fit if len(needed) == len(fit.terms.names) else refit(fit, names=needed)
-
-
-def _chance_gain(size: int, dispersion: float) -> float:
-    """The most chi-square that so many needless parameters would take away."""
-    return dispersion * (size + 4 * np.sqrt(2 * size) + 10)
-
-
-def _significant(fit: Fit, name: str) -> bool:
-    where = fit.terms.where[name]
-    value = fit.vector[where]
-    return bool(
-        value @ inverse_of(fit.covariance[where, where]) @ value > _chance_gain(len(value), fit.dispersion)
-    )
-
-
-def _wanted_terms(fit: Fit) -> list[str]:
-    """Score tests: what each absent term would gain in the model linearised here, best first."""
-    geometry, observation = fit.model.geometry, fit.observation
-    samples = fit.model.grid.samples
-    offered = [
-        name
-        for name, term in catalogue_of(geometry).items()
-        if name not in (*fit.terms.names, *_NEVER_BY_ITSELF)
-        and term.needs in (*fit.terms.names, None)
-        and term.slots.stop * geometry.planes * samples**2 < _MOST_JACOBIAN_CELLS
-    ]
-    if fit.source_resolved and "sampling" in offered:
-        offered.remove("sampling")
-    terms = terms_for(geometry, (*fit.terms.names, *offered))
-    samples = geometry.samples_for(samples, terms.layout.phase.stop)
-    precision, vector = terms.precision * fit.dispersion, terms.pack(fit.values)
-    model = model_of(geometry, observation, terms, samples)
-    _, gradient = Objective(model, terms, Likelihood(observation), precision)(vector)
-    information = information_of(geometry, observation, terms, vector, fit.rendered.frames, samples)
-    information += np.diag(precision)
-
-    def gain_of(names: Iterable[str]) -> float:
-        index = np.concatenate([np.arange(terms.size)[terms.where[name]] for name in names])
-        return float(gradient[index] @ inverse_of(information[np.ix_(index, index)]) @ gradient[index]) / 4
-
-    wanted: list[str] = []
-    while offered and len(wanted) < 3:
-        present = (*fit.terms.names, *wanted)
-        so_far = gain_of(present)
-        sizes = {name: catalogue_of(geometry)[name].size for name in offered}
-        gains = {n: gain_of((*present, n)) - so_far - _chance_gain(sizes[n], fit.dispersion) for n in offered}
-        least = (0.15 if wanted else 0.1) * fit.excess
-        # Each parameter slows every later estimate, so it must also remove a misfit that matters.
-        worthwhile = [n for n in offered if gains[n] > max(least, 4 * fit.photons * sizes[n] * _WORTH_RAD**2)]
-        if not worthwhile:
-            break
-        # Of two terms that explain about as much, the smaller is the likelier cause.
-        best = max(worthwhile, key=lambda name: gains[name] / sizes[name] ** 0.1)
-        wanted.append(best)
-        offered.remove(best)
-        if best == "source_size" and "sampling" in offered:  # wait to see how large the source is
-            offered.remove("sampling")
-    return wanted
-
-
-def asked_terms(fit_names: Iterable[str], catalogue: Iterable[str], sloped: bool) -> list[str]:
-    """The terms to fit whatever the residuals say."""
-    names = {*CORE_TERMS, *fit_names, "asked_modes"}
-    if "defocus_shape" in names:
-        names.add("defocus_scale")
-    if sloped:
-        names.add("background_slope")
-    return [name for name in catalogue if name in names]

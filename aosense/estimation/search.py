@@ -8,8 +8,9 @@ from aosense.estimation.capture import Guess, flat_start, patient_guess, quick_g
 from aosense.estimation.fit import Fit, polish
 from aosense.estimation.geometry import Geometry
 from aosense.estimation.prepare import Observation
-from aosense.estimation.refine import asked_terms, extend, refit, tidy
+from aosense.estimation.refine import refit, tidy
 from aosense.estimation.rim import SPILLING, settle_rim
+from aosense.estimation.selection import asked_terms, extend
 from aosense.estimation.suspects import better_sampling, with_second_source, without_hits, without_outskirts
 from aosense.estimation.terms import Values, catalogue_of, distance_rad
 
@@ -54,7 +55,8 @@ def search(geometry: Geometry, observation: Observation, followed: Fit | None = 
     """`followed` is a fit that tracking reached, but could not vouch for."""
     solution = _best_valley(geometry, observation, followed)
     fit = solution.fit
-    if fit.rays_lost < SPILLING or fit.unexplained_rad > 0.12 or "second_source" in fit.values:
+    loose_rim = fit.rays_lost > SPILLING or fit.may_have_slipped()
+    if not loose_rim or fit.unexplained_rad > 0.12 or "second_source" in fit.values:
         return solution
     settled, rim_rad = settle_rim(fit)
     return replace(solution, fit=settled, rim_rad=rim_rad)
@@ -168,6 +170,8 @@ class _Valleys:
         )
         if not self._certain:
             self.add(patient_guess(geometry, observation, twin(geometry, self.best.values), stages=0))
+        if not self._certain and not self.best.mild:
+            self._fresh.append(self._add_gerchberg_saxton(flat))
         for attempt in range(most):
             if self._certain:
                 return
@@ -181,6 +185,15 @@ class _Valleys:
             # A false minimum can draw several starts too, but it leaves a large misfit.
             if agreeing >= 3 and (best.mild or best.unexplained_rad < 0.1 or agreeing > max(attempt / 2, 4)):
                 return
+
+    def _add_gerchberg_saxton(self, flat: Values) -> float:
+        """A free complex field has other false minima than Zernikes have, and fewer of them."""
+        from aosense.estimation.fields import gs_guess  # loads the solvers, which a mild case has no use for
+
+        found = gs_guess(self._geometry, self._observation)
+        if found is None or not np.isfinite(found["wavefront"]).all():
+            return np.inf
+        return self.add(patient_guess(self._geometry, self._observation, flat | found, stages=0))
 
     def rivals(self) -> list[Fit]:
         """The next best minima, each well apart from the others."""

@@ -9,7 +9,8 @@ from aosense.errors import InputError
 from aosense.estimation.capture import flat_start, quick_guess
 from aosense.estimation.fit import Fit, polish
 from aosense.estimation.geometry import Geometry
-from aosense.estimation.refine import extend, refit, tidy
+from aosense.estimation.refine import refit, tidy
+from aosense.estimation.selection import extend
 from aosense.estimation.setup import Setup
 from aosense.estimation.window import Window, least_width
 
@@ -29,7 +30,9 @@ def better_sampling(fit: Fit, guess_misfit: float) -> float | None:
             continue
         trials.append((quick_guess(other, observation), other))
     guess, other = min(trials, key=lambda trial: trial[0].misfit)
-    if guess.misfit > 0.8 * guess_misfit:
+    # A coarser sampling also mimics a large source somewhat, so it must then do far better.
+    noise = observation.signal.size
+    if guess.misfit - noise > (0.3 if fit.source_resolved else 0.8) * (guess_misfit - noise):
         return None
     trial = extend(tidy(polish(other, observation, ("sampling",), guess.values, dispersion=fit.dispersion)))
     sampling = other.sampling * float(np.exp(trial.values["sampling"][0]))

@@ -16,11 +16,12 @@ from aosense.estimation.fit import Fit, polish
 from aosense.estimation.geometry import Geometry
 from aosense.estimation.limits import LIMITS
 from aosense.estimation.prepare import prepare
-from aosense.estimation.refine import asked_terms, samples_for_rays, tidy
+from aosense.estimation.refine import samples_for_rays, tidy
 from aosense.estimation.report import axis_tilt_rad
 from aosense.estimation.result import Result
 from aosense.estimation.rim import SPILLING
 from aosense.estimation.search import Solution
+from aosense.estimation.selection import asked_terms
 from aosense.estimation.terms import CORE_NOLL, Values, catalogue_of, distance_rad, terms_for
 from aosense.estimation.window import Window
 from aosense.units import to_si
@@ -136,7 +137,7 @@ def read_start(start: Result | Mapping[str, Any], geometry: Geometry) -> Track |
 
 
 def follow(geometry: Geometry, stack: np.ndarray, track: Track) -> Fit | None:
-    """The fit nearest to the earlier one; None if the spot has left the window."""
+    """The fit nearest to the earlier one; None if the spot has left the window or the phase has slipped."""
     if track.window is not None and track.frame_shape != stack.shape[2:]:
         return None
     try:
@@ -167,7 +168,8 @@ def follow(geometry: Geometry, stack: np.ndarray, track: Track) -> Fit | None:
         dispersion=dispersion,
         rounds=2,
     )
-    return tidy(fit) if fit.converged else fit
+    fit = tidy(fit) if fit.converged else fit
+    return None if fit.may_have_slipped(since=track.values) else fit
 
 
 def still_locked(fit: Fit, track: Track) -> Solution | None:
