@@ -115,6 +115,8 @@ def calibrate_with_progress(loop: "Loop", quick: bool, dark: bool = True) -> "Ca
     columns = (BarColumn(), TaskProgressColumn(), TimeElapsedColumn(), TextColumn("{task.description}"))
     # A manual stage asks its questions on this terminal, and a bar would draw over them.
     manual = loop.config.stage is not None and loop.config.stage.driver == "manual"
+    if manual and loop.state.planes.source == "stage":
+        say("This takes hundreds of stage moves. With --diversity mirror it takes none.")
     plain = manual or not console.is_terminal
     with Progress(*columns, console=console, transient=True, disable=plain, redirect_stdout=False) as bar:
         task = bar.add_task("", total=1.0)

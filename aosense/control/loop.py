@@ -350,8 +350,19 @@ class Loop:
             error_nm = distance_nm(result, self._settings)
         elif result is not None:
             note = f"{result.status}: {' '.join(result.warnings)}"
-        command = bench.mirror.held if bench.mirror else None
-        return Step(self._steps, started, result, frames, bench.estimator, command, {}, error_nm, note=note)
+        command, clipped = (bench.mirror.held, int(bench.mirror.clipped.sum())) if bench.mirror else (None, 0)
+        return Step(
+            self._steps,
+            started,
+            result,
+            frames,
+            bench.estimator,
+            command,
+            {},
+            error_nm,
+            clipped=clipped,
+            note=note,
+        )
 
     def _correct(self, step: Step) -> Step:
         if not step.ok or step.result is None:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from math import isclose
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -85,7 +85,7 @@ class Sensing:
         return np.outer(self.planes.defocus_m(self.optics), self.defocus_command)
 
     def estimator(self, config: BenchConfig, region: Region, exposure_s: float, saturation: int) -> Estimator:
-        arguments = config.estimator_arguments() | {
+        arguments: dict[str, Any] = config.estimator_arguments() | {
             "optics": self.optics,
             "method": self.method,
             "max_noll": self.max_noll,
@@ -93,8 +93,11 @@ class Sensing:
             "defocus": None,
             "z": None,
         }
+        if self.method != config.estimator.method:
+            arguments["options"] = {}  # They belong to the bench file's method.
         if self.planes.source == "stage":
-            return Estimator(**arguments | {"z": self.planes.z_m(self.optics)})
+            arguments["z"] = self.planes.z_m(self.optics)
+            return Estimator(**arguments)
         arguments["defocus"] = defocus_m = self.planes.defocus_m(self.optics)
         if self.defocus_shape is not None:
             departure = self.defocus_shape - resized(np.array([0.0, 0.0, 1.0]), len(self.defocus_shape))
@@ -109,7 +112,7 @@ class Sensing:
 
     def _detector(self, given: Detector, region: Region, exposure_s: float, saturation: int) -> Detector:
         """What the bench file gives comes first."""
-        found: dict[str, object] = {"saturation": saturation, "gain": self.gain}
+        found: dict[str, Any] = {"saturation": saturation, "gain": self.gain}
         if self.dark is not None:
             gain = given.gain or self.gain
             found["read_noise"] = self.dark.noise_counts * gain if gain else None

@@ -157,7 +157,11 @@ def import_flat(
         raise InputError(
             f"{path} has {len(values)} values, but {bench.mirror} has {bench.actuators} actuators"
         )
-    if (outside := np.flatnonzero(~((values >= low) & (values <= full)))).size:
+    if (missing := np.flatnonzero(~np.isfinite(values))).size:
+        raise InputError(
+            f"value {missing[0] + 1} of {path} is {values[missing[0]]:g}: every actuator needs a number"
+        )
+    if (outside := np.flatnonzero((values < low) | (values > full))).size:
         raise InputError(
             f"value {outside[0] + 1} of {path} is {values[outside[0]]:g}, outside {low:g} to {full:g}: "
             f"is its unit really {unit!r}?"

@@ -27,6 +27,9 @@ _QUICK_PATTERNS = 24
 _MOST_HADAMARD_ACTUATORS = 256
 _TEST_NOLLS = range(4, 16)
 _TEST_SHAPES = 4
+_RESOLVED = (
+    "The source is wider than wavelength/D, which biases a fitted sampling, so the bench file's is kept."
+)
 
 
 def calibrate(
@@ -86,7 +89,10 @@ class _Run:
         self.bench.set_mirror(
             correction=self.mirror.held - self.mirror.channels["flat"], offset=self.mirror.zeros
         )
-        self.bench.configure(optics=self.loop.config.optics, defocus_command=None, defocus_shape=None)
+        # Only "auto" tracks and fits the bench's own parameters. The operator's method comes back afterwards.
+        self.bench.configure(
+            optics=self.loop.config.optics, method="auto", defocus_command=None, defocus_shape=None
+        )
         self.measure_camera(ask)
         geometry = self.find_orientation()
         self.progress("flattening the wavefront", 0.2)
@@ -161,12 +167,21 @@ class _Run:
         return self.model.search(pokes.commands, pokes.seen_m, pupil_pitches)
 
     def fit_optics(self, doing: str) -> float | None:
-        """Adopt the sampling, and the true shape of a mirror-made defocus. Returns the best focus, if any."""
-        bench, terms = self.bench, ["sampling", "defocus_shape"] if self.by_mirror else ["sampling"]
+        """Adopt the sampling, and the true shape of a mirror's defocus. Returns the best focus, if any."""
+        bench, given = self.bench, self.loop.config.optics
+        terms = (*bench.estimator.fit, *(["defocus_shape"] if self.by_mirror else []))
         bench.configure(defocus_shape=None)
-        result = self.probe.trusted(doing, fit=(*bench.estimator.fit, *terms))
-        self.found["sampling"] = float(result.fitted["sampling"])
-        bench.configure(optics=with_sampling(self.loop.config.optics, self.found["sampling"]))
+        if _RESOLVED not in self.warnings:
+            result = self.probe.trusted(doing, fit=(*terms, "sampling"))
+            self.found["sampling"] = sampling = float(result.fitted["sampling"])
+            bench.configure(optics=with_sampling(given, sampling))
+            given_px = given.source_size / given.pixel_size if given.pixel_size else 0.0
+            if max(result.fitted.get("source_size_px", 0.0), given_px) > given.pixels_per_lambda_d:
+                self.warnings.append(_RESOLVED)
+        if _RESOLVED in self.warnings:
+            self.found["sampling"] = None
+            bench.configure(optics=given)
+            result = self.probe.trusted(doing, fit=terms)
         if self.by_mirror:
             assert bench.sensing.defocus_command is not None
             shape = resized(np.array(result.fitted["defocus_shape"]), bench.sensing.max_noll - 1)
@@ -232,6 +247,13 @@ class _Run:
                 "The sign of defocus disagrees with the mirror's polarity. The loop will work, but if "
                 "[stage] direction is the wrong one, every even mode is reported with the wrong sign. "
                 "Change that or [mirror] polarity, and calibrate again."
+            )
+        if (expected_m := self.mirror_config.stroke_m) and not 0.6 < abs(
+            geometry.stroke_m
+        ) / expected_m < 1.6:
+            self.warnings.append(
+                f"An actuator makes {abs(geometry.stroke_m) / expected_m:.2g} times the bench file's stroke, "
+                "which is OPD: twice the surface's movement."
             )
         self.found |= {
             "geometry": geometry,

@@ -70,6 +70,19 @@ def test_a_hadamard_calibration_finds_the_hidden_faults(rig):
     )
 
 
+def test_a_resolved_source_leaves_the_sampling_alone(rig):
+    config = bench()
+    config = replace(
+        config, optics=replace(config.optics, source_size=15e-6), mirror=replace(config.mirror, stroke_m=5e-7)
+    )
+    calibration = calibrate(rig(config, calibrated=False).loop, quick=True)
+    assert calibration.sampling is None
+    assert (
+        "source is wider" in calibration.warnings[0]
+        and "2 times the bench file's stroke" in calibration.warnings[1]
+    )
+
+
 def test_a_sign_that_disagrees_with_the_polarity_is_reported(rig):
     config = bench()
     made = rig(replace(config, mirror=replace(config.mirror, polarity=-1)), calibrated=False)
