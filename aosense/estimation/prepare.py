@@ -147,7 +147,10 @@ def _calibrated(
         if detector.dark is not None:
             counts -= len(raw) * detector.dark[window.slices]
         if detector.flat is not None:
-            flat = detector.flat[window.slices] / np.nanmedian(detector.flat[window.slices])
+            flat = detector.flat[window.slices]
+            if not np.any(flat > 0):
+                raise InputError("the flat frame has no positive value round the spot")
+            flat = flat / np.median(flat[flat > 0])
             counts /= np.where(flat > 0.1, flat, np.nan)
     valid = np.isfinite(counts)
     if detector.bad_pixels is not None:

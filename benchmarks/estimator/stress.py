@@ -1,0 +1,45 @@
+"""Is anything wrong ever `ok`? Random benches, each with several faults that the estimator is not told of."""
+
+from collections import Counter
+
+import numpy as np
+from scipy.ndimage import gaussian_filter
+
+from tests import faults
+from tests import reference as ref
+
+
+def random_bench(seed: int) -> tuple[list[float], np.ndarray, dict[int, float]]:
+    """The planes, the frames and the truth."""
+    rng = np.random.default_rng(seed)
+    truth = ref.draw_aberration(rng, rng.choice([1, 2, 3, 3, 4, 4, 5, 6]))
+    defocus_m = rng.choice([60e-9, 150e-9, 150e-9, 300e-9])
+    planes = [-defocus_m, 0.0, defocus_m][int(rng.random() < 0.25) :]
+    amplitude = ref.disc()
+    if rng.random() < 0.4:  # orders beyond Z37
+        each_nm = rng.uniform(0.05, 0.3) * ref.NM_PER_RAD / np.sqrt(52)
+        truth |= {noll: rng.normal(0, each_nm) for noll in range(38, 90)}
+    if rng.random() < 0.4:  # a mottled, tapered beam
+        mottle = gaussian_filter(rng.normal(size=amplitude.shape), rng.choice([4, 20]))
+        amplitude = amplitude * np.exp(mottle / mottle.std() * rng.uniform(0.03, 0.2))
+        amplitude *= rng.uniform(0.5, 1) ** (ref.RADIUS**2)
+    clean = ref.clean_stack(truth, planes, amplitude=amplitude, size=int(rng.choice([40, 64, 64, 64])))
+    if rng.random() < 0.3:  # vibration
+        clean = gaussian_filter(clean, (0, *rng.uniform(0.3, 1.2, 2)))
+    if rng.random() < 0.3:  # uneven pixels
+        clean = clean * rng.normal(1, 0.03, clean.shape[1:])
+    return planes, ref.add_noise(rng, clean, 10 ** rng.uniform(4, 6.5)), truth
+
+
+def stress(seed: int, quick: bool) -> None:
+    errors, statuses = [], []
+    for draw in range(4 if quick else 150):
+        planes, frames, truth = random_bench(seed + draw)
+        result = faults.estimator(planes).estimate(frames)
+        errors.append(ref.error_nm(result, truth))
+        statuses.append(result.status)
+    error_nm, ok = np.array(errors), np.array(statuses) == "ok"
+    print(dict(Counter(statuses)))
+    print(f"ok: median {np.median(error_nm[ok]):.1f} nm, worst {error_nm[ok].max():.1f} nm")
+    print(f"over 30 nm: {np.sum(error_nm > 30)}, of which ok: {np.sum(error_nm[ok] > 30)}")
+    print(f"under 10 nm but not ok: {np.sum(error_nm[~ok] < 10)}")
