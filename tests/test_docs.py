@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from aosense.cli.main import COMMANDS, build_parser, main
+from aosense.cli.main import COMMANDS, build_parser
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -26,23 +26,21 @@ def commands_in(block):
 
 
 @each_page
-def test_commands_parse_and_snippets_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    snippets = []
+def test_commands_parse_and_snippets_run(page, tmp_path):
+    steps = []
     for marker, language, block in BLOCK.findall(page.read_text(encoding="utf-8")):
         if language == "python":
             compile(block, page.name, "exec")
-            snippets += [block] * (marker != "not run")
+            steps += [block] * (marker != "not run")
         for words in commands_in(block) if language == "sh" else ():
             if marker == "run":
-                assert main(words) == 0, words
+                steps.append(f"from aosense.cli.main import main as command\nassert command({words!r}) == 0")
             elif "--help" not in words:
                 assert build_parser(words[0]).parse_args(words).run
-    if snippets:
-        script = tmp_path / "snippets.py"
-        script.write_text("\n".join(snippets), encoding="utf-8")
-        done = subprocess.run([sys.executable, script], capture_output=True, text=True, timeout=200)
-        assert done.returncode == 0, done.stderr
+    if steps:
+        (tmp_path / "page.py").write_text("\n".join(steps), encoding="utf-8")
+        done = subprocess.run([sys.executable, "page.py"], cwd=tmp_path, capture_output=True, timeout=200)
+        assert done.returncode == 0, done.stderr.decode(errors="replace")
 
 
 def anchors_of(page):
