@@ -6,6 +6,7 @@ A child's standard input is its lifeline: it carries the parent's orders, and cl
 
 import os
 import select
+import signal
 import subprocess
 import sys
 import threading
@@ -54,6 +55,9 @@ def end_child(child: subprocess.Popen[bytes], patience_s: float = 0.0) -> None:
 
 def watch_parent(on_line: Callable[[bytes], object], on_gone: Callable[[], object]) -> None:
     """In a child: pass on each of the parent's lines, and its end, from a background thread."""
+    # A process group of its own keeps Ctrl-C away on Windows, but Ctrl-Break goes to the whole console.
+    if hasattr(signal, "SIGBREAK"):
+        signal.signal(signal.SIGBREAK, signal.SIG_IGN)
     # On Windows, loading a DLL blocks while another thread is reading descriptor 0.
     lifeline = os.dup(0)
     nothing = os.open(os.devnull, os.O_RDONLY)

@@ -2,6 +2,8 @@
 
 import os
 import signal
+import subprocess
+import sys
 
 import numpy as np
 import psutil
@@ -136,3 +138,13 @@ def test_workers_that_cannot_start_end_the_service_with_a_message(monkeypatch):
     monkeypatch.setattr(pool, "start_child", lambda *_: start_child("aosense.no_such_module"))
     with pytest.raises(ServiceError, match="could not start"):
         Server("tcp://127.0.0.1:0", workers=1).run()
+
+
+@posix_only
+def test_children_leave_ctrl_break_to_the_server():
+    # SIGUSR1 stands in for Windows' SIGBREAK: unless it is ignored, either ends a process.
+    script = (
+        "import signal; from aosense.service.process import watch_parent; signal.SIGBREAK = signal.SIGUSR1;"
+        "watch_parent(print, int); signal.raise_signal(signal.SIGBREAK)"
+    )
+    assert subprocess.run([sys.executable, "-c", script], input=b"", timeout=60, check=False).returncode == 0
