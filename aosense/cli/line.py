@@ -60,7 +60,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from aosense.io.line_files import read_trace, write_field, write_line_picture
+    from aosense.io.line_files import write_field, write_line_picture
+    from aosense.io.traces import read_trace
     from aosense.line import recover_line
 
     _check_outputs(args)
@@ -119,7 +120,7 @@ def _check_outputs(args: argparse.Namespace) -> None:
 
 
 def _level_or_trace(text: str | None, column: int | str | None) -> Any:
-    from aosense.io.line_files import read_trace
+    from aosense.io.traces import read_trace
 
     if text is None:
         return None
@@ -134,7 +135,7 @@ def _level_or_trace(text: str | None, column: int | str | None) -> Any:
 
 
 def _wavelengths_m(args: argparse.Namespace, trace: Any) -> Any:
-    from aosense.io.line_files import read_trace
+    from aosense.io.traces import read_trace
 
     if not args.axis_unit:
         return None

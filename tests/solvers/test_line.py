@@ -212,3 +212,9 @@ def test_the_field_table_keeps_its_first_format(tmp_path):
     write_field(tmp_path / "field.csv", recover_line(trace_of(9, 1 + 1j, 2 - 1j, samples=8), 2), 1e-5)
     assert read_text(tmp_path / "field.csv").splitlines()[:3] == read_text(sample).splitlines()[:3]
     assert read_table(tmp_path / "field.csv").values == pytest.approx(read_table(sample).values)
+
+
+def test_a_cube_is_not_told_to_choose_a_column(tmp_path, capsys):
+    np.save(tmp_path / "cube.npy", np.ones((3, 8, 8)))
+    assert main(["line", str(tmp_path / "cube.npy")]) == 2
+    assert "save one row" in capsys.readouterr().err
