@@ -68,7 +68,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     group = parser.add_argument_group("what a file leaves open (a message says when one is needed)")
     add, either = group.add_argument, group.add_mutually_exclusive_group().add_argument
-    add("--dataset", metavar="NAME", help="the array, variable or extension that holds the frames")
+    add(
+        "--dataset",
+        metavar="NAME",
+        help="the array, variable or extension with the frames; a list, for one a plane",
+    )
     add("--axes", metavar="LETTERS", help="the array's axes: z plane, t repeat, c channel, y, x")
     add("--channel", type=int, metavar="N", help="the colour channel to use, from 0")
     add("--repeats", type=_count, default=1, metavar="N", help="frames in a row at each position")
@@ -98,8 +102,11 @@ def run(args: argparse.Namespace) -> int:
     named = (args.pupil, args.dark, args.flat, args.bad_pixels, args.diversity, args.bench)
     inputs = [Path(path) for path in named if path]
     outputs = [path for path in (args.out, args.plot, args.csv) if path]
-    sources, is_batch = find_stacks(expand(args.stacks), job.read, args.grouping, [*inputs, *outputs])
-    _refuse_to_replace(outputs, [*inputs, *(path for source in sources for path in source.paths)])
+    # An earlier run's output may lie among the frames. A frame that --out names by mistake is still a frame.
+    not_stacks = [*inputs, *(path for path in outputs if not _holds_frames(job, path))]
+    paths = expand(args.stacks)
+    sources, is_batch = find_stacks(paths, job.read, args.grouping, not_stacks)
+    _refuse_to_replace(outputs, [*inputs, *paths, *(path for source in sources for path in source.paths)])
     if is_batch or args.scheduler or args.resume:
         return run_batch(args, job, sources, is_batch)
     return _run_one(args, job, sources[0])
@@ -144,6 +151,13 @@ def _ask_service(
                     raise
                 time.sleep(wait_s)
         return client.estimate(estimator, frames, start)
+
+
+def _holds_frames(job: "Job", path: Path) -> bool:
+    try:
+        return os.path.isfile(path) and job.read(path).frames.size > 0  # noqa: PTH113 (never raises)
+    except InputError:
+        return False
 
 
 def _refuse_to_replace(outputs: list[Path], inputs: list[Path]) -> None:

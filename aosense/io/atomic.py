@@ -30,16 +30,14 @@ def check_writable(path: PathLike, overwrite: bool = False) -> Path:
 
 
 @contextmanager
-def atomic_write(path: PathLike, overwrite: bool = False, mode: int = 0o666) -> Iterator[BinaryIO]:
+def atomic_write(path: PathLike, overwrite: bool = False) -> Iterator[BinaryIO]:
     """A binary file that takes the name `path` only once the block has ended without an error."""
     shown = check_writable(path, overwrite)
     target = shown.resolve()  # a link keeps pointing at the file
     temporary = target.with_name(f".aosense-{secrets.token_hex(6)}.tmp")
     try:
         with _reported(shown):
-            with open(
-                temporary, "wb", opener=lambda name, flags: os.open(name, flags | os.O_EXCL, mode)
-            ) as file:
+            with open(temporary, "wb", opener=_open_new) as file:
                 yield file
                 file.flush()
                 os.fsync(file.fileno())
@@ -52,15 +50,20 @@ def atomic_write(path: PathLike, overwrite: bool = False, mode: int = 0o666) -> 
             temporary.unlink()
 
 
-def write_bytes(path: PathLike, content: bytes, overwrite: bool = False, mode: int = 0o666) -> None:
+def write_bytes(path: PathLike, content: bytes, overwrite: bool = False) -> None:
     """Write `content` through `atomic_write`."""
-    with atomic_write(path, overwrite, mode) as file:
+    with atomic_write(path, overwrite) as file:
         file.write(content)
 
 
-def write_text(path: PathLike, text: str, overwrite: bool = False, mode: int = 0o666) -> None:
+def write_text(path: PathLike, text: str, overwrite: bool = False) -> None:
     """Write `text` as UTF-8, with its line ends as they are, through `atomic_write`."""
-    write_bytes(path, text.encode("utf-8", "backslashreplace"), overwrite, mode)
+    write_bytes(path, text.encode("utf-8", "backslashreplace"), overwrite)
+
+
+def _open_new(name: str, flags: int) -> int:
+    # As the mode "xb" would, which astropy does not know.
+    return os.open(name, flags | os.O_EXCL, 0o666)
 
 
 def _rename_without_replacing(source: Path, target: Path) -> None:

@@ -24,6 +24,11 @@ def expand(patterns: Sequence[str]) -> list[Path]:
     return paths
 
 
+def is_batch_output(path: Path) -> bool:
+    """Whether a file has the name that a batch gives its results and plots."""
+    return path.stem.endswith(OUTPUT_MARK)
+
+
 def list_folder(folder: Path) -> tuple[list[Path], list[Path]]:
     """A folder's image files and its subfolders, in natural order. Hidden ones are left out."""
     try:
@@ -34,11 +39,16 @@ def list_folder(folder: Path) -> tuple[list[Path], list[Path]]:
             for entry in entries
             if entry.name.lower().endswith(IMAGE_SUFFIXES)
             and entry not in folders
-            and not entry.stem.endswith(OUTPUT_MARK)
+            and not is_batch_output(entry)
         ]
         return natural_order(files), natural_order(list(folders))
     except OSError as error:
         raise InputError(f"cannot read {folder}: {error.strerror}") from None
+
+
+def no_images(folder: Path) -> InputError:
+    """The error for a folder in which `list_folder` finds nothing to read."""
+    return InputError(f"{folder} holds no image files: frames saved as text must be listed, as in *.csv")
 
 
 def natural_order(paths: Sequence[Path]) -> list[Path]:

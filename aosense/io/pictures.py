@@ -35,7 +35,7 @@ def picture_format(path: PathLike) -> str:
 def write_picture(
     path: PathLike,
     result: Result,
-    setup: Setup | None = None,
+    estimator: Setup | None = None,
     *,
     title: str = "",
     notation: Notation | None = None,
@@ -47,7 +47,7 @@ def write_picture(
     kind = picture_format(path)
     with rc_context(_STYLE), warnings.catch_warnings(), atomic_write(path, overwrite) as file:
         warnings.filterwarnings("ignore", "Glyph .* missing")  # a file name in another script
-        result_figure(result, setup, title, notation or Notation()).savefig(file, format=kind, dpi=200)
+        result_figure(result, estimator, title, notation or Notation()).savefig(file, format=kind, dpi=200)
 
 
 def result_figure(result: Result, setup: Setup | None, title: str, notation: Notation) -> "Figure":

@@ -22,14 +22,14 @@ _UNITS = {"opd_m": "m", "diversity_m": "m", "measured": "count", "model": "count
 def write_result(
     path: PathLike,
     result: Result,
-    setup: Setup | None = None,
+    estimator: Setup | None = None,
     *,
     source: str | None = None,
     reading: Mapping[str, Any] | None = None,
     notes: Sequence[str] = (),
     overwrite: bool = False,
 ) -> None:
-    """Write `result` atomically, with the `setup` that gave it, the stack's name and how that was read."""
+    """Write `result` atomically, with the estimator's settings, the stack's name and how that was read."""
     document: dict[str, Any] = {"result": result.to_dict(), "file": source, "notes": list(notes)}
     document["reading"] = dict(reading or {})
     arrays = result.arrays()
@@ -47,10 +47,12 @@ def write_result(
             cards[keyword] = (value, comment)
     if source is not None:
         cards["STACK"] = source
-    if setup is not None:
-        document["setup"] = setup.to_dict()
-        arrays |= setup.arrays()
-        cards |= {"MAXNOLL": (setup.max_noll, "highest mode fitted")} | setting_cards(settings_of(setup))
+    if estimator is not None:
+        document["setup"] = estimator.to_dict()
+        arrays |= estimator.arrays()
+        cards |= {"MAXNOLL": (estimator.max_noll, "highest mode fitted")} | setting_cards(
+            settings_of(estimator)
+        )
     write_stored(
         path,
         "result",

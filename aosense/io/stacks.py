@@ -2,20 +2,22 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from aosense.errors import InputError
+from aosense.errors import InputError, unknown_name
 from aosense.estimation.setup import Setup
 from aosense.io.atomic import PathLike
 from aosense.io.axes import arrange
-from aosense.io.folders import frame_order, list_folder
+from aosense.io.folders import frame_order, list_folder, no_images
 from aosense.io.formats import read_pixels
 from aosense.io.formats.base import check_size, describe_shape, reading
 from aosense.io.settings import settings_of
+
+_FILE_ORDERS = ("natural", "given")
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +39,7 @@ class Stack:
 
 
 def read_stack(
-    source: PathLike | Sequence[PathLike],
+    path: PathLike | Sequence[PathLike],
     *,
     dataset: str | None = None,
     axes: str | None = None,
@@ -47,14 +49,17 @@ def read_stack(
     """Read one file, or a folder or list of files that hold a plane each.
 
     The options settle what a file leaves open, and an InputError says when one is needed.
-    dataset: the name of an array or FITS extension. axes: letters from z (plane), t (repeat), c, y and x.
+    dataset: the name of an array or FITS extension, or "a,b,c" where each holds a plane.
+    axes: letters from z (plane), t (repeat), c, y and x.
     channel: the colour to use, from 0. file_order: "natural" or "given".
     """
-    paths = [Path(source)] if isinstance(source, str | os.PathLike) else [Path(path) for path in source]
+    if file_order not in (None, *_FILE_ORDERS):
+        raise unknown_name("file order", file_order, _FILE_ORDERS)
+    paths = [Path(path)] if isinstance(path, str | os.PathLike) else [Path(each) for each in path]
     if len(paths) == 1 and os.path.isdir(paths[0]):  # noqa: PTH112 (never raises)
         paths, _ = list_folder(folder := paths[0])
         if not paths:
-            raise InputError(f"{folder} holds no image files")
+            raise no_images(folder)
     elif not paths:
         raise InputError("no files were given")
     else:
@@ -64,7 +69,7 @@ def read_stack(
         return first
     with reading(paths[0].parent):
         check_size((len(paths), *first.frames.shape), first.frames.itemsize)
-    return _join(paths, [first, *(_read_file(path, dataset, axes, channel) for path in paths[1:])])
+    return _join(paths, [first, *(_read_file(each, dataset, axes, channel) for each in paths[1:])])
 
 
 def read_image(path: PathLike, channel: int | None = None) -> np.ndarray:
@@ -75,21 +80,30 @@ def read_image(path: PathLike, channel: int | None = None) -> np.ndarray:
 
 
 def _read_file(path: Path, dataset: str | None, axes: str | None, channel: int | None) -> Stack:
+    if dataset is not None and "," in dataset:
+        parts = [_read_file(path, name.strip(), axes, channel) for name in dataset.split(",")]
+        if len({part.frames.shape for part in parts}) > 1:
+            raise InputError(f"cannot read {path}: the arrays {dataset} differ in size, so are not one stack")
+        return replace(parts[0], frames=_as_planes(parts), repeats_first=True)
     pixels = read_pixels(path, dataset)
     with reading(path):
         frames, repeats_first = arrange(pixels, axes, channel)
     return Stack(frames, pixels.settings, pixels.notes, repeats_first, pixels.doubtful_scale)
 
 
+def _as_planes(parts: list[Stack]) -> np.ndarray:
+    """One plane from each part. A part's several frames are repeats."""
+    frames = np.stack([part.frames.reshape(-1, *part.frames.shape[-2:]) for part in parts], axis=1)
+    return frames[0] if len(frames) == 1 else frames
+
+
 def _join(paths: list[Path], parts: list[Stack]) -> Stack:
-    """One plane from each file. A file's several frames are repeats."""
     for path, part in zip(paths, parts, strict=True):
         if part.frames.shape != parts[0].frames.shape:
             raise InputError(
                 f"{paths[0]} is {describe_shape(parts[0].frames.shape)} but {path} is "
                 f"{describe_shape(part.frames.shape)}: list only the frames of one stack, or give --batch"
             )
-    frames = np.stack([part.frames.reshape(-1, *part.frames.shape[-2:]) for part in parts], axis=1)
     settings = {
         name: value for name, value in parts[0].settings.items() if name not in ("defocus", "z", "diversity")
     }
@@ -102,18 +116,18 @@ def _join(paths: list[Path], parts: list[Stack]) -> Stack:
         f"{len(paths)} files were taken as the planes of one stack, in the order {shown}.",
         *parts[0].notes,
     ]
-    return Stack(frames[0] if len(frames) == 1 else frames, settings, notes, True, parts[0].doubtful_scale)
+    return Stack(_as_planes(parts), settings, notes, True, parts[0].doubtful_scale)
 
 
 def write_stack(
     path: PathLike,
     frames: np.ndarray,
-    setup: Setup,
+    estimator: Setup,
     *,
     cards: Mapping[str, Any] | None = None,
     overwrite: bool = False,
 ) -> None:
-    """Write [plane, y, x] or [repeat, plane, y, x] as FITS, with the optics, planes and detector of `setup`.
+    """Write [plane, y, x] or [repeat, plane, y, x] as FITS, with the estimator's optics, planes and detector.
 
     cards: further header cards, each a value or (value, comment).
     """
@@ -122,9 +136,9 @@ def write_stack(
     from aosense.io.stored import write_stored
 
     frames = np.asarray(frames)
-    if frames.ndim not in (3, 4) or frames.shape[-3] != setup.planes:
-        raise InputError(f"frames of {describe_shape(frames.shape)} do not match {setup.planes} planes")
-    settings = settings_of(setup)
+    if frames.ndim not in (3, 4) or frames.shape[-3] != estimator.planes:
+        raise InputError(f"frames of {describe_shape(frames.shape)} do not match {estimator.planes} planes")
+    settings = settings_of(estimator)
     images = {
         extension.lower(): settings[name]
         for extension, name in SETTING_EXTENSIONS.items()

@@ -2,15 +2,15 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from aosense.errors import InputError, unknown_name
 from aosense.io.atomic import PathLike
-from aosense.io.formats.arrays import read_npy
-from aosense.io.formats.base import check_size, reading
+from aosense.io.formats.arrays import Chooser, load_hdf5, load_matlab, read_npy
+from aosense.io.formats.base import reading
 from aosense.io.formats.fits import open_fits
 from aosense.io.text import read_column
 
@@ -20,17 +20,18 @@ _HDF5 = b"\x89HDF"
 def read_vector(path: PathLike, length: int, dataset: str | None = None) -> np.ndarray:
     """The file's numbers as float64. Among several arrays, the one named `dataset`, or else of `length`."""
     path = Path(path)
+    choose = partial(_choose, length=length, dataset=dataset)
     with reading(path):
         with path.open("rb") as file:
             start = file.read(516)
         if start.startswith(b"\x93NUMPY"):
             values = read_npy(path, None).array
         elif start.startswith((b"SIMPLE", b"\x1f\x8b")):
-            values = _from_fits(path, length, dataset)
+            values = _from_fits(path, choose)
         elif _HDF5 in (start[:4], start[512:]):
-            values = _from_hdf5(path, length, dataset)
+            values = load_hdf5(path, choose).array
         elif start.startswith(b"MATLAB") or path.suffix.lower() == ".mat":
-            values = _from_matlab(path, length, dataset)
+            values = load_matlab(path, choose).array
         elif path.suffix.lower() == ".mro":
             raise InputError("the scale of .mro files is not published: export the command as text")
         else:
@@ -57,43 +58,14 @@ def _choose(shapes: Mapping[str, Sequence[int]], length: int, dataset: str | Non
             if names
             else "it holds no array of numbers"
         )
-    check_size(shapes[names[0]], 8)
     return names[0]
 
 
-def _from_fits(path: Path, length: int, dataset: str | None) -> np.ndarray:
+def _from_fits(path: Path, choose: Chooser) -> np.ndarray:
     with open_fits(path) as units:
         if "AOSKIND" in units[0].header:
             raise InputError(f"it is an aosense {units[0].header['AOSKIND']} already")
         images = {
             unit.name or str(place): unit for place, unit in enumerate(units) if unit.is_image and unit.shape
         }
-        return np.array(
-            images[_choose({name: unit.shape for name, unit in images.items()}, length, dataset)].data
-        )
-
-
-def _from_hdf5(path: Path, length: int, dataset: str | None) -> np.ndarray:
-    import h5py
-
-    with path.open("rb") as raw, h5py.File(raw, "r") as file:
-        shapes = {}
-
-        def note(name: str, item: Any) -> None:
-            if isinstance(item, h5py.Dataset) and item.shape and not (item.is_virtual or item.external):
-                shapes[name] = item.shape
-
-        file.visititems(note)
-        return file[_choose(shapes, length, dataset)][()]
-
-
-def _from_matlab(path: Path, length: int, dataset: str | None) -> np.ndarray:
-    from scipy.io import loadmat, whosmat
-
-    with path.open("rb") as file:
-        numeric = ("double", "single", "int", "uint")
-        name = _choose(
-            {name: shape for name, shape, kind in whosmat(file) if kind.startswith(numeric)}, length, dataset
-        )
-        file.seek(0)
-        return loadmat(file, variable_names=[name])[name]
+        return np.array(images[choose({name: unit.shape for name, unit in images.items()})].data)

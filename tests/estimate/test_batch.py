@@ -2,11 +2,13 @@ import csv
 import os
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from aosense import Estimator, InputError
+from aosense.io.batch import workers
 from aosense.io.batch.job import Job, Task
 from aosense.io.batch.sources import Source, find_stacks
 from aosense.io.batch.workers import run_locally
@@ -156,3 +158,25 @@ def test_a_bug_on_one_stack_is_that_stack_s_error(save_stack):
     path = save_stack("a.fits")
     document = Job(solve=lambda *_: 1 / 0).attempt(Task(Source("a.fits", (path,))))
     assert document["error"] == {"code": "internal", "message": "ZeroDivisionError: division by zero"}
+
+
+def test_a_wildcard_passes_over_the_results_of_an_earlier_run(estimate, save_stack):
+    save_stack("night/a.fits"), save_stack("night/b.fits")
+    command = "night/**/*.fits --out night/results --csv t.csv --resume --json"
+    assert len(estimate(command).json["results"]) == 2
+    assert estimate(command).json == {"results": [], "failed": 0, "skipped": 2}
+
+
+def test_windows_gets_no_more_processes_than_it_can_wait_for(monkeypatch):
+    sizes = []
+
+    def run_pool(job, tasks, waiting, size):
+        sizes.append(size)
+        waiting.clear()
+        yield from ()
+        return []
+
+    monkeypatch.setattr(workers, "sys", SimpleNamespace(platform="win32"))
+    monkeypatch.setattr(workers, "_run_pool", run_pool)
+    list(run_locally(Job(), [Task(Source("a", ()))] * 100, 64))
+    assert sizes == [61]

@@ -68,6 +68,21 @@ def test_files_as_planes_with_a_dark_beside_them(estimate, tmp_path, case):
     )
     fits.writeto(folder / "dark.fits", np.full((64, 64), 100.0))
     assert_recovers(estimate(folder, FLAGS, "--json --dark", folder / "dark.fits"), case[1])
+    # A wildcard lists the dark too, and --z-step would count it as a plane.
+    listed = estimate(folder / "[dz]*", OPTICS, "--z-step 1.66mm --json --dark", folder / "dark.fits")
+    assert listed.json["setup"]["z_m"] == pytest.approx([-1.66e-3, 0, 1.66e-3])
+
+
+def test_overwrite_replaces_a_result_among_the_frames_but_never_a_frame(estimate, case):
+    Path("run").mkdir()
+    for place, frame in enumerate(case[0]):
+        fits.writeto(f"run/z{place}.fits", frame)
+    for _ in range(2):
+        assert_recovers(estimate("run", FLAGS, "--json --out run/result.fits --overwrite"), case[1])
+    Path("run/result.fits").unlink()
+    ran = estimate("run", OPTICS, "--z-step 1.66mm --out run/z2.fits --overwrite")
+    assert ran.status == 2 and "one of the inputs" in ran.err
+    np.testing.assert_array_equal(fits.getdata("run/z2.fits"), case[0][2])
 
 
 def test_repeated_frames(estimate, case):

@@ -13,6 +13,7 @@ from astropy.io import fits
 
 from aosense import InputError
 from aosense.io.stacks import read_stack
+from aosense.io.vectors import read_vector
 from tests.io.forms import FORMS, FRAMES, grey_tiff, save
 
 FILES = [name for name in FORMS if "frames" not in name]
@@ -167,3 +168,10 @@ def test_what_is_no_stack_is_named(tmp_path):
         "header.fits": "no array",
     }.items():
         refused(tmp_path / name, cause)
+
+
+def test_a_flat_that_was_declared_but_never_written_is_not_zeros(tmp_path):
+    with h5py.File(tmp_path / "flat.h5", "w") as file:
+        file.create_dataset("flat", (52,), "f8")
+    with pytest.raises(InputError, match="never written"):
+        read_vector(tmp_path / "flat.h5", 52)

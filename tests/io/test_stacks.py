@@ -158,3 +158,29 @@ def test_frames_of_two_sizes_are_refused_by_name(tmp_path):
     fits.writeto(folder / "z12.fits", FRAMES[0, :10])
     with pytest.raises(InputError, match=r"z12\.fits is 1 x 10 x 24"):
         read_stack(folder)
+
+
+@pytest.mark.parametrize(
+    ("name", "write"), [("a.npz", np.savez), ("a.mat", lambda path, **arrays: scipy.io.savemat(path, arrays))]
+)
+def test_one_array_a_plane(tmp_path, name, write):
+    path = tmp_path / name
+    write(path, **dict(zip(("minus", "focus", "plus"), FRAMES, strict=True)), small=FRAMES[0, :9])
+    with pytest.raises(InputError, match="list them in order"):
+        read_stack(path)
+    np.testing.assert_array_equal(read_stack(path, dataset="minus, focus,plus").frames, FRAMES)
+    with pytest.raises(InputError, match="differ in size"):
+        read_stack(path, dataset="minus,small")
+
+
+def test_a_folder_of_text_frames_says_how_to_give_them(tmp_path):
+    for place, frame in enumerate(FRAMES):
+        np.savetxt(tmp_path / f"z{place}.csv", frame, "%d", ";")
+    with pytest.raises(InputError, match=r"\*\.csv"):
+        read_stack(tmp_path)
+    np.testing.assert_array_equal(read_stack(expand([str(tmp_path / "*.csv")])).frames, FRAMES)
+
+
+def test_a_misspelt_file_order_is_refused():
+    with pytest.raises(InputError, match="did you mean 'natural'"):
+        read_stack(["z10.tif", "z9.tif"], file_order="naturel")

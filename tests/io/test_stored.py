@@ -1,4 +1,6 @@
+import inspect
 import json
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -113,3 +115,12 @@ def test_damage_to_a_stored_file_is_noticed(tmp_path):
     for read in (read_stack, lambda path: read_stored(path, "stack", 1)):
         with pytest.raises(InputError, match="truncated"):
             read(path)
+
+
+def test_arguments_have_the_names_that_the_reference_gives():
+    page = (Path(__file__).parents[2] / "docs" / "python.md").read_text(encoding="utf-8")
+    calls = re.findall(r"`((?:read|write)_\w+)\(([\w, ]+)\)`", page)
+    assert len(calls) >= 5
+    for name, listed in calls:
+        arguments = listed.split(", ")
+        assert list(inspect.signature(getattr(aosense.io, name)).parameters)[: len(arguments)] == arguments

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from aosense.errors import InputError
-from aosense.io.folders import list_folder
+from aosense.io.folders import is_batch_output, list_folder, no_images
 from aosense.io.stacks import Stack
 
 
@@ -28,23 +28,33 @@ def find_stacks(
     """The stacks, and whether they are a batch: a folder of one cube is a batch of one.
 
     Files that hold one frame each are one stack; files that hold several are a stack each. `grouping`,
-    "one" or "each", says so instead. `not_stacks` are passed over in folders, such as a dark frame.
+    "one" or "each", says so instead. `not_stacks`, such as a dark frame, and the files of an earlier batch
+    are passed over: in folders, and in a list, which a wildcard may have made.
     """
+    skipped = {os.path.realpath(path) for path in not_stacks}
+    paths = _without(skipped, paths) or paths
     is_folder = {path: os.path.isdir(path) for path in paths}  # noqa: PTH112 (never raises)
     if not any(is_folder.values()):
         if len(paths) == 1:
             return [Source(str(paths[0]), (paths[0],))], grouping == "each"
         if _are_planes(paths, read, grouping):
             return [Source(f"{paths[0]} and {len(paths) - 1} more", tuple(paths))], False
-    skipped = {os.path.realpath(path) for path in not_stacks}
     found = [
         source
         for path, folder in is_folder.items()
         for source in (_in_folder(path, read, grouping, skipped) if folder else [Source(str(path), (path,))])
     ]
     if not found:
-        raise InputError(f"{paths[0]} holds no image files")
+        raise no_images(paths[0])
     return found, [source.name for source in found] != [str(paths[0])] or len(paths) > 1
+
+
+def _without(skipped: Collection[str], paths: Sequence[Path]) -> list[Path]:
+    return [
+        path
+        for path in paths
+        if not is_batch_output(path) and not (skipped and os.path.realpath(path) in skipped)
+    ]
 
 
 def _in_folder(
@@ -54,7 +64,7 @@ def _in_folder(
         files, subfolders = list_folder(folder)
     except InputError:
         return [Source(str(folder), (folder,))]  # reported when its turn comes
-    files = [file for file in files if not skipped or os.path.realpath(file) not in skipped]
+    files = _without(skipped, files)
     if len(files) > 1 and _are_planes(files, read, grouping):
         return [Source(str(folder), tuple(files))]
     if files:

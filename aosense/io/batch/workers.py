@@ -5,6 +5,7 @@ import multiprocessing
 import os
 import pickle
 import signal
+import sys
 import threading
 from collections import deque
 from collections.abc import Generator, Mapping, Sequence
@@ -21,6 +22,7 @@ Outcomes = Generator[tuple[int, dict[str, Any]], None, None]
 
 _CONNECT_TIMEOUT_S = 10
 _MOST_ON_CLUSTER = 2000
+_MOST_ON_WINDOWS = 61  # ProcessPoolExecutor refuses more
 _KILLED = "it ended the process that worked on it: the file is damaged, or memory ran out"
 _job: Job  # in a worker process
 
@@ -30,6 +32,8 @@ def run_locally(job: Job, tasks: Sequence[Task], jobs: int) -> Outcomes:
     if min(jobs, len(tasks)) <= 1:
         yield from enumerate(map(job.attempt, tasks))
         return
+    if sys.platform == "win32":
+        jobs = min(jobs, _MOST_ON_WINDOWS)
     waiting = deque(range(len(tasks)))
     while waiting:
         # A dead worker fails every stack in the pool. Each is tried again alone, to find the one to blame.

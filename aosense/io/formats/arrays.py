@@ -2,6 +2,8 @@
 
 import math
 import zipfile
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -10,6 +12,9 @@ from numpy.lib import format as npy
 
 from aosense.errors import InputError
 from aosense.io.formats.base import Pixels, check_packed, check_present, check_size, choose_dataset
+
+# Given the arrays' shapes by name, the name of the one to read.
+Chooser = Callable[[Mapping[str, Sequence[int]]], str]
 
 _MATLAB_BYTES = {"double": 8, "single": 4, "logical": 1} | {
     f"{sign}int{bits}": bits // 8 for sign in ("", "u") for bits in (8, 16, 32, 64)
@@ -58,6 +63,11 @@ def _checked_bytes(shape: tuple[int, ...], dtype: np.dtype) -> int:
 
 
 def read_hdf5(path: Path, dataset: str | None) -> Pixels:
+    """The frames in an HDF5 file."""
+    return load_hdf5(path, partial(choose_dataset, dataset=dataset))
+
+
+def load_hdf5(path: Path, choose: Chooser) -> Pixels:
     """One dataset of an HDF5 file, which is also what MATLAB's -v7.3 writes."""
     import h5py
 
@@ -69,7 +79,7 @@ def read_hdf5(path: Path, dataset: str | None) -> Pixels:
                 shapes[name] = item.shape
 
         file.visititems(note)
-        item = file[choose_dataset(shapes, dataset)]
+        item = file[choose(shapes)]
         check_size(item.shape, item.dtype.itemsize)
         if item.is_virtual or item.external:
             raise InputError(f"{item.name} is kept in other files: copy its data into one")
@@ -91,16 +101,19 @@ def _all_written(item: Any) -> bool:
 
 
 def read_matlab(path: Path, dataset: str | None) -> Pixels:
+    """The frames in a MAT file up to -v7."""
+    return load_matlab(path, partial(choose_dataset, dataset=dataset))
+
+
+def load_matlab(path: Path, choose: Chooser) -> Pixels:
     """One variable of a MAT file up to -v7."""
     from scipy.io import loadmat, whosmat
 
     with path.open("rb") as file:
         found = {name: (shape, kind) for name, shape, kind in whosmat(file) if kind in _MATLAB_BYTES}
         if not found:
-            raise InputError(
-                "it holds no numeric array: save the stack as a variable, outside any struct or cell"
-            )
-        name = choose_dataset({name: shape for name, (shape, _) in found.items()}, dataset)
+            raise InputError("it holds no numeric array: save one as a variable, outside any struct or cell")
+        name = choose({name: shape for name, (shape, _) in found.items()})
         shape, kind = found[name]
         check_packed(path, check_size(shape, _MATLAB_BYTES[kind]))
         file.seek(0)

@@ -88,7 +88,10 @@ def choose_dataset(shapes: Mapping[str, Sequence[int]], dataset: str | None) -> 
     usual = [name for name in found if name.rsplit("/", 1)[-1].lower() in _USUAL_NAMES]
     if len(found) > 1 and len(usual) != 1:
         listed = ", ".join(f"{name} ({describe_shape(shapes[name])})" for name in found[:6])
-        raise InputError(f"it holds {len(found)} images: choose with --dataset from {listed}")
+        raise InputError(
+            f"it holds {len(found)} images: choose with --dataset from {listed}; "
+            "if each is a plane, list them in order, with commas"
+        )
     return (usual or found)[0]
 
 
