@@ -3,7 +3,7 @@
     xvfb-run -s "-screen 0 1366x768x24" python -m benchmarks.gui [--quick]
 
 A timer asks to be called every 5 ms. The delay is the time from any moment to its next call.
-The same timer with nothing else running shows what the machine's own load adds.
+Other programs add to it, so run this on a quiet machine. The CPU time does not depend on them.
 """
 
 import argparse
@@ -23,25 +23,21 @@ from tests.gui.harness import Operator, pause
 PERIOD_S = 0.005
 
 
-def delays_s(seconds):
-    """The wait from each millisecond to the next call, so that a long freeze is not a single sample."""
-    times = []
+def show(label, seconds):
+    calls = []
     timer = QTimer(interval=round(1e3 * PERIOD_S), timerType=Qt.TimerType.PreciseTimer)
-    timer.timeout.connect(lambda: times.append(time.perf_counter()))
+    timer.timeout.connect(lambda: calls.append((time.perf_counter(), time.thread_time())))
     timer.start()
     pause(seconds)
     timer.stop()
-    wanted = np.arange(times[0], times[-1], PERIOD_S / 5)
-    return np.array(times)[np.searchsorted(times, wanted)] - wanted
-
-
-def show(label, seconds):
-    began = time.thread_time()
-    median, p99, worst = 1e3 * np.percentile(delays_s(seconds), [50, 99, 100])
-    load = (time.thread_time() - began) / seconds
+    times, worked = np.array(calls).T
+    # From each millisecond, so that a long freeze is not a single sample.
+    moments = np.arange(times[0], times[-1], 1e-3)
+    median, p99, worst = 1e3 * np.percentile(times[np.searchsorted(times, moments)] - moments, [50, 99, 100])
+    print(f"{label:<30} delay: median {median:.1f} ms, p99 {p99:.1f} ms, worst {worst:.1f} ms")
     print(
-        f"{label:<30} delay: median {median:5.1f} ms, p99 {p99:5.1f} ms, worst {worst:5.1f} ms; "
-        f"Qt thread {load:.0%} of a core"
+        f"{'':<30} Qt thread: {np.ptp(worked) / np.ptp(times):.0%} of a core, at most "
+        f"{1e3 * np.diff(worked).max():.1f} ms of CPU between two calls"
     )
 
 

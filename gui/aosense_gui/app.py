@@ -89,8 +89,6 @@ def run(
             window.files.solve(stack, config)
         elif quick_calibration:
             tasks.calibrate(window.session, quick=True)
-        gc.freeze()  # the modules stay for good, and need never be walked again
-        on_exit.callback(gc.unfreeze)
         qt.exec()
     if settings is not None:
         settings.sync()
@@ -113,6 +111,7 @@ def _sharing_python() -> Iterator[None]:
     sys.setswitchinterval(2e-4)
     # A Qt object that another thread's collection destroys can crash the process.
     gc.disable()
+    gc.freeze()  # the modules stay for good, and need never be walked again
     timer = QTimer(interval=500)
     timer.timeout.connect(_collect)
     timer.start()
@@ -120,6 +119,7 @@ def _sharing_python() -> Iterator[None]:
         yield
     finally:
         timer.stop()
+        gc.unfreeze()
         sys.setswitchinterval(interval_s)
         if collecting:
             gc.enable()
@@ -128,5 +128,7 @@ def _sharing_python() -> Iterator[None]:
 def _collect() -> None:
     # A full collection holds up every thread, so it is rare.
     young, middle, old = gc.get_count()
-    if young > 700:
+    if young > 10_000:
+        gc.freeze()  # so many at once are a library that a driver or a report has loaded
+    elif young > 700:
         gc.collect(2 if old > 60 else 1 if middle > 10 else 0)
