@@ -72,6 +72,8 @@ def run_batch(args: argparse.Namespace, job: "Job", sources: Sequence["Source"],
         for place, document in outcomes:
             if table is not None:
                 table.add(tasks[place].source, document)
+                if len(table.unwritten) == 1:
+                    print(f"aosense: {args.csv} is locked: close it before the run ends", file=sys.stderr)
             report.add(place, document)
             advance()
     if table is not None:

@@ -185,6 +185,7 @@ def _run_one(args: argparse.Namespace, job: "Job", source: "Source") -> int:
     if table is not None:
         table.save([], args.overwrite)
         table.add(source, solved.document)
+        table.save([source], overwrite=True)
     if args.json:
         for note in solved.merged.notes:
             print(f"aosense: note: {note}", file=sys.stderr)

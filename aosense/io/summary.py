@@ -1,7 +1,7 @@
 """A result in the numbering and unit that the user asked for: as rows, as text and as JSON."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,7 +9,11 @@ from aosense.errors import unknown_name
 from aosense.estimation.result import Result
 from aosense.optics.zernike import noll_to_ansi, noll_to_fringe, zernike_name
 
-_ORDERS = {"noll": ("Noll", int), "ansi": ("ANSI", noll_to_ansi), "fringe": ("Fringe", noll_to_fringe)}
+_ORDERS: dict[str, tuple[str, Callable[[int], int]]] = {
+    "noll": ("Noll", int),
+    "ansi": ("ANSI", noll_to_ansi),
+    "fringe": ("Fringe", noll_to_fringe),
+}
 _PER_WAVE = {"waves": 1.0, "rad": 2 * math.pi}
 _BAR_WIDTH = 12
 

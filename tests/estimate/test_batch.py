@@ -180,3 +180,19 @@ def test_windows_gets_no_more_processes_than_it_can_wait_for(monkeypatch):
     monkeypatch.setattr(workers, "_run_pool", run_pool)
     list(run_locally(Job(), [Task(Source("a", ()))] * 100, 64))
     assert sizes == [61]
+
+
+def test_a_table_that_a_spreadsheet_locks_does_not_end_the_run(estimate, night, monkeypatch):
+    plain_open, found_at_each_row = Path.open, []
+
+    def open_unless_locked(path, mode="r", *arguments, **options):
+        if mode == "a":
+            found_at_each_row.append(len(rows()))
+            if len(found_at_each_row) <= 2:
+                raise PermissionError(13, "Permission denied")
+        return plain_open(path, mode, *arguments, **options)
+
+    monkeypatch.setattr(Path, "open", open_unless_locked)
+    ran = estimate("night --csv t.csv")
+    assert_night(ran, night)
+    assert found_at_each_row == [0, 0, 0, 3] and ran.err.count("is locked") == 1

@@ -41,6 +41,7 @@ class ResultTable:
             *("fitted", "settings_id", "file_id"),
         ]
         self._rows: dict[str, _Row] = {}
+        self.unwritten: list[_Row] = []
         self._finished: set[str] = set()
         self._file_ids: dict[str, str] = {}
 
@@ -102,9 +103,10 @@ class ResultTable:
         write_text(
             self.path, self._lines([dict(zip(self._columns, self._columns, strict=True)), *rows]), overwrite
         )
+        self.unwritten.clear()
 
     def add(self, source: Source, document: Mapping[str, Any]) -> None:
-        """Append the row for a stack's JSON."""
+        """Append the row for a stack's JSON. While the file is locked it waits in `unwritten`."""
         row = {"file": safe_cell(source.name), "status": safe_cell(document["status"])}
         row |= (
             {"message": safe_cell(document["error"]["message"])}
@@ -112,9 +114,13 @@ class ResultTable:
             else self._figures(document)
         )
         self._rows[row["file"]] = row | {"settings_id": self._settings, "file_id": self._file_id(source)}
+        self.unwritten.append(self._rows[row["file"]])
         try:
             with self.path.open("a", encoding="utf-8", newline="") as file:
-                file.write(self._lines([self._rows[row["file"]]]))
+                file.write(self._lines(self.unwritten))
+            self.unwritten.clear()
+        except PermissionError:
+            pass  # Excel locks a table that it shows, and a look at the progress must not end the run
         except OSError as error:
             raise InputError(f"cannot write {self.path}: {error.strerror}; continue with --resume") from None
 
