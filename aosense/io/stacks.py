@@ -14,7 +14,7 @@ from aosense.io.atomic import PathLike
 from aosense.io.axes import arrange
 from aosense.io.folders import frame_order, list_folder, no_images
 from aosense.io.formats import read_pixels
-from aosense.io.formats.base import check_size, describe_shape, reading
+from aosense.io.formats.base import check_size, describe_shape, joined_settings, reading
 from aosense.io.settings import settings_of
 
 _FILE_ORDERS = ("natural", "given")
@@ -41,7 +41,7 @@ class Stack:
 def read_stack(
     path: PathLike | Sequence[PathLike],
     *,
-    dataset: str | None = None,
+    dataset: str | int | None = None,
     axes: str | None = None,
     channel: int | None = None,
     file_order: str | None = None,
@@ -49,12 +49,13 @@ def read_stack(
     """Read one file, or a folder or list of files that hold a plane each.
 
     The options settle what a file leaves open, and an InputError says when one is needed.
-    dataset: the name of an array or FITS extension, or "a,b,c" where each holds a plane.
+    dataset: an array's name, a FITS extension's name or number, or "a,b,c" where each holds a plane.
     axes: letters from z (plane), t (repeat), c, y and x.
     channel: the colour to use, from 0. file_order: "natural" or "given".
     """
     if file_order not in (None, *_FILE_ORDERS):
         raise unknown_name("file order", file_order, _FILE_ORDERS)
+    dataset = None if dataset is None else str(dataset)
     paths = [Path(path)] if isinstance(path, str | os.PathLike) else [Path(each) for each in path]
     if len(paths) == 1 and os.path.isdir(paths[0]):  # noqa: PTH112 (never raises)
         paths, _ = list_folder(folder := paths[0])
@@ -84,7 +85,8 @@ def _read_file(path: Path, dataset: str | None, axes: str | None, channel: int |
         parts = [_read_file(path, name.strip(), axes, channel) for name in dataset.split(",")]
         if len({part.frames.shape for part in parts}) > 1:
             raise InputError(f"cannot read {path}: the arrays {dataset} differ in size, so are not one stack")
-        return replace(parts[0], frames=_as_planes(parts), repeats_first=True)
+        settings = joined_settings([part.settings for part in parts])
+        return replace(parts[0], frames=_as_planes(parts), settings=settings, repeats_first=True)
     pixels = read_pixels(path, dataset)
     with reading(path):
         frames, repeats_first = arrange(pixels, axes, channel)
@@ -104,12 +106,7 @@ def _join(paths: list[Path], parts: list[Stack]) -> Stack:
                 f"{paths[0]} is {describe_shape(parts[0].frames.shape)} but {path} is "
                 f"{describe_shape(part.frames.shape)}: list only the frames of one stack, or give --batch"
             )
-    settings = {
-        name: value for name, value in parts[0].settings.items() if name not in ("defocus", "z", "diversity")
-    }
-    for name in ("defocus", "z"):
-        if all(len(part.settings.get(name, ())) == 1 for part in parts):
-            settings[name] = [part.settings[name][0] for part in parts]
+    settings = joined_settings([part.settings for part in parts])
     names = [path.name for path in paths]
     shown = ", ".join(names if len(names) <= 7 else [*names[:3], "...", *names[-2:]])
     notes = [

@@ -184,3 +184,13 @@ def test_a_folder_of_text_frames_says_how_to_give_them(tmp_path):
 def test_a_misspelt_file_order_is_refused():
     with pytest.raises(InputError, match="did you mean 'natural'"):
         read_stack(["z10.tif", "z9.tif"], file_order="naturel")
+
+
+def test_each_extension_may_give_its_own_position(tmp_path):
+    path, z = tmp_path / "a.fits", [-1e-6, 0.0, 2e-6]
+    hdus(
+        *(fits.ImageHDU(frame, fits.Header({"ZPOS1": at})) for frame, at in zip(FRAMES, z, strict=True))
+    ).writeto(path)
+    assert read_stack(path).settings == {"z": z}
+    assert read_stack(path, dataset="3,2,1").settings == {"z": z[::-1]}
+    np.testing.assert_array_equal(read_stack(path, dataset=2).frames, FRAMES[1:2])

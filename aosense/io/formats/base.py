@@ -95,6 +95,15 @@ def choose_dataset(shapes: Mapping[str, Sequence[int]], dataset: str | None) -> 
     return (usual or found)[0]
 
 
+def joined_settings(planes: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    """The settings of a stack whose planes each have a header: the first's, with each one's own position."""
+    settings = {name: value for name, value in planes[0].items() if name not in ("defocus", "z", "diversity")}
+    for name in ("defocus", "z"):
+        if all(len(plane.get(name, ())) == 1 for plane in planes):
+            settings[name] = [plane[name][0] for plane in planes]
+    return settings
+
+
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
     """Turn whatever a decoder raises into one line that names the file."""

@@ -10,7 +10,15 @@ import numpy as np
 from astropy.io import fits
 
 from aosense.errors import InputError
-from aosense.io.formats.base import Pixels, check_packed, check_present, check_size, choose_dataset, is_image
+from aosense.io.formats.base import (
+    Pixels,
+    check_packed,
+    check_present,
+    check_size,
+    choose_dataset,
+    is_image,
+    joined_settings,
+)
 from aosense.io.formats.fits_cards import settings_from_header
 
 STACK_VERSION = 1
@@ -104,6 +112,8 @@ def read(path: Path, dataset: str | None) -> Pixels:
             settings, notes = settings_from_header(header)
             pixels.settings |= settings
             pixels.notes += notes
+        if len(chosen) > 1:
+            pixels.settings |= joined_settings([settings_from_header(unit.header)[0] for unit in chosen])
         if kind == "stack":
             pixels.settings |= {
                 SETTING_EXTENSIONS[unit.name]: _data(unit)
