@@ -14,11 +14,16 @@ def _in_radii(positions: np.ndarray, pupil_pitches: float) -> np.ndarray:
 
 
 def smooth_patterns(positions: np.ndarray, pupil_pitches: float, max_noll: int) -> np.ndarray:
-    """Z2 to `max_noll`, sampled at the actuators. Row 2 is a bowl, which no flip or rotation changes."""
+    """Z2 to `max_noll`, sampled at the actuators."""
     points = _in_radii(positions, pupil_pitches)
     patterns = zernike_basis(max_noll, points.real, points.imag)[1:]
     # Piston is not seen, so it may be chosen to need the least stroke.
     return patterns - (patterns.max(axis=1, keepdims=True) + patterns.min(axis=1, keepdims=True)) / 2
+
+
+def bowl_pattern(positions: np.ndarray, pupil_pitches: float) -> np.ndarray:
+    """Z4, which no flip or rotation changes. It is zero at the rim, where stroke is scarce."""
+    return 2 * np.sqrt(3) * (np.abs(_in_radii(positions, pupil_pitches)) ** 2 - 1)
 
 
 def hadamard_patterns(actuators: int) -> np.ndarray:

@@ -147,7 +147,7 @@ class _Run:
         self.progress("checking that the mirror moves the light", 0.06)
         pupil_pitches = self.mirror_config.pupil_pitches or max(np.ptp(positions, axis=0).max() - 1, 2)
         smooth = patterns.smooth_patterns(positions, pupil_pitches, 10)
-        bowl = smooth[2]
+        bowl = patterns.bowl_pattern(positions, pupil_pitches)
         depth, self.found["stale_frames"] = probe.first_contact(bowl)
         self.bench.configure(
             discard_frames=max(self.camera_config.discard_frames, self.found["stale_frames"])

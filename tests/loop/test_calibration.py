@@ -11,7 +11,7 @@ from aosense.io.calibrations import load_calibration
 from aosense_calibration import auto_exposure, calibrate, find_spot, prepare, store, summary, take_dark
 from aosense_calibration.camera import measure_gain
 from aosense_calibration.geometry import MirrorModel
-from aosense_calibration.patterns import hadamard_patterns, smooth_patterns
+from aosense_calibration.patterns import bowl_pattern, hadamard_patterns, smooth_patterns
 from aosense_calibration.probe import Probe
 from aosense_drivers.simulated import pupil
 from tests.loop.doubles import bench, true_calibration
@@ -110,7 +110,7 @@ def test_hadamard_patterns_are_orthogonal():
 @pytest.mark.parametrize("stroke_m", [2e-7, 1e-5])
 def test_the_size_of_a_defocus_is_found_without_the_estimator(rig, stroke_m):
     made = rig(bench("sim", "mirror", stroke_m=stroke_m), calibrated=False)
-    probe, bowl = Probe(made.loop.bench), smooth_patterns(made.mirror.positions, 9, 4)[2]
+    probe, bowl = Probe(made.loop.bench), bowl_pattern(made.mirror.positions, 9)
     depth, stale = probe.first_contact(bowl)
     found = probe.defocus_per_depth(bowl, depth)
     true = true_calibration(made.loop.bench.identity, made.mirror.inner).response_m[2] @ bowl
