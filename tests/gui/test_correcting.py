@@ -199,8 +199,9 @@ def test_the_demo_calibrates_by_itself_and_then_invites_each_step(bench, client,
 
     def at_once(loop, progress, ask, quick):
         assert quick
-        loop.use_calibration(known_calibration(loop.config, loop.bench.identity, loop.state.max_noll))
-        return loop.state.calibration
+        calibration = known_calibration(loop.config, loop.bench.identity, loop.state.max_noll)
+        loop.use_calibration(calibration)
+        return calibration
 
     monkeypatch.setattr("aosense_calibration.calibrate", at_once)
 

@@ -99,8 +99,8 @@ class Grid(Canvas):
             np.where(np.isnan(part), np.nan, scale_counts(part / peaks, 0, 1, _STRETCH))
             for part in (measured, model)
         ]
-        rows = ((light[0], "light"), (light[1], "light"), (0.5 + percent / (2 * self._reach), "diverging"))
-        return [[map_image(frame, table) for frame in frames] for frames, table in rows]
+        lines = ((light[0], "light"), (light[1], "light"), (0.5 + percent / (2 * self._reach), "diverging"))
+        return [[map_image(frame, table) for frame in frames] for frames, table in lines]
 
     def draw(self, painter: QPainter, area: QRectF) -> None:
         (columns, side), first = self._fitting(), self._scroll.value()
