@@ -1,20 +1,18 @@
 """Frames in, wavefront out."""
 
-import threading
 import time
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from aosense.estimation.geometry import Geometry
 from aosense.estimation.judge import error_bars_rad, judge
 from aosense.estimation.limits import check_limit
 from aosense.estimation.named import as_fit, refereed, run_method
+from aosense.estimation.numerics import numerics
 from aosense.estimation.pixelwise import refine_pixels
 from aosense.estimation.prepare import as_stack, prepare
 from aosense.estimation.report import report
@@ -23,8 +21,6 @@ from aosense.estimation.search import search
 from aosense.estimation.setup import Setup
 from aosense.estimation.tracking import follow, pack_state, read_start, still_locked
 from aosense.estimation.window import least_width
-
-_ONE_AT_A_TIME = threading.RLock()
 
 
 class Estimator(Setup):
@@ -46,7 +42,7 @@ class Estimator(Setup):
         """
         began = time.perf_counter()
         stack = as_stack(frames, self.planes)
-        with _numerics():
+        with numerics():
             result = _estimate(self._geometry, stack, start)
         return replace(result, seconds=time.perf_counter() - began)
 
@@ -86,16 +82,3 @@ def _estimate(geometry: Geometry, stack: np.ndarray, start: Result | Mapping[str
         fit, pupil = refine_pixels(fit)
         return report(fit, verdict, sigma_rad, state, pupil)
     return report(fit, verdict, sigma_rad, state)
-
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
-
-
-@contextmanager
-def _numerics() -> Iterator[None]:
-    """One BLAS thread, which is faster on matrices this small. That setting and the caches are shared
-    by the process's threads, so they take turns. A trial step may overflow; the descent then backs off."""
-    with _ONE_AT_A_TIME, _thread_pools().limit(limits=1), np.errstate(all="ignore"):
-        yield

@@ -97,12 +97,12 @@ class Fit:
         The part of the pupil that they come from is then hardly seen. Further planes that spill do no harm.
         """
         sampling, window = self.model.geometry.sampling, self.observation.window
-        landings = self.model.grid.ray_landings(self.rendered.phase)
-        outside = [
-            np.mean(np.abs(landing * sampling + axis) > size / 2, axis=1) if landing.size else np.zeros(1)
-            for landing, axis, size in zip(landings, window.axis, window.shape, strict=True)
-        ]
-        return float(np.sort(1 - (1 - outside[0]) * (1 - outside[1]))[:3].mean())
+        landings = self.model.grid.ray_landings(self.rendered.phase, every=3)
+        seen = np.ones(len(self.rendered.phase))
+        for landing, size in zip(landings, window.shape, strict=True):
+            seen = seen * (1 - (np.abs(landing) > size / 2 / sampling).sum(axis=1) / max(landing.shape[1], 1))
+        best = sorted(seen.tolist())[-3:]
+        return 1 - sum(best) / len(best)
 
     @cached_property
     def residuals(self) -> np.ndarray:
@@ -239,11 +239,13 @@ def polish(
     dispersion: float = 1.0,
     rounds: int = 3,
     steps: int = 20,
+    tolerance: float = 4.0,
 ) -> Fit:
     """Descend on the likelihood from `start`, which must be in the right valley.
 
     `covariance`, from a fit near by, spares the Fisher matrix. `dispersion` keeps the prior's weight and
-    the stopping rule in step with a misfit above the noise.
+    the stopping rule in step with a misfit above the noise. `tolerance` is the chi-square that the last,
+    unchecked step may promise.
     """
     terms = terms_for(geometry, names)
     modes = terms.layout.phase.stop
@@ -267,7 +269,9 @@ def polish(
             # From afar, the likelihood's steep walls at dark pixels throw a descent into side valleys.
             gentle = Objective(model, terms, RootMisfit(observation, model), precision)
             vector = descend(gentle, vector, covariance / 2, steps, 4 * dispersion, 0.05, 0.5).vector
-        vector, _, _, converged = descend(objective, vector, covariance / 2, steps, 4 * dispersion, 1e-4, 0.5)
+        vector, _, _, converged = descend(
+            objective, vector, covariance / 2, steps, tolerance * dispersion, 1e-4, 0.5
+        )
         moved = np.linalg.norm((vector - anchor)[terms.where["wavefront"]][2:])
         if converged and moved < 0.35:
             break

@@ -61,11 +61,12 @@ class PupilGrid:
         index = np.arange(self.samples**2).reshape(lit.shape)
         return [(index[:-1][lit[:-1] & lit[1:]], self.samples), (index[:, :-1][lit[:, :-1] & lit[:, 1:]], 1)]
 
-    def ray_landings(self, phase: np.ndarray) -> list[np.ndarray]:
+    def ray_landings(self, phase: np.ndarray, every: int = 1) -> list[np.ndarray]:
         """Where the rays land along y and along x, in wavelength/D from the axis, each as [plane, ray]."""
         scale = np.float32(self.samples / (2 * np.pi))
         return [
-            (phase.take(cells, 1) - phase.take(cells + step, 1)) * scale for cells, step in self._lit_pairs
+            (phase.take(cells[::every], 1) - phase.take(cells[::every] + step, 1)) * scale
+            for cells, step in self._lit_pairs
         ]
 
     def ray_reach(self, phase: np.ndarray, but_for: float = 0.0) -> float:

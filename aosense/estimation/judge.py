@@ -17,6 +17,7 @@ from aosense.estimation.terms import CORE_NOLL
 # Radians RMS over Z4 to Z37. The promise is that nothing 0.3 rad off (30 nm at 635 nm) is "ok".
 MOST_ERROR_RAD = 0.12
 _MOST_WIDENED_RAD = 0.23
+_DARK_PLANE = np.log(50)  # fainter than the brightest
 _LEAST_DIVERSITY_RAD = 0.03
 
 
@@ -114,7 +115,7 @@ def _diversity(solution: Solution) -> _Finding | None:
     fit = solution.fit
     geometry = fit.model.geometry
     flux = fit.values["flux"]
-    lit = np.flatnonzero(flux > flux.max() - np.log(50))
+    lit = np.nonzero(flux > flux.max() - _DARK_PLANE)[0]
     if len(lit) == 1:
         dark = "Only one plane has light" if geometry.planes > 1 else "There is only one plane"
         sentence = f"{dark}, which cannot tell the sign of focus, astigmatism and other even modes"
@@ -141,7 +142,7 @@ def _diversity(solution: Solution) -> _Finding | None:
 
 def _frames_alike(fit: Fit, lit: np.ndarray) -> bool:
     observation = fit.observation
-    frames = observation.filled[lit]
+    frames = observation.signal[lit] * observation.used[lit].all(axis=0)
     frames = frames - frames.mean(axis=(1, 2), keepdims=True)
     noise = (observation.floor * frames[0].size + observation.plane_flux[lit]) / observation.flux_e
     power = np.square(frames).sum(axis=(1, 2))

@@ -27,12 +27,14 @@ class Layout(NamedTuple):
         would put in the window.
     imaging: the source's squared diameter; log sampling; a second source's brightness, row and column.
         Lengths are in wavelength/D. All planes share these.
+    varying: how many of the first phase parameters can differ between planes.
     """
 
     phase: slice
     amplitude: slice
     light: slice
     imaging: slice
+    varying: int
 
 
 class Band(NamedTuple):
@@ -125,9 +127,11 @@ class Model:
     def pupil(self, values: np.ndarray, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
         """Each plane's phase, and its amplitude times the quadrature weights, as [plane, cell]."""
         single = values.astype(np.float32)
-        phase = single[:, layout.phase] @ self.grid.modes(layout.phase.stop)
-        phase += self.grid.known_phase
-        amplitude = self.grid.weights * np.exp(0.5 * np.clip(single[:, layout.light.start, None], -30, 10))
+        modes, varying = self.grid.modes(layout.phase.stop), layout.varying
+        phase = self.grid.known_phase + single[0, varying : len(modes)] @ modes[varying:]
+        if varying:
+            phase += single[:, :varying] @ modes[:varying]
+        amplitude = self.grid.weights * np.exp(0.5 * single[:, layout.light.start, None].clip(-30, 10))
         if count := layout.amplitude.stop - layout.amplitude.start:
             log_amplitude = single[0, layout.amplitude] @ self.grid.modes(count + 1)[1:]
             amplitude *= np.exp(np.clip(log_amplitude, -10, 5))
@@ -173,12 +177,15 @@ class Model:
     def gradient(
         self, values: np.ndarray, layout: Layout, rendered: Rendered, slope: np.ndarray
     ) -> np.ndarray:
-        """From a cost's slope in the frames, its slope in `values`."""
+        """From a cost's slope in the frames, its slope in `values`. Row 0 holds what planes share."""
         in_phase, in_amplitude = self.pupil_gradient(rendered, slope, values[0, layout.imaging])
-        gradient = np.empty(values.shape)
-        gradient[:, layout.phase] = 2 * (in_phase @ self.grid.modes(layout.phase.stop).T)
+        gradient = np.zeros(values.shape)
+        modes, varying = self.grid.modes(layout.phase.stop), layout.varying
+        gradient[0, varying : len(modes)] = 2 * (modes[varying:] @ in_phase.sum(axis=0))
+        if varying:
+            gradient[:, :varying] = 2 * (in_phase @ modes[:varying].T)
         if count := layout.amplitude.stop - layout.amplitude.start:
-            gradient[:, layout.amplitude] = 2 * (in_amplitude.copy() @ self.grid.modes(count + 1)[1:].T)
+            gradient[0, layout.amplitude] = 2 * (self.grid.modes(count + 1)[1:] @ in_amplitude.sum(axis=0))
         flat = slope.reshape(len(slope), -1)
         light = gradient[:, layout.light]
         light[:, 0] = np.vecdot(flat, rendered.spots.reshape(flat.shape))
@@ -263,4 +270,4 @@ def model_for(
     if geometry.source_px:
         integrate, margin = True, max(margin, ceil(geometry.source_px / geometry.sampling / 2) + 1)
     key = (samples, stride, integrate, margin)
-    return geometry.keep(("model", window.shape, window.axis, *key), lambda: Model(geometry, window, *key))
+    return geometry.keep(("model", window.shape, *key), lambda: Model(geometry, window, *key))

@@ -13,6 +13,7 @@ from aosense.estimation.fit import inverse_of
 from aosense.estimation.geometry import Geometry
 from aosense.estimation.limits import check_limit
 from aosense.estimation.model import model_for
+from aosense.estimation.numerics import numerics
 from aosense.estimation.setup import Setup
 from aosense.estimation.terms import CORE_NOLL, radial_orders, terms_for
 from aosense.estimation.window import Window, least_width
@@ -23,6 +24,7 @@ _DEFOCUS_WAVES = (0.03, 0.05, 0.08, 0.12, 0.17, 0.24, 0.33, 0.45, 0.6, 0.8)
 _DRAWS = 3
 
 
+@numerics()
 def error_bound(
     geometry: Geometry,
     frame_px: int,

@@ -15,6 +15,8 @@ from aosense.estimation.window import Window, check_size, find_window
 
 _LEAST_SIDE = 12
 _LEAST_VARIANCE_E2 = 0.3
+# From the four corners' levels to the slopes along x and y, and the twist
+_CORNER_SIGNS = np.array([[-1, 1, -1, 1], [-1, -1, 1, 1], [1, -1, -1, 1]], np.float32) / 4
 # Noise-free frames imply endless light. Beyond this the model, not the noise, limits the answer.
 _MOST_IMPLIED_PHOTONS = 3e7
 
@@ -155,37 +157,41 @@ def _calibrated(
     valid = np.isfinite(counts)
     if detector.bad_pixels is not None:
         valid &= detector.bad_pixels[window.slices] == 0
-    if not valid.all() and valid.mean(axis=(1, 2)).min() < 0.25:
-        raise InputError("most pixels round the spot are NaN, infinite or marked bad")
-    clipped = valid & _clipped(raw, valid, detector.saturation)
-    counts = _filled(counts, ~valid)
+    brightest = raw.max(axis=0) if len(raw) > 1 else raw[0]
+    if not valid.all():
+        if valid.mean(axis=(1, 2)).min() < 0.25:
+            raise InputError("most pixels round the spot are NaN, infinite or marked bad")
+        counts, brightest = _filled(counts, ~valid), np.where(valid, brightest, brightest[valid].min())
+    clipped = valid & _clipped(brightest, detector.saturation)
     highest, lowest = float(counts.max()), float(counts.min())
     if highest == lowest:
-        cause = (
-            "the frames are saturated" if detector.saturation and clipped.all() else "no light in the frames"
-        )
+        cause = "the frames are saturated" if clipped.all() else "no light in the frames"
         raise InputError(f"{cause}: every pixel has the same value")
     if not 1e-15 < highest - lowest < 1e15:
         raise InputError(f"the frames span {highest - lowest:.3g} counts: scale them to a camera's range")
-    if clipped.any() and clipped.mean() > 0.75:
+    if np.count_nonzero(clipped) > 0.75 * clipped.size:
         raise InputError("the frames are saturated almost everywhere: shorten the exposure")
     return counts, valid & ~clipped, clipped
 
 
-def _clipped(raw: np.ndarray, valid: np.ndarray, saturation: float | None) -> np.ndarray:
+def _clipped(raw: np.ndarray, saturation: float | None) -> np.ndarray:
     """Pixels at the saturation level. Shot noise makes ties rare, so a repeated highest value is one too."""
-    highest = raw.max(axis=0) if len(raw) > 1 else raw[0]
-    if not valid.all():
-        highest = np.where(valid, highest, highest[valid].min())
-    tops = highest.max(axis=(1, 2), keepdims=True)
-    if saturation is not None and tops.max() >= saturation:
-        return highest >= saturation
-    at_top = highest == tops
-    counts, tops = np.count_nonzero(at_top, axis=(1, 2)), tops.ravel()
-    tied = (counts > 1) | ((tops == tops.max()) & (np.count_nonzero(tops == tops.max()) > 1))
-    if raw.dtype.kind != "f" or np.all(tops == np.round(tops)):
-        tied &= tops - highest.min(axis=(1, 2)).astype(float) > 60  # a few counts do tie
-    return at_top & (tied & (counts < at_top[0].size))[:, None, None]
+    tops = raw.reshape(len(raw), -1).max(axis=1)
+    levels = tops.tolist()
+    if saturation is not None and max(levels) >= saturation:
+        return raw >= saturation
+    at_top = raw == tops[:, None, None]
+    for plane, top in enumerate(levels):
+        count = np.count_nonzero(at_top[plane])
+        tied = count > 1 or (top == max(levels) and levels.count(top) > 1)
+        # A few whole counts do tie.
+        if (
+            not tied
+            or count == raw[plane].size
+            or (top == round(top) and top - float(raw[plane].min()) <= 60)
+        ):
+            at_top[plane] = False
+    return at_top
 
 
 def _filled(frames: np.ndarray, holes: np.ndarray) -> np.ndarray:
@@ -219,23 +225,23 @@ def _without_background(counts: np.ndarray) -> tuple[np.ndarray, float, bool]:
     levels = ordered[..., trim:-trim].mean(axis=-1)
 
     dimmest = np.argsort(levels, axis=1)[:, :2]  # the others may hold the fringes of a ray
-    twists = np.diff(np.diff(blocks[np.arange(len(counts))[:, None], dimmest], axis=-1), axis=-2)
-    squares = np.sort(np.square(twists / 2).ravel())
+    dim = blocks[np.arange(len(counts))[:, None], dimmest]
+    steps = dim[..., 1:] - dim[..., :-1]
+    squares = np.sort(np.square((steps[..., 1:, :] - steps[..., :-1, :]) / 2).ravel())
     typical = max(
         squares[len(squares) // 2] / MEDIAN_OF_SQUARED_NORMAL, squares[len(squares) * 9 // 10] / 2.7
     )
     variance = float(squares[: np.searchsorted(squares, 16 * typical, "right")].mean())
 
-    low_low, low_high, high_low, high_high = levels.T
-    slopes = (
-        np.array([low_high + high_high - low_low - high_low, high_low + high_high - low_low - low_high]) / 4
-    )
-    twist = np.abs(low_low + high_high - low_high - high_low) / 4
+    *slopes, twist = _CORNER_SIGNS @ levels.T
     # A ray of the spot that reaches one corner twists the levels as much as it tilts them.
-    sloped = bool(np.any(np.abs(slopes) > 2 * np.sqrt(variance) + 3 * twist))
-    if sloped:
-        return counts - levels.mean(axis=1)[:, None, None] - np.tensordot(slopes.T, ramps, 1), variance, True
-    return counts - np.sort(levels, axis=1)[:, 1, None, None], variance, False
+    if (np.abs(slopes) > 2 * variance**0.5 + 3 * np.abs(twist)).any():
+        return (
+            counts - levels.mean(axis=1)[:, None, None] - np.tensordot(slopes, ramps, (0, 0)),
+            variance,
+            True,
+        )
+    return counts - levels[np.arange(len(counts)), dimmest[:, 1], None, None], variance, False
 
 
 def _spikes(signal: np.ndarray, variance: float, sampling: float) -> np.ndarray:

@@ -26,6 +26,8 @@ def pupil_of(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     grid, coefficients = fit.model.grid, fit.vector[fit.mode_places]
     shading = fit.terms.spread_over_planes(fit.vector)[0, fit.terms.layout.amplitude].astype(np.float32)
     phase = coefficients.astype(np.float32) @ grid.modes(len(coefficients) + 1)[1:]
+    if not shading.size:
+        return phase, np.ones_like(phase)
     return phase, np.exp(np.clip(shading @ grid.modes(len(shading) + 1)[1:], -10, 5))
 
 

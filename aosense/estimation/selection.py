@@ -12,6 +12,8 @@ from aosense.estimation.terms import CORE_TERMS, catalogue_of, terms_for
 
 # These can stand in for too much else, so they are fitted only on request or to name a fault.
 _NEVER_BY_ITSELF = ("defocus_shape", "second_source")
+# A resolved source blurs the detail that tells these, and they would soak up other faults instead.
+_HIDDEN_BY_A_SOURCE = ("sampling", "modes_to_120", "modes_to_231")
 _MOST_JACOBIAN_CELLS = 4e7
 _WORTH_RAD = 0.0018
 
@@ -55,7 +57,7 @@ def _offered_terms(fit: Fit) -> list[str]:
         # Look past the next band of modes: a mirror leaves just the orders that it cannot correct.
         and len(_with_needs(geometry, name, fit.terms.names)) <= 2
         and term.slots.stop * geometry.planes * fit.model.grid.samples**2 < _MOST_JACOBIAN_CELLS
-        and not (name == "sampling" and fit.source_resolved)
+        and not (name in _HIDDEN_BY_A_SOURCE and fit.source_resolved)
     ]
 
 
@@ -93,7 +95,7 @@ def _wanted_terms(fit: Fit) -> list[str]:
         present = (*fit.terms.names, *wanted)
         so_far, merits = gain_of(present), {}
         for name in offered:
-            if name in wanted or (name == "sampling" and "source_size" in wanted):  # see its size first
+            if name in wanted or (name in _HIDDEN_BY_A_SOURCE and "source_size" in wanted):
                 continue
             added = _with_needs(geometry, name, present)
             size = sum(catalogue_of(geometry)[each].size for each in added)

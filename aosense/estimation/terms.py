@@ -6,7 +6,7 @@ in `catalogue`: gradients, error bars and the choice of terms then follow.
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import accumulate, pairwise
 
 import numpy as np
 from scipy import sparse
@@ -91,13 +91,14 @@ class Terms:
     def __init__(self, terms: Mapping[str, Term], planes: int) -> None:
         self.names = tuple(terms)
         self.planes = planes
-        widths = [
-            max((t.slots.stop for t in terms.values() if t.kind == k), default=0) for k in Layout._fields
-        ]
-        self.layout = Layout(*(slice(a, b) for a, b in pairwise(np.cumsum([0, *widths]).tolist())))
+        kinds = Layout._fields[:-1]
+        widths = [max((t.slots.stop for t in terms.values() if t.kind == kind), default=0) for kind in kinds]
+        phase, amplitude, light, imaging = (slice(*ends) for ends in pairwise(accumulate(widths, initial=0)))
+        varying = [t.slots.stop for t in terms.values() if t.kind == "phase" and np.any(t.mix != 1)]
+        self.layout = Layout(phase, amplitude, light, imaging, max(varying, default=0))
         self.width = sum(widths)
         self.reshapes_image = widths[-1] > 0
-        ends = np.cumsum([0, *(term.size for term in terms.values())]).tolist()
+        ends = list(accumulate((term.size for term in terms.values()), initial=0))
         self.where = {name: slice(a, b) for name, (a, b) in zip(terms, pairwise(ends), strict=True)}
         self.size = ends[-1]
         spreads = [np.broadcast_to(t.spread, (len(t.mix), len(t.slots))).ravel() for t in terms.values()]

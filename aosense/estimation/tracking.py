@@ -27,7 +27,7 @@ from aosense.estimation.window import Window
 from aosense.units import to_si
 
 _VERSION = 1
-_HEADER = 15
+_HEADER = 13
 _MOST_CARRIED = 260  # parameters whose covariance is worth sending
 _FRESH_RAD = 0.35  # the Fisher matrix holds this far from where it was taken
 _NEAR_RAD = 0.5
@@ -92,8 +92,8 @@ def _unpack_state(state: np.ndarray, geometry: Geometry) -> Track | None:
     state = np.ascontiguousarray(state, dtype=float)
     if state[0] != zlib.crc32(state[1:].data, _fingerprint(geometry)) or not np.abs(state).max() < 1e30:
         return None
-    chosen, height, width, row, column, rows, columns, *axis = (int(n) for n in state[1:10].tolist())
-    gain, flux_e, samples, trusted_rad, rim_rad = state[10:_HEADER].tolist()
+    chosen, height, width, row, column, rows, columns = (int(n) for n in state[1:8].tolist())
+    gain, flux_e, samples, trusted_rad, rim_rad = state[8:_HEADER].tolist()
     terms = terms_for(
         geometry, [name for bit, name in enumerate(catalogue_of(geometry)) if chosen >> bit & 1]
     )
@@ -109,7 +109,7 @@ def _unpack_state(state: np.ndarray, geometry: Geometry) -> Track | None:
     ):
         return None
     covariance = rest.reshape(terms.size, -1) if len(rest) == terms.size**2 else None
-    window = Window((row, column), (rows, columns), (axis[0], axis[1]))
+    window = Window((row, column), (rows, columns))
     values = terms.unpack(vector)
     return Track(
         values, (height, width), window, gain, flux_e, int(samples), trusted_rad, rim_rad, anchor, covariance
@@ -167,6 +167,7 @@ def follow(geometry: Geometry, stack: np.ndarray, track: Track) -> Fit | None:
         covariance=covariance,
         dispersion=dispersion,
         rounds=2,
+        tolerance=25.0,  # no rival is compared with this fit, so its chi-square need not be exact
     )
     fit = tidy(fit) if fit.converged else fit
     return None if fit.may_have_slipped(since=track.values) else fit

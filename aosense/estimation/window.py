@@ -15,11 +15,10 @@ _USUAL_MOST_WIDTH = 80.0
 
 
 class Window(NamedTuple):
-    """corner and shape are (rows, columns). axis is the model's origin, in pixels from the middle."""
+    """Both are (rows, columns). The model's optical axis is the window's middle."""
 
     corner: tuple[int, int]
     shape: tuple[int, int]
-    axis: tuple[int, int] = (0, 0)
 
     @property
     def slices(self) -> tuple[slice, slice]:
@@ -29,15 +28,15 @@ class Window(NamedTuple):
     @property
     def reach_px(self) -> float:
         """From the axis to the farthest edge."""
-        return max(size / 2 + abs(offset) for size, offset in zip(self.shape, self.axis, strict=True))
+        return max(self.shape) / 2
 
     def pixel_offsets(self) -> list[np.ndarray]:
         """Row and column positions from the axis."""
-        return [np.arange(size) - (size - 1) / 2 - at for size, at in zip(self.shape, self.axis, strict=True)]
+        return [np.arange(size) - (size - 1) / 2 for size in self.shape]
 
     def axis_in_frame(self, frame_shape: tuple[int, ...]) -> tuple[float, float]:
         """Rows and columns from the middle of the frame to the axis."""
-        row, column = (self.corner[k] + (self.shape[k] - frame_shape[k]) / 2 + self.axis[k] for k in (0, 1))
+        row, column = (self.corner[k] + (self.shape[k] - frame_shape[k]) / 2 for k in (0, 1))
         return row, column
 
 

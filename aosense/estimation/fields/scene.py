@@ -54,7 +54,7 @@ class Scene:
     @cached_property
     def propagation(self) -> Propagation:
         window = self.observation.window
-        key = ("propagation", window.shape, window.axis, self.samples)
+        key = ("propagation", window.shape, self.samples)
         return self.geometry.keep(key, self._build_propagation)
 
     def _build_propagation(self) -> Propagation:
