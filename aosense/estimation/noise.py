@@ -23,7 +23,7 @@ def _checkerboard(shape: tuple[int, int]) -> tuple[Separable, Separable]:
         np.array([(-1) ** k * comb(_ORDER, k) for k in range(_ORDER + 1)]) / comb(2 * _ORDER, _ORDER) ** 0.5
     )
     rows, columns = (
-        np.sum([tap * np.eye(size - _ORDER, size, k) for k, tap in enumerate(taps)], 0, np.float32)
+        np.tensordot(taps, [np.eye(size - _ORDER, size, k) for k in range(_ORDER + 1)], 1).astype(np.float32)
         for size in shape
     )
     return Separable(rows, columns), Separable(rows**2, columns**2)

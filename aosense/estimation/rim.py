@@ -54,7 +54,7 @@ def _lifted(fit: Fit, rng: np.random.Generator) -> Values:
     angle = np.linspace(0, 2 * np.pi, 64, endpoint=False)
     at_rim = zernike_basis(len(places) + 1, np.cos(angle), np.sin(angle))[1:]
     moves = fit.covariance[:, places] @ at_rim
-    variance = np.vecdot(moves[places], at_rim, axis=0)
+    variance = np.sum(moves[places] * at_rim, axis=0)
     point = rng.choice(len(angle), p=variance**2 / np.sum(variance**2))
     return fit.terms.unpack(
         fit.vector + moves[:, point] / variance[point] * rng.choice([-1, 1]) * rng.uniform(4, 12)

@@ -220,7 +220,8 @@ def bench_from_document(document: Mapping[str, Any], path: Path | None = None) -
         tables["optics"] = dict(tables["optics"])
         tables["pupil_file"] = tables["optics"].pop("pupil_file")
     arguments = _arguments(BenchConfig, tables, "", path.parent if path else Path.cwd())
-    return BenchConfig(**({"name": path.stem, "path": path} if path else {}) | arguments)
+    from_path: dict[str, Any] = {"name": path.stem, "path": path} if path else {}
+    return BenchConfig(**from_path | arguments)
 
 
 def bench_to_document(config: BenchConfig, path: Path | None = None) -> dict[str, Any]:
