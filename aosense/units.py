@@ -62,6 +62,10 @@ def to_si(value: Any, unit: str, name: str) -> float:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, Real):
         raise InputError(f"{name} must be a number, not {value!r:.60}")
-    if not (value < 1e300 and -value < 1e300):  # false for NaN too, and safe for a huge int
+    try:
+        number = float(value)
+    except OverflowError:  # a huge int
+        number = math.inf
+    if not abs(number) < 1e300:
         raise InputError(f"{name} must be finite")
-    return float(value)
+    return number

@@ -303,7 +303,8 @@ class BenchConfig:
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name.strip():
             raise InputError("name must be some text")
-        Setup(**self.estimator_arguments() | ({} if self.planes else {"defocus": [0.0]}))
+        stand_in: dict[str, Any] = {} if self.planes else {"defocus": [0.0]}
+        Setup(**self.estimator_arguments() | stand_in)
 
     @property
     def simulated(self) -> bool:

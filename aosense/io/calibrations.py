@@ -89,7 +89,8 @@ def load_calibration(path: PathLike) -> Calibration:
                 raise InputError("its dark does not match its region")
             facts["dark"] = Dark(counts, bad, dark.noise_counts, dark.exposure_s, dark.region)
         raw = {name.removeprefix(_RAW): np.asarray(a) for name, a in arrays.items() if name.startswith(_RAW)}
-        return Calibration(**facts, **{name: arrays[name] for name in _ARRAYS if name in arrays}, raw=raw)
+        facts.update((name, arrays[name]) for name in _ARRAYS if name in arrays)
+        return Calibration(**facts, raw=raw)
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"cannot read {path}: it is a damaged calibration ({error})") from None
 

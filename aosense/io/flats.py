@@ -131,7 +131,8 @@ def load_flat(path: PathLike, bench: Identity | None = None) -> Flat:
         arrays["command"] = checked_command(arrays["command"], facts["identity"].actuators, "its command")
     except (KeyError, ValueError) as error:
         raise InputError(f"cannot read {path}: it is a damaged flat ({error})") from None
-    flat = Flat(**facts, **{name: arrays[name] for name in _ARRAYS if name in arrays})
+    facts.update((name, arrays[name]) for name in _ARRAYS if name in arrays)
+    flat = Flat(**facts)
     if bench is not None:
         # A flat is a shape of the mirror. It outlives a change of camera or of light.
         flat.identity.require(bench, f"the flat {path}", only=("mirror", "actuators"))

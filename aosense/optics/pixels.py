@@ -16,12 +16,11 @@ class PixelAxis:
     """One axis. Positions and frequencies are in pixels; `sampling` is in pixels per wavelength/D."""
 
     def __init__(self, pixels: np.ndarray, sampling: float, margin: float = 0.0) -> None:
-        if 2.05 <= sampling < 2.5 and np.all(np.diff(pixels) == 1):
-            spacing, extra = 1.0, ceil(margin)
-        else:
-            spacing = sampling / 2.2
-            extra = ceil(margin / spacing) + 1
-        count = ceil((pixels[-1] - pixels[0]) / spacing) + 1 + 2 * extra
+        # A wide margin is for a model whose sampling may be fitted, which needs room above Nyquist too.
+        density = (2.02 if margin < 1.5 * sampling else 2.2) / sampling
+        span = pixels[-1] - pixels[0] + 2 * margin
+        count = 8 * ceil((span * density + 1) / 8)  # BLAS kernels work in blocks of eight
+        spacing = span / (count - 1)
         self.grid = (pixels[0] + pixels[-1]) / 2 + spacing * (np.arange(count) - (count - 1) / 2)
 
         # Wiener interpolation under a spectrum shaped like a spot's: unlike a sinc, it does not ring at
