@@ -91,16 +91,25 @@ class Fit:
         return self.source_px > self.model.geometry.sampling
 
     @cached_property
+    def _ray_distances(self) -> list[np.ndarray]:
+        return [np.abs(landing) for landing in self.model.grid.ray_landings(self.rendered.phase, every=3)]
+
+    @property
+    def rays_folded(self) -> float:
+        """The share of the rays that the pupil grid wrongly folds back into the window."""
+        edge = self.model.grid.samples - self.observation.window.reach_px / self.model.geometry.sampling
+        return sum(np.count_nonzero(far > edge) / max(far.size, 1) for far in self._ray_distances)
+
+    @cached_property
     def rays_lost(self) -> float:
         """The share of the light whose rays land outside the window, in the three planes that lose least.
 
         The part of the pupil that they come from is then hardly seen. Further planes that spill do no harm.
         """
         sampling, window = self.model.geometry.sampling, self.observation.window
-        landings = self.model.grid.ray_landings(self.rendered.phase, every=3)
         seen = np.ones(len(self.rendered.phase))
-        for landing, size in zip(landings, window.shape, strict=True):
-            seen = seen * (1 - (np.abs(landing) > size / 2 / sampling).sum(axis=1) / max(landing.shape[1], 1))
+        for landing, size in zip(self._ray_distances, window.shape, strict=True):
+            seen = seen * (1 - (landing > size / 2 / sampling).sum(axis=1) / max(landing.shape[1], 1))
         best = sorted(seen.tolist())[-3:]
         return 1 - sum(best) / len(best)
 

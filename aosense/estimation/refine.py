@@ -110,7 +110,9 @@ def _remeasured(fit: Fit, observation: Observation) -> tuple[Observation, Values
 
 
 def _samples_needed(fit: Fit) -> int:
-    return fit.model.grid.samples if fit.excess == 0 and fit.chi_square < 1.1 else samples_for_rays(fit)
+    # In faint light folded rays hide in the noise, yet the fit bends the rim to be rid of them.
+    sound = fit.excess == 0 and fit.chi_square < 1.1 and fit.rays_lost < 0.025 and fit.rays_folded < 1e-3
+    return fit.model.grid.samples if sound else samples_for_rays(fit)
 
 
 def samples_for_rays(fit: Fit) -> int:

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import aosense
+from benchmarks.estimator.stress import random_bench
 from tests import faults
 from tests import reference as ref
 
@@ -27,6 +28,13 @@ def test_planes_in_the_wrong_order_are_not_ok():
 def test_an_aberration_beyond_capture_is_not_ok():
     frames, _ = ref.reference_case(1, rms_rad=9)
     assert faults.estimator().estimate(frames).status != "ok"
+
+
+@pytest.mark.parametrize("seed", [1084, 1087])
+def test_steep_rays_in_faint_light_get_a_grid_that_holds_them(seed):
+    planes, frames, truth = random_bench(seed)
+    result = faults.estimator(planes).estimate(frames)
+    assert ref.error_nm(result, truth) < 8
 
 
 def test_error_bars_widen_to_cover_a_fault_that_is_not_modelled():
