@@ -27,7 +27,7 @@ _DAMAGE = re.compile(
 def read(path: Path, dataset: str | None) -> Pixels:
     """The frames of a TIFF file, with the scale that ImageJ or OME metadata give."""
     with _refusing_damage(), tifffile.TiffFile(path) as tiff:
-        chosen = _frame_series(tiff.series, dataset)
+        chosen = _frame_series(list(tiff.series), dataset)
         first = chosen[0]
         check_packed(path, check_size((len(chosen), *first.shape), first.dtype.itemsize))
         for series in chosen:
