@@ -165,7 +165,11 @@ def aim(loop: Loop) -> None:
         config = loop.config.camera
         assert config is not None
         if config.region is None and not _centred(bench):
+            exposure_s = bench.exposure_s
             find_spot(loop)
+            # The search may need another exposure, but one that the lab chose must come back.
+            if config.exposure_s is not None and bench.exposure_s != exposure_s:
+                bench.set_exposure(exposure_s)
         if config.exposure_s is None and bench.exposure_s:
             auto_exposure(loop)
 

@@ -39,8 +39,8 @@ def summary(calibration: Calibration) -> list[tuple[str, str]]:
     rows.append(("Modes", f"{c.reconstructor().rank} controlled, measured up to Z{c.max_noll}"))
     if (g := c.geometry) is not None:
         rows += [
-            ("Orientation", f"{'flipped' if g.flipped else 'not flipped'}, rotated {g.rotation_deg:.1f}°"),
-            ("Shift", f"x {g.shift_pitches[0]:+.2f}, y {g.shift_pitches[1]:+.2f} pitches"),
+            ("Orientation", f"{'flipped' if g.flipped else 'not flipped'}, rotated {g.rotation_deg:z.1f}°"),
+            ("Shift", f"x {g.shift_pitches[0]:+z.2f}, y {g.shift_pitches[1]:+z.2f} pitches"),
             ("Beam", f"{g.pupil_pitches:.2f} pitches across"),
             ("Actuator", f"{g.stroke_m * 1e9:.0f} nm of OPD at a command of 1, coupling {g.coupling:.2f}"),
             ("Dead or stuck", f"{', '.join(map(str, c.dead))} (counted from 0)" if c.dead else "none"),

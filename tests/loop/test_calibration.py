@@ -38,6 +38,10 @@ def test_the_imperfect_bench_is_calibrated_and_corrected_through_the_estimator(s
     path = store(calibration, tmp_path)
     assert summary(load_calibration(path)) == summary(calibration) and path.with_suffix(".png").exists()
 
+    level = replace(calibration.geometry, rotation_deg=-0.01, shift_pitches=(-1e-3, -1e-3))
+    rows = dict(summary(replace(calibration, geometry=level)))
+    assert "-" not in rows["Orientation"] + rows["Shift"]
+
     with Loop(config) as loop:
         assert prepare(loop) == [f"Calibration: {path}"]
         # After a calibration with the stage, the mirror can take its place.
@@ -202,3 +206,11 @@ def test_a_dark_by_hand_is_checked(rig):
         take_dark(made.loop, lambda request: True)
     assert take_dark(made.loop, lambda request: block(request.startswith("Block")) or True) is not None
     assert made.loop.state.has_dark and made.loop.live().pixels.max() > 1000
+
+
+def test_the_search_for_the_spot_leaves_the_exposure_of_the_bench_file():
+    config = bench("demo")
+    with Loop(replace(config, camera=replace(config.camera, region=None, exposure_s=0.2))) as loop:
+        assert loop.live().pixels.max() == loop.bench.saturation
+        prepare(loop)
+        assert loop.state.region.width < loop.bench.sensor_shape[1] and loop.state.exposure_s == 0.2
