@@ -105,12 +105,9 @@ def _import_flat(config: "BenchConfig", args: argparse.Namespace) -> int:
     with open_devices(config) as devices:
         bench = Bench(config, None, devices)
     mirror = bench.require_mirror()
-    flat = import_flat(args.import_flat, args.flat_unit, bench.identity, args.name, args.dataset)
-    if (load := mirror.bounds.load(flat.command)) > 1:
-        raise InputError(
-            f"{args.import_flat} takes {load:.0%} of the mirror's limits: "
-            f"is its unit really {args.flat_unit!r}?"
-        )
+    flat = import_flat(
+        args.import_flat, args.flat_unit, bench.identity, args.name, args.dataset, bounds=mirror.bounds
+    )
     path = store_flat(replace(flat, positions=mirror.positions), folder)
     low, high = float(flat.command.min()), float(flat.command.max())
     if args.json:

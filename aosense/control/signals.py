@@ -7,6 +7,7 @@ from contextlib import contextmanager
 
 # SIGHUP: the terminal closed. SIGBREAK: Ctrl-Break on Windows.
 _NAMES = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")
+ENDING_SIGNALS = tuple(getattr(signal, name) for name in _NAMES if hasattr(signal, name))
 
 
 class Terminated(KeyboardInterrupt):
@@ -22,9 +23,7 @@ def signals_as_interrupts() -> Iterator[None]:
     def interrupt(number: int, _frame: object) -> None:
         raise Terminated(number)
 
-    numbers = [getattr(signal, name) for name in _NAMES if hasattr(signal, name)]
-    if threading.current_thread() is not threading.main_thread():
-        numbers = []
+    numbers = ENDING_SIGNALS if threading.current_thread() is threading.main_thread() else ()
     defaults = (signal.SIG_DFL, signal.default_int_handler)
     before = {
         number: signal.signal(number, interrupt) for number in numbers if signal.getsignal(number) in defaults

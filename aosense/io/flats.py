@@ -10,7 +10,7 @@ import msgspec
 import numpy as np
 
 from aosense.control.calibration import Identity
-from aosense.control.limits import checked_command
+from aosense.control.limits import Bounds, checked_command
 from aosense.control.loop import Loop
 from aosense.errors import InputError, unknown_name
 from aosense.io.archive import dated_path, newest_first, require_new
@@ -140,13 +140,20 @@ def load_flat(path: PathLike, bench: Identity | None = None) -> Flat:
 
 
 def import_flat(
-    path: PathLike, unit: str, bench: Identity, name: str = "", dataset: str | None = None
+    path: PathLike,
+    unit: str,
+    bench: Identity,
+    name: str = "",
+    dataset: str | None = None,
+    *,
+    bounds: Bounds | None = None,
 ) -> Flat:
     """A vendor's flat from text, CSV, npy, MAT or FITS.
 
     unit: one of `FLAT_UNITS`, or for a file in volts the full voltage, such as "200V". Bare files do not
     say, and a wrong guess would drive the mirror far from flat.
     dataset: the variable, extension or column, where the file has several.
+    bounds: the mirror's. A flat beyond them is refused, because a wrong unit is the likeliest cause.
     """
     volts = re.fullmatch(r"\s*([1-9]\d*(?:\.\d+)?)\s*V\s*", str(unit))
     if not volts and unit not in FLAT_UNITS:
@@ -169,4 +176,7 @@ def import_flat(
         )
     if volts and values.max() <= 1 < full:
         raise InputError(f"no value of {path} is above 1, so they are not volts: is its unit 'voltage'?")
-    return Flat(to_command(values / full), name or Path(path).stem, bench, _now(), source=Path(path).name)
+    command = to_command(values / full)
+    if bounds is not None and (load := bounds.load(command)) > 1:
+        raise InputError(f"{path} takes {load:.0%} of the mirror's limits: is its unit really {unit!r}?")
+    return Flat(command, name or Path(path).stem, bench, _now(), source=Path(path).name)

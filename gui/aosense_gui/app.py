@@ -13,16 +13,13 @@ from PySide6.QtCore import QSettings, QTimer, QtMsgType, qInstallMessageHandler
 from PySide6.QtWidgets import QApplication
 
 from aosense.control.config import BenchConfig
+from aosense.control.signals import ENDING_SIGNALS
 from aosense.errors import DeviceError
 from aosense.service import Client
 from aosense_gui.engine import tasks
 from aosense_gui.engine.session import Session
 from aosense_gui.theme import apply_theme
 from aosense_gui.window import Window
-
-_SIGNALS = [
-    getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)
-]
 
 
 def user_settings(path: Path | None) -> QSettings:
@@ -76,7 +73,9 @@ def run(
         QTimer.singleShot(0, qt.quit)
 
     with ExitStack() as on_exit:
-        for number in _SIGNALS:
+        for number in ENDING_SIGNALS:
+            if number.name == "SIGHUP" and signal.getsignal(number) == signal.SIG_IGN:
+                continue  # under nohup, the window outlives its terminal
             on_exit.callback(signal.signal, number, signal.signal(number, interrupt))
         window = on_exit.enter_context(open_window(client, None if stack else config, settings))
         on_exit.callback(setattr, sys, "excepthook", sys.excepthook)

@@ -9,7 +9,7 @@ from PySide6.QtGui import QAction, QKeySequence
 
 from aosense.control.loop import Loop
 from aosense_gui import rules
-from aosense_gui.engine import tasks
+from aosense_gui.engine import files, tasks
 from aosense_gui.engine.view import View
 from aosense_gui.icons import icon
 
@@ -208,6 +208,12 @@ COMMANDS = {
         rules.no_mirror,
         short="Save…",
     ),
+    "keep_flat": Command(
+        "Keep as the bench's flat",
+        "Store the mirror's shape as a flat, and name it in the bench file: every start then goes to it",
+        lambda w: files.keep_flat(w.session),
+        rules.cannot_keep_flat,
+    ),
     "load_flat": Command(
         "Load flat…",
         "Go to a saved flat, and keep it for Flat",
@@ -276,7 +282,7 @@ MENUS = {
     "&File": "open_bench open_simulated new_bench edit_bench close_bench "
     "| open_stack stack_settings | save_stack export_report | quit",
     "&Sense": "measure align | auto_exposure dark find_spot whole_sensor | reconnect | stop",
-    "&Mirror": "preview apply undo loop | flat zero best | save_flat load_flat import_flat "
+    "&Mirror": "preview apply undo loop | flat zero best | keep_flat save_flat load_flat import_flat "
     "| calibrate show_report save_calibration load_calibration",
     "&View": "waves truth | full_screen reset_layout",
     "&Help": "help",

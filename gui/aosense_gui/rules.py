@@ -72,6 +72,11 @@ def no_best(view: View) -> str:
     return no_mirror(view) or ("" if view.loop and view.loop.best else "no estimate has been ok yet")
 
 
+def cannot_keep_flat(view: View) -> str:
+    has_file = view.config is not None and view.config.path is not None
+    return no_mirror(view) or loop_closed(view) or ("" if has_file else "this bench has no file")
+
+
 def cannot_calibrate(view: View) -> str:
     return no_mirror(view) or _lost(view, "camera", "stage", "service") or loop_closed(view)
 

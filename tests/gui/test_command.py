@@ -43,13 +43,20 @@ def test_ctrl_c_closes_the_mirror_and_leaves_no_process(bench, tmp_path):
     command = [sys.executable, "-m", "aosense", "gui", "bench.toml", "--settings", "window.ini"]
     environment = os.environ | {"QT_QPA_PLATFORM": "offscreen"}
     with subprocess.Popen(
-        command, cwd=tmp_path, env=environment, stderr=subprocess.PIPE, text=True
+        ["nohup", *command],
+        stdout=subprocess.DEVNULL,
+        cwd=tmp_path,
+        env=environment,
+        stderr=subprocess.PIPE,
+        text=True,
     ) as process:
         try:
             while not (tmp_path / "sent.txt").exists():
                 assert process.poll() is None, process.stderr.read()
                 time.sleep(0.05)
             children = psutil.Process(process.pid).children(recursive=True)
+            process.send_signal(signal.SIGHUP)  # ignored, or the status would be 129
+            time.sleep(0.1)
             for _ in range(2):
                 process.send_signal(signal.SIGINT)
                 time.sleep(0.02)

@@ -194,7 +194,9 @@ def test_an_estimate_that_is_not_ok_says_so_and_cannot_be_applied(me):
     assert "Do not trust" in me.banner and not enabled(me) & {"apply", "preview"}
 
 
-def test_the_demo_calibrates_by_itself_and_then_invites_each_step(bench, client, qapp, monkeypatch):
+def test_the_demo_calibrates_and_measures_by_itself_and_then_invites_each_step(
+    bench, client, qapp, monkeypatch
+):
     invited = []
 
     def at_once(loop, progress, ask, quick):
@@ -219,7 +221,7 @@ def test_the_demo_calibrates_by_itself_and_then_invites_each_step(bench, client,
 
     QTimer.singleShot(0, follow_the_invitations)
     assert app.run(client, bench, quick_calibration=True) == 0
-    assert invited == ["measure", "apply", "loop"]
+    assert invited == ["apply", "loop"]
 
 
 def test_closing_leaves_the_mirror_safe(me):

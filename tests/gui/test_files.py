@@ -2,6 +2,7 @@
 
 import builtins
 import threading
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,14 +10,16 @@ from astropy.io import fits
 from PySide6.QtCore import QSettings
 from PySide6.QtWidgets import QDockWidget
 
+from aosense.control.devices import MirrorLimits
 from aosense.errors import InputError
-from aosense.io.bench_file import bench_from_document, bench_to_document, load_bench
+from aosense.io.bench_file import bench_from_document, bench_to_document, load_bench, save_bench
 from aosense.io.results import read_result
 from aosense.io.stacks import read_stack
 from aosense_gui.dialogs.bench_fields import FIELDS, edited, texts_of
 from aosense_gui.dialogs.bench_form import BenchForm
 from aosense_gui.dialogs.small import FlatUnitDialog, PictureDialog
 from aosense_gui.dialogs.stack_form import StackForm
+from aosense_gui.engine import tasks
 from tests import reference
 
 
@@ -114,6 +117,47 @@ def test_flat_and_zero_are_separate_and_flats_come_back(me, tmp_path):
     dialog.unit.display("fraction")
     me.do(dialog.buttons["Send to the mirror"])
     np.testing.assert_allclose(me.sent[-1], 0.1)
+
+
+def test_a_vendors_flat_beyond_the_limits_never_reaches_the_mirror(open_window, bench, tmp_path):
+    me = open_window(replace(bench, mirror=replace(bench.mirror, limits=MirrorLimits(max_command=0.3))))
+    np.savetxt(tmp_path / "vendor.txt", np.full(52, 0.55))
+    me.choose("import_flat")
+    me.pick_file(tmp_path / "vendor.txt")
+    dialog = me.dialog(FlatUnitDialog)
+    dialog.unit.display("command")
+    me.do(dialog.buttons["Send to the mirror"])
+    assert "183% of the mirror's limits" in me.banner and not me.sent
+
+
+def test_a_kept_flat_is_the_safe_state_and_the_next_start(open_window, bench, tmp_path):
+    path = tmp_path / "bench.toml"
+    save_bench(bench, path)
+    path.write_text("# table 2\n" + path.read_text(encoding="utf-8"), encoding="utf-8")
+    me = open_window(load_bench(path))
+    me.skip_calibration()
+    me.do("measure")
+    me.do("apply")
+    corrected = me.sent[-1]
+    me.choose("keep_flat")
+    me.wait(lambda: "now starts on it" in me.banner)
+    text = path.read_text(encoding="utf-8")
+    assert text.startswith("# table 2") and 'flat = "flats/flat-' in text
+    me.do("zero")
+    me.session.wait_closed()
+    assert corrected.any()
+    np.testing.assert_allclose(me.sent[-1], corrected)
+    np.testing.assert_allclose(open_window(load_bench(path)).view.held, corrected)
+
+
+def test_a_stop_while_the_bench_opens_says_what_is_missing(open_window, bench, monkeypatch):
+    me = open_window()
+    open_devices = me.session.open_devices
+    monkeypatch.setattr(
+        me.session, "open_devices", lambda config: (me.session.stop(), open_devices(config))[1]
+    )
+    tasks.open_bench(me.session, bench)
+    me.wait(lambda: "the flat or the calibration may be missing" in me.banner)
 
 
 def test_a_calibration_is_shown_saved_and_loaded(me, tmp_path):

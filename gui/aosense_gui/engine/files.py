@@ -9,7 +9,9 @@ from aosense.control.calibration import Calibration
 from aosense.control.loop import Loop
 from aosense.errors import InputError
 from aosense.io import calibrations, flats
+from aosense.io.archive import bench_folder
 from aosense.io.atomic import check_writable
+from aosense.io.bench_file import load_bench, save_bench
 from aosense.io.folders import OUTPUT_MARK
 from aosense.io.loop_pictures import save_figure
 from aosense.io.pictures import write_picture
@@ -106,13 +108,37 @@ def save_flat(session: Session, flat: flats.Flat, path: Path) -> None:
     _save(session, write)
 
 
+def keep_flat(session: Session) -> None:
+    """Make the shape that the mirror holds its flat, now and at every later start."""
+
+    def write(flat: flats.Flat, bench_file: Path) -> str:
+        config = load_bench(bench_file)  # it may have been edited since it was opened
+        if config.mirror is None or (folder := bench_folder(config)) is None:
+            raise InputError(f"{bench_file} no longer has a [mirror]")
+        path = flats.store_flat(flat, folder)
+        save_bench(replace(config, mirror=replace(config.mirror, flat=path)), bench_file, overwrite=True)
+        return f"{path.name}. {bench_file.name} now starts on it"
+
+    def work(loop: Loop) -> None:
+        if (bench_file := loop.config.path) is None:
+            raise InputError("this bench has no file")
+        flat = flats.flat_of(loop, "flat")
+        loop.set_flat(flat.command)
+        _save(session, lambda: write(flat, bench_file))
+
+    session.request(work)
+
+
 def load_flat(session: Session, path: Path, unit: str | None = None) -> None:
     """Adopt a flat and go to it. With a `unit` the file is a vendor's."""
 
     def work(loop: Loop) -> None:
-        bench = loop.bench.identity
+        bench, bounds = loop.bench.identity, loop.bench.require_mirror().bounds
         try:
-            flat = flats.load_flat(path, bench) if unit is None else flats.import_flat(path, unit, bench)
+            if unit is None:
+                flat = flats.load_flat(path, bench)
+            else:
+                flat = flats.import_flat(path, unit, bench, bounds=bounds)
         except InputError as error:
             advice = str(error).replace("aosense calibrate --import-flat", "Mirror > Import vendor's flat")
             raise InputError(advice) from None

@@ -7,6 +7,7 @@ from pathlib import Path
 import aosense_calibration as procedures
 from aosense.control.config import BenchConfig
 from aosense.control.loop import Loop
+from aosense.control.records import Stopped
 from aosense.errors import DeviceError, InputError
 from aosense.io.archive import bench_folder
 from aosense.io.bench_file import load_bench
@@ -34,7 +35,13 @@ def open_bench(session: Session, source: BenchConfig | Path | str) -> None:
             session.report(error)
         loop = session.open_devices(config)
         session.log(f"Opened the bench {config.name}")
-        session.operate(loop, prepare)
+        try:
+            session.operate(loop, prepare)
+        except Stopped:
+            session.say(
+                "Stopped while opening, so the flat or the calibration may be missing. Open the bench again",
+                "warning",
+            )
 
     session.submit(work, "Opening the bench")
 
@@ -143,6 +150,7 @@ def calibrate(session: Session, quick: bool) -> None:
             session.log(f"Calibrated{quality}", "good")
         if (folder := bench_folder(loop.config)) is not None:
             session.in_background(lambda: session.log(f"Saved {procedures.store(calibration, folder)}"))
+        session.note_move()
 
     session.request(work, CALIBRATING)
 

@@ -47,6 +47,7 @@ class LoopPanel(Panel):
                 None,
             )
         )
+        layout.addRow(row(action_button(self.commands["keep_flat"]), None))
         self.column.addLayout(layout)
         self.column.addStretch()
 
