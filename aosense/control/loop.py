@@ -201,6 +201,7 @@ class Loop:
                 discard_frames=max(self.config.camera.discard_frames, calibration.stale_frames),
             )
             self._calibration, self._watchdog = calibration, None
+            self._publish()  # for a caller inside a longer operation, which ends later
 
     # Measuring and correcting
 

@@ -1,5 +1,7 @@
 """Bring a freshly opened loop to where its bench was left."""
 
+from contextlib import suppress
+
 from aosense.control.loop import Loop
 from aosense.errors import InputError
 from aosense.io.calibrations import calibration_files, load_calibration
@@ -24,7 +26,8 @@ def prepare(loop: Loop) -> list[str]:
             notes += _load_calibration(loop)
         if (calibration := loop.state.calibration) is not None:
             if config.camera.region is None and calibration.region is not None:
-                bench.set_region(calibration.region)
+                with suppress(InputError):  # the sensor may be binned now; the search below finds the spot
+                    bench.set_region(calibration.region)
             if config.camera.exposure_s is None and calibration.exposure_s:
                 bench.set_exposure(calibration.exposure_s)
         try:

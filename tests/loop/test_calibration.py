@@ -7,7 +7,7 @@ from aosense import InputError
 from aosense.control import Loop, Planes, Region
 from aosense.control.calibration import Geometry
 from aosense.control.layouts import layout_positions
-from aosense.io.calibrations import load_calibration
+from aosense.io.calibrations import load_calibration, save_calibration
 from aosense_calibration import auto_exposure, calibrate, find_spot, prepare, store, summary, take_dark
 from aosense_calibration.camera import measure_gain
 from aosense_calibration.geometry import MirrorModel
@@ -214,3 +214,20 @@ def test_the_search_for_the_spot_leaves_the_exposure_of_the_bench_file():
         assert loop.live().pixels.max() == loop.bench.saturation
         prepare(loop)
         assert loop.state.region.width < loop.bench.sensor_shape[1] and loop.state.exposure_s == 0.2
+
+
+def test_the_next_start_returns_to_the_region_and_exposure_of_the_dark(tmp_path):
+    config = replace(unaimed(), calibration=tmp_path / "calibration.fits")
+    with Loop(unaimed()) as loop:
+        prepare(loop)
+        # Near what a new search would find, but not the same.
+        region = loop.set_region(loop.state.region._replace(x=loop.state.region.x + 2))
+        exposure_s = loop.set_exposure(0.95 * loop.state.exposure_s)
+        calibration = true_calibration(loop.bench.identity, loop.bench.devices.mirror)
+        calibration = replace(calibration, region=region, exposure_s=exposure_s, dark=take_dark(loop))
+    save_calibration(calibration, config.calibration)
+    with Loop(config) as loop:
+        prepare(loop)
+        assert (loop.state.region, loop.state.exposure_s) == (region, exposure_s) and loop.state.has_dark
+    with Loop(config.with_simulation(sensor=(144, 144))) as loop:
+        assert len(prepare(loop)) == 1 and loop.state.region.width == region.width
