@@ -13,7 +13,7 @@ from aosense.control.calibration import Identity
 from aosense.control.limits import Bounds, checked_command
 from aosense.control.loop import Loop
 from aosense.errors import InputError, unknown_name
-from aosense.io.archive import dated_path, newest_first, require_new
+from aosense.io.archive import dated_path, require_new
 from aosense.io.atomic import PathLike
 from aosense.io.loop_pictures import flat_figure, save_figure
 from aosense.io.stored import read_stored, write_stored
@@ -112,11 +112,6 @@ def store_flat(flat: Flat, folder: Path) -> Path:
     save_flat(flat, path)
     save_figure(flat_figure(flat), path.with_suffix(".png"))
     return path
-
-
-def list_flats(folder: Path) -> list[Path]:
-    """The flats in a bench's `folder`, the newest first."""
-    return newest_first(Path(folder) / "flats", ".fits")
 
 
 def load_flat(path: PathLike, bench: Identity | None = None) -> Flat:

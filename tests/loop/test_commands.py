@@ -11,9 +11,10 @@ import zmq
 
 from aosense.cli.main import main
 from aosense.control import Loop
+from aosense.io.archive import newest_first
 from aosense.io.bench_file import load_bench
 from aosense.io.calibrations import save_calibration
-from aosense.io.flats import list_flats, load_flat
+from aosense.io.flats import load_flat
 from aosense.io.logs import read_log
 from aosense.io.publisher import Publisher
 from tests.loop.doubles import true_calibration
@@ -106,7 +107,7 @@ def test_a_signal_leaves_the_mirror_on_its_flat_and_no_process_behind(lab, capsy
         "--forever",
         "--json",
         "--flat",
-        str(list_flats(lab)[0]),
+        str(newest_first(lab / "flats", ".fits")[0]),
         "--log",
         "run.jsonl",
     ]

@@ -9,8 +9,9 @@ from scipy.io import savemat
 
 from aosense import InputError
 from aosense.control.calibration import Identity
+from aosense.io.archive import newest_first
 from aosense.io.calibrations import load_calibration, save_calibration
-from aosense.io.flats import flat_of, import_flat, list_flats, load_flat, store_flat
+from aosense.io.flats import flat_of, import_flat, load_flat, store_flat
 from aosense.io.logs import StepLog, read_log
 from aosense_calibration import prepare
 from tests.loop.doubles import bench
@@ -73,7 +74,7 @@ def test_flats_pile_up_under_their_names_and_the_bench_starts_from_one(rig, tmp_
     made.run(3)
     flat = flat_of(made.loop, "../morning: µ", best=True)
     first, second = store_flat(flat, tmp_path), store_flat(flat, tmp_path)
-    assert list_flats(tmp_path) == [second, first] and first.parent == tmp_path / "flats"
+    assert newest_first(tmp_path / "flats", ".fits") == [second, first] and first.parent == tmp_path / "flats"
     assert load_flat(first).name == "../morning: µ"
     config = bench()
     later = rig(replace(config, mirror=replace(config.mirror, flat=first)))
