@@ -30,6 +30,11 @@ def noisy(seed, frames, photons=1e6):
     return ref.add_noise(np.random.default_rng([seed, 1]), frames, photons)
 
 
+def oval(width):
+    """A beam that fills the pupil's height, but only this share of its width."""
+    return np.clip((1 - np.hypot(ref.X / width, ref.Y)) * ref.PUPIL_SAMPLES / 2 + 0.5, 0, 1)
+
+
 def plain(seed):
     return estimator(), noisy(seed, clean(seed)), truth_of(seed)
 
@@ -176,6 +181,16 @@ def second_source(seed):
     return estimator(), noisy(seed, wide[:, 32:96, 32:96] + second), truth_of(seed)
 
 
+def wrong_pupil(seed):
+    frames = ref.clean_stack(truth_of(seed), amplitude=ref.disc() - ref.disc(0.5))
+    return estimator(), noisy(seed, frames), truth_of(seed)
+
+
+def gamma_encoded(seed):
+    frames = np.maximum(noisy(seed, clean(seed), 1e7), 0)
+    return estimator(), np.round(4000 * (frames / frames.max()) ** (1 / 2.2)), truth_of(seed)
+
+
 # Each with the status that names it
 DIAGNOSES = {
     no_diversity: "no_diversity",
@@ -186,4 +201,6 @@ DIAGNOSES = {
     saturated: "saturated",
     low_light: "low_light",
     second_source: "second_source",
+    wrong_pupil: "wrong_pupil",
+    gamma_encoded: "nonlinear",
 }

@@ -19,6 +19,7 @@ from aosense.estimation.window import most_samples
 _MODEL_ERROR_RAD = 0.006
 _FAR_RAD = 0.12
 _SLIP_RAD = 1.5
+_RAY_STEP = 3  # cells
 
 
 class Objective:
@@ -65,6 +66,21 @@ class Fit:
         spans = [where for name, where in self.terms.where.items() if name == "wavefront" or "modes" in name]
         return np.concatenate([np.arange(span.start, span.stop) for span in spans])
 
+    @cached_property
+    def shading(self) -> np.ndarray:
+        """The amplitude over that of the given pupil, on the fit's grid."""
+        grid = self.model.grid
+        if self.terms.layout.amplitude.start == self.terms.layout.amplitude.stop:
+            return np.ones_like(grid.aperture)
+        numbers = self.terms.spread_over_planes(self.vector)[0, self.terms.layout.amplitude]
+        return np.exp(np.clip(numbers.astype(np.float32) @ grid.modes(len(numbers) + 1)[1:], -10, 5))
+
+    @property
+    def defocus_jitter_rad(self) -> float:
+        """How far, as RMS Z4, a plane typically is from where it was said to be."""
+        errors = self.values.get("defocus_jitter")
+        return 0.0 if errors is None else float(np.sqrt(np.mean(errors**2)))
+
     def may_have_slipped(self, since: Values | None = None) -> bool:
         """Whether the modes above Z37 could hide a whole wave in some patch of the pupil.
 
@@ -92,7 +108,7 @@ class Fit:
 
     @cached_property
     def _ray_distances(self) -> list[np.ndarray]:
-        return [np.abs(landing) for landing in self.model.grid.ray_landings(self.rendered.phase, every=3)]
+        return [np.abs(landing) for landing in self.model.grid.ray_landings(self.rendered.phase, _RAY_STEP)]
 
     @property
     def rays_folded(self) -> float:
@@ -106,9 +122,17 @@ class Fit:
 
         The part of the pupil that they come from is then hardly seen. Further planes that spill do no harm.
         """
+        return self._share_lost(self._ray_distances)
+
+    def rays_lost_from(self, lit: np.ndarray) -> float:
+        """`rays_lost`, for the cells where `lit` is true."""
+        pairs = zip(self._ray_distances, self.model.grid.ray_cells(_RAY_STEP), strict=True)
+        return self._share_lost([distances[:, lit[cells]] for distances, cells in pairs])
+
+    def _share_lost(self, distances: list[np.ndarray]) -> float:
         sampling, window = self.model.geometry.sampling, self.observation.window
         seen = np.ones(len(self.rendered.phase))
-        for landing, size in zip(self._ray_distances, window.shape, strict=True):
+        for landing, size in zip(distances, window.shape, strict=True):
             seen = seen * (1 - (landing > size / 2 / sampling).sum(axis=1) / max(landing.shape[1], 1))
         best = sorted(seen.tolist())[-3:]
         return 1 - sum(best) / len(best)

@@ -69,6 +69,10 @@ class PupilGrid:
             for cells, step in self._lit_pairs
         ]
 
+    def ray_cells(self, every: int = 1) -> list[np.ndarray]:
+        """The cells that `ray_landings`' rays leave from."""
+        return [cells[::every] for cells, _ in self._lit_pairs]
+
     def ray_reach(self, phase: np.ndarray, but_for: float = 0.0) -> float:
         """How far along either axis the rays land, in wavelength/D, but for this share of them."""
         landings = np.abs(np.concatenate(self.ray_landings(phase), axis=None))

@@ -11,6 +11,7 @@ import numpy as np
 
 from aosense.estimation.fit import Fit
 from aosense.estimation.search import Solution
+from aosense.estimation.shadow import shadow_of, with_shadow
 from aosense.estimation.suspects import BRIGHT_SECOND_SOURCE
 from aosense.estimation.terms import CORE_NOLL
 
@@ -53,7 +54,22 @@ def error_bars_rad(solution: Solution) -> np.ndarray:
     """The standard error of each fitted mode from Z2."""
     fit = solution.fit
     variance = np.diag(fit.covariance)[fit.mode_places]
-    return np.sqrt(variance * (widening(fit) ** 2 + (solution.rim_rad / fit.noise_rad) ** 2))
+    variance = with_shadow(fit, variance * (widening(fit) ** 2 + (solution.rim_rad / fit.noise_rad) ** 2))
+    variance[2] += _focus_variance(fit)
+    return np.sqrt(variance)
+
+
+def _focus_variance(fit: Fit) -> float:
+    """Z4 is where a line through the planes' positions meets zero, so it shares in their scatter."""
+    if "defocus_jitter" not in fit.values:
+        return 0.0
+    given = fit.model.geometry.defocus_rad
+    variance = fit.defocus_jitter_rad**2 / len(given)
+    if "defocus_scale" not in fit.values:
+        return variance
+    # Planes that are out of place by chance may also be stretched by chance, about their middle.
+    stretch_variance = variance / given.var() + fit.values["defocus_scale"][0] ** 2
+    return float(variance + given.mean() ** 2 * stretch_variance)
 
 
 def _most_unexplained_rad(fit: Fit) -> float:
@@ -67,8 +83,7 @@ def _most_unexplained_rad(fit: Fit) -> float:
 
 def judge(solution: Solution) -> Verdict:
     fit = solution.fit
-    checks = (_diversity, _sampling, _second_source, _edge, _saturation, _light, _defocus_scale, _outliers)
-    findings = [finding for check in checks if (finding := check(solution))]
+    findings = [finding for check in _CHECKS if (finding := check(solution))]
     doubt = _doubt(solution)
     causes = [found for found in findings if found.fatal]
     if doubt and not causes:
@@ -152,6 +167,13 @@ def _frames_alike(fit: Fit, lit: np.ndarray) -> bool:
     return bool(np.min(unit[1:] @ unit[0]) > 0.995)
 
 
+def _gamma(solution: Solution) -> _Finding | None:
+    if solution.gamma is None:
+        return None
+    sentence = f"The counts are not in proportion to the light, but fit a gamma of about {solution.gamma:.1f}"
+    return _Finding("nonlinear", True, f"{sentence}: turn the camera's gamma off, and save raw frames.")
+
+
 def _sampling(solution: Solution) -> _Finding | None:
     fit = solution.fit
     geometry = fit.model.geometry
@@ -180,13 +202,25 @@ def _second_source(solution: Solution) -> _Finding | None:
 
 
 def _edge(solution: Solution) -> _Finding | None:
-    lost = solution.fit.rays_lost
-    if lost < 0.05:
+    fit = solution.fit
+    lost = fit.rays_lost
+    # The phase in a shadow runs wild, but its rays carry no light.
+    if lost < 0.05 or ((shadow := shadow_of(fit)) and fit.rays_lost_from(shadow[1]) < 0.4 * lost):
         return None
     sentence = f"The spot is cut by the frame's edge, with {lost:.0%} of its light outside"
     return _Finding(
         "truncated", lost > 0.3, f"{sentence}: centre it, enlarge the region or use less defocus."
     )
+
+
+def _pupil(solution: Solution) -> _Finding | None:
+    fit = solution.fit
+    shadow = shadow_of(fit)
+    # A false minimum darkens part of the pupil too, but it leaves a large misfit.
+    if shadow is None or not fit.unexplained_rad < 0.12:
+        return None
+    sentence = f"About {shadow[0]:.0%} of the pupil is dark, and the wavefront there is a guess"
+    return _Finding("wrong_pupil", False, f"{sentence}: centre the beam, or give the pupil's true shape.")
 
 
 def _saturation(solution: Solution) -> _Finding | None:
@@ -230,6 +264,15 @@ def _defocus_scale(solution: Solution) -> _Finding | None:
     return _Finding(None, False, f"The defocus fits as {scale:.2f} times what was given.")
 
 
+def _defocus_jitter(solution: Solution) -> _Finding | None:
+    fit = solution.fit
+    if fit.defocus_jitter_rad < 0.1:
+        return None
+    jitter_nm = fit.defocus_jitter_rad * fit.model.geometry.nm_per_rad
+    sentence = f"The planes are about {jitter_nm:.0f} nm RMS of defocus from where they were said to be"
+    return _Finding(None, False, f"{sentence}: check their order, and the stage for backlash.")
+
+
 def _outliers(solution: Solution) -> _Finding | None:
     observation = solution.fit.observation
     share = 1 - solution.fit.pixels_used / np.count_nonzero(observation.usable)
@@ -237,3 +280,19 @@ def _outliers(solution: Solution) -> _Finding | None:
         return None
     sentence = f"{share:.1%} of the pixels were left out as hot, dead or struck by cosmic rays."
     return _Finding("poor_fit" if share > 0.1 else None, bool(share > 0.2), sentence)
+
+
+# In the order in which they are blamed for a doubtful fit
+_CHECKS = (
+    _diversity,
+    _gamma,
+    _sampling,
+    _second_source,
+    _edge,
+    _saturation,
+    _light,
+    _pupil,
+    _defocus_scale,
+    _defocus_jitter,
+    _outliers,
+)

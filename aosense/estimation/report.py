@@ -24,11 +24,7 @@ def axis_tilt_rad(geometry: Geometry, observation: Observation, values: Values) 
 def pupil_of(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     """The phase, and the amplitude over that of the given pupil, on the fit's grid."""
     grid, coefficients = fit.model.grid, fit.vector[fit.mode_places]
-    shading = fit.terms.spread_over_planes(fit.vector)[0, fit.terms.layout.amplitude].astype(np.float32)
-    phase = coefficients.astype(np.float32) @ grid.modes(len(coefficients) + 1)[1:]
-    if not shading.size:
-        return phase, np.ones_like(phase)
-    return phase, np.exp(np.clip(shading @ grid.modes(len(shading) + 1)[1:], -10, 5))
+    return coefficients.astype(np.float32) @ grid.modes(len(coefficients) + 1)[1:], fit.shading
 
 
 def _flattener(grid: PupilGrid) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -63,6 +59,8 @@ def _fitted(fit: Fit, z4_rad: float) -> dict[str, Any]:
     if "jitter" in values:
         shifts_px = -2 / np.pi * geometry.sampling * values["jitter"].reshape(-1, 2)
         fitted["jitter_px"] = float(np.sqrt(np.mean(np.sum(shifts_px**2, axis=1))))
+    if "defocus_jitter" in values:
+        fitted["defocus_jitter_m"] = fit.defocus_jitter_rad * geometry.nm_per_rad * 1e-9
     if geometry.setup.z is not None and abs(scale) > 0.01:
         per_z = geometry.keep("defocus_per_z", lambda: optics.defocus_per_z)
         fitted["focus_m"] = -z4_rad * geometry.nm_per_rad * 1e-9 / (per_z * scale)

@@ -11,7 +11,13 @@ from aosense.estimation.prepare import Observation
 from aosense.estimation.refine import refit, tidy
 from aosense.estimation.rim import SPILLING, settle_rim
 from aosense.estimation.selection import asked_terms, extend
-from aosense.estimation.suspects import better_sampling, with_second_source, without_hits, without_outskirts
+from aosense.estimation.suspects import (
+    better_gamma,
+    better_sampling,
+    with_second_source,
+    without_hits,
+    without_outskirts,
+)
 from aosense.estimation.terms import Values, catalogue_of, distance_rad
 
 _SAME_VALLEY_RAD = 0.15
@@ -27,6 +33,7 @@ class Solution:
     confirmed: it explains the frames, or separate starts agreed on it.
     rival_rad: how far off another wavefront is that fits as well.
     better_sampling: a very different sampling that fits much better.
+    gamma: a camera's gamma that fits much better than a linear response.
     rim_rad: the further uncertainty from the part of the pupil whose rays miss the window.
     """
 
@@ -34,6 +41,7 @@ class Solution:
     confirmed: bool = True
     rival_rad: float = 0.0
     better_sampling: float | None = None
+    gamma: float | None = None
     rim_rad: float = 0.0
 
 
@@ -55,6 +63,8 @@ def search(geometry: Geometry, observation: Observation, followed: Fit | None = 
     """`followed` is a fit that tracking reached, but could not vouch for."""
     solution = _best_valley(geometry, observation, followed)
     fit = solution.fit
+    if fit.unexplained_rad > 0.03 and (gamma := better_gamma(fit)):
+        return replace(solution, gamma=gamma)
     loose_rim = fit.rays_lost > SPILLING or fit.may_have_slipped()
     if not loose_rim or fit.unexplained_rad > 0.12 or "second_source" in fit.values:
         return solution

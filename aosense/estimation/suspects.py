@@ -48,6 +48,28 @@ def _rescaled(setup: Setup, factor: float) -> Geometry:
     return Geometry(replace(setup, optics=replace(optics, pixel_size=optics.pixel_size / factor)))
 
 
+def better_gamma(fit: Fit) -> float | None:
+    """A camera's gamma, if with that undone the plainest model fits better than `fit` with all its terms.
+
+    A gamma lifts the spot's wings, which a source's size and a tapered beam can mimic at the phase's cost.
+    """
+    geometry, observation = fit.model.geometry, fit.observation
+
+    def misfit_with(gamma: float) -> float:
+        linear = np.maximum(observation.filled, 0) ** gamma
+        seen = replace(observation, signal=linear * (geometry.planes / linear.sum()))
+        start = quick_guess(geometry, seen).values
+        return polish(geometry, seen, (), start, dispersion=fit.dispersion, rounds=2).unexplained_rad
+
+    # On linear frames the middling gamma does far worse, which spares trying the others.
+    misfits = {1.7: misfit_with(1.7)}
+    if not misfits[1.7] < 1.5 * fit.unexplained_rad:
+        return None
+    misfits |= {gamma: misfit_with(gamma) for gamma in (1.35, 2.2)}
+    gamma = min(misfits, key=misfits.__getitem__)
+    return gamma if misfits[gamma] < min(0.7 * fit.unexplained_rad, 0.1) else None
+
+
 def without_outskirts(fit: Fit) -> Fit | None:
     """`fit` on a tight window, if nearly all the misfit lies outside one: stray light, or a field stop."""
     geometry, observation = fit.model.geometry, fit.observation

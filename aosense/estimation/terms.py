@@ -10,6 +10,7 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import null_space
 
 from aosense.estimation.geometry import Geometry
 from aosense.estimation.model import Layout
@@ -82,6 +83,10 @@ def catalogue(geometry: Geometry) -> dict[str, Term]:
         terms["defocus_scale"] = Term("phase", range(1), along_defocus, 0.5)
         spread = np.where(np.array(shape) == 3, 1e-4, 1 / radial_orders(shape))  # Z4 is the scale's
         terms["defocus_shape"] = Term("phase", shape, along_defocus, spread, needs="defocus_scale")
+        if geometry.planes > 2:
+            # What all planes share is Z4, and what grows with their defocus is the scale.
+            uneven = null_space(np.vstack([shared, along_defocus / np.abs(along_defocus).max()])).T
+            terms["defocus_jitter"] = Term("phase", range(1), uneven, 0.5)
     return terms
 
 

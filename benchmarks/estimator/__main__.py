@@ -4,13 +4,14 @@ import argparse
 
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from benchmarks.estimator import quality, scaling, speed, stress
+from benchmarks.estimator import misdescribed, quality, scaling, speed, stress
 
 SECTIONS = {
     "accuracy": quality.accuracy,
     "capture": quality.capture,
     "faults": quality.real_benches,
     "stress": stress.stress,
+    "misdescribed": misdescribed.misdescribed,
     "measured": quality.measured,
     "speed": speed.against_the_peer,
     "tracking": speed.tracking,

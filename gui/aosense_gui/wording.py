@@ -16,6 +16,8 @@ _STATUSES = {
     "truncated": "The light runs off the frame",
     "saturated": "The camera is saturated",
     "low_light": "There is too little light",
+    "nonlinear": "The camera's response is not linear",
+    "wrong_pupil": "The beam does not fill the pupil",
     "second_source": "There is a second source",
 }
 

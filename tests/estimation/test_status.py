@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import aosense
+from benchmarks.estimator.misdescribed import misdescribed_bench
 from benchmarks.estimator.stress import random_bench
 from tests import faults
 from tests import reference as ref
@@ -32,9 +33,45 @@ def test_an_aberration_beyond_capture_is_not_ok():
 
 @pytest.mark.parametrize("seed", [1084, 1087])
 def test_steep_rays_in_faint_light_get_a_grid_that_holds_them(seed):
-    planes, frames, truth = random_bench(seed)
-    result = faults.estimator(planes).estimate(frames)
-    assert ref.error_nm(result, truth) < 8
+    estimator, frames, truth = random_bench(seed)
+    assert ref.error_nm(estimator.estimate(frames), truth) < 8
+
+
+@pytest.mark.parametrize("seed", [148, 184, 539, 677])
+def test_a_good_fit_of_a_bench_that_is_not_as_described_is_not_ok_when_it_is_wrong(seed):
+    estimator, frames, truth = misdescribed_bench(seed)
+    result = estimator.estimate(frames)
+    assert result.status != "ok" or ref.error_nm(result, truth) < 30
+
+
+def test_an_oval_beam_is_blamed_on_the_pupil_and_solved_once_its_shape_is_given():
+    truth = faults.truth_of(1)
+    frames = faults.noisy(1, ref.clean_stack(truth, amplitude=faults.oval(0.9)))
+    assert faults.estimator().estimate(frames).status == "wrong_pupil"
+    result = faults.estimator(pupil=faults.oval(0.9)).estimate(frames)
+    assert result.status == "ok"
+    assert ref.error_nm(result, truth) < 3
+
+
+def test_a_steep_taper_is_no_shadow():
+    truth = faults.truth_of(0)
+    frames = faults.noisy(0, ref.clean_stack(truth, amplitude=ref.disc() * 0.2 ** (ref.RADIUS**2)))
+    result = faults.estimator().estimate(frames)
+    assert (result.status, result.warnings) == ("ok", [])
+    assert ref.error_nm(result, truth) < 3
+
+
+def test_planes_out_of_place_are_fitted_and_their_scatter_widens_the_focus():
+    truth, planes_m = faults.truth_of(0), np.linspace(-300e-9, 300e-9, 5)
+    errors_m = np.array([1, -2, 2, -2, 1]) * 1e-8
+    frames = faults.noisy(0, ref.clean_stack(truth, planes_m + errors_m))
+    result = faults.estimator(planes_m).estimate(frames)
+    assert result.status == "ok"
+    assert ref.error_nm(result, truth) < 1
+    # A straight line through five points leaves three degrees of freedom.
+    scatter_m = np.sqrt(errors_m @ errors_m / 3)
+    assert result.fitted["defocus_jitter_m"] == pytest.approx(scatter_m, rel=0.02)
+    assert result.zernike_sigma_nm[4] == pytest.approx(1e9 * scatter_m / np.sqrt(5), rel=0.02)
 
 
 def test_error_bars_widen_to_cover_a_fault_that_is_not_modelled():
