@@ -11,7 +11,7 @@ import numpy as np
 
 from aosense.estimation.fit import Fit
 from aosense.estimation.search import Solution
-from aosense.estimation.shadow import shadow_of, with_shadow
+from aosense.estimation.shadow import dim_part, shadow_of, with_shadow
 from aosense.estimation.suspects import BRIGHT_SECOND_SOURCE
 from aosense.estimation.terms import CORE_NOLL
 
@@ -78,6 +78,8 @@ def _most_unexplained_rad(fit: Fit) -> float:
     geometry = fit.model.geometry
     most = 0.07 * (geometry.full_diversity_rad * (geometry.planes / 3) ** 0.5) ** 0.5
     most = np.clip(most * (1.15 if fit.mild else 1.0), 0.04, 0.17)
+    if "amplitude" in fit.values and dim_part(fit)[0] > 0.03:
+        most = min(most, 0.1)  # dimming the part that it has wrong lets a false minimum fit better
     return float(np.interp(fit.rays_lost, (0.03, 0.08, 0.15), (most, min(most, 0.06), 0.02)))
 
 
@@ -220,7 +222,9 @@ def _pupil(solution: Solution) -> _Finding | None:
     if shadow is None or not fit.unexplained_rad < 0.12:
         return None
     sentence = f"About {shadow[0]:.0%} of the pupil is dark, and the wavefront there is a guess"
-    return _Finding("wrong_pupil", False, f"{sentence}: centre the beam, or give the pupil's true shape.")
+    return _Finding(
+        "wrong_pupil", shadow[0] > 0.1, f"{sentence}: centre the beam, or give the pupil's true shape."
+    )
 
 
 def _saturation(solution: Solution) -> _Finding | None:

@@ -63,7 +63,8 @@ def search(geometry: Geometry, observation: Observation, followed: Fit | None = 
     """`followed` is a fit that tracking reached, but could not vouch for."""
     solution = _best_valley(geometry, observation, followed)
     fit = solution.fit
-    if fit.unexplained_rad > 0.03 and (gamma := better_gamma(fit)):
+    # Undoing a gamma also flattens the noise, which in faint light passes for a better fit.
+    if fit.unexplained_rad > 0.03 and fit.noise_rad < 0.06 and (gamma := better_gamma(fit)):
         return replace(solution, gamma=gamma)
     loose_rim = fit.rays_lost > SPILLING or fit.may_have_slipped()
     if not loose_rim or fit.unexplained_rad > 0.12 or "second_source" in fit.values:

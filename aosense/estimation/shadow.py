@@ -15,13 +15,18 @@ _LEAST_SHARE = 0.01
 _ERROR_PER_FINE_RAD = 2.5
 
 
-def shadow_of(fit: Fit) -> tuple[float, np.ndarray] | None:
-    """The share of the pupil in shadow, and the cells that are lit. A smooth taper is no shadow."""
-    if "fine_amplitude" not in fit.values:
-        return None
+def dim_part(fit: Fit) -> tuple[float, np.ndarray]:
+    """The share of the pupil that is dim, and the cells that are not."""
     aperture = fit.model.grid.aperture
     lit = fit.shading > _DIM * np.median(fit.shading[aperture > 0.5 * aperture.max()])
-    share = float(aperture[~lit].sum() / aperture.sum())
+    return float(aperture[~lit].sum() / aperture.sum()), lit
+
+
+def shadow_of(fit: Fit) -> tuple[float, np.ndarray] | None:
+    """The dim part, if it has an edge. A smooth taper is no shadow."""
+    if "fine_amplitude" not in fit.values:
+        return None
+    share, lit = dim_part(fit)
     return (share, lit) if share > _LEAST_SHARE else None
 
 

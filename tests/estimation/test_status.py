@@ -37,7 +37,7 @@ def test_steep_rays_in_faint_light_get_a_grid_that_holds_them(seed):
     assert ref.error_nm(estimator.estimate(frames), truth) < 8
 
 
-@pytest.mark.parametrize("seed", [148, 184, 539, 677])
+@pytest.mark.parametrize("seed", [148, 184, 677, 1092, 1140, 1267])
 def test_a_good_fit_of_a_bench_that_is_not_as_described_is_not_ok_when_it_is_wrong(seed):
     estimator, frames, truth = misdescribed_bench(seed)
     result = estimator.estimate(frames)
@@ -51,6 +51,11 @@ def test_an_oval_beam_is_blamed_on_the_pupil_and_solved_once_its_shape_is_given(
     result = faults.estimator(pupil=faults.oval(0.9)).estimate(frames)
     assert result.status == "ok"
     assert ref.error_nm(result, truth) < 3
+
+
+def test_noise_is_not_taken_for_a_gamma():
+    estimator, frames, _ = random_bench(1139)
+    assert estimator.estimate(frames).status != "nonlinear"
 
 
 def test_a_steep_taper_is_no_shadow():
@@ -75,7 +80,8 @@ def test_planes_out_of_place_are_fitted_and_their_scatter_widens_the_focus():
 
 
 def test_error_bars_widen_to_cover_a_fault_that_is_not_modelled():
-    _, frames, truth = faults.obscured(0)
+    truth = faults.truth_of(0)
+    frames = faults.noisy(0, ref.clean_stack(truth, amplitude=ref.disc() - ref.disc(0.2)))
     result = faults.estimator().estimate(frames)
     sigma_nm = np.linalg.norm([result.zernike_sigma_nm[noll] for noll in range(4, 38)])
     assert 1 < ref.error_nm(result, truth) < 1.5 * sigma_nm
