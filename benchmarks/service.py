@@ -6,12 +6,16 @@ The things compared take turns, so that a change in the machine's load falls on 
 """
 
 import argparse
+import multiprocessing
 import os
 import time
 from collections import defaultdict
+from contextlib import contextmanager
+from types import SimpleNamespace
 
 import numpy as np
 import psutil
+import zmq
 
 import aosense
 from aosense.service import connect
@@ -32,16 +36,48 @@ def show(label, seconds):
     print(f"  {label:<44} median {median:6.2f} ms   p99 {p99:6.2f} ms")
 
 
+def echo(address, busy_s):
+    """The least that any ZeroMQ server could do: keep its core busy for a solve's time, and reply."""
+    socket = zmq.Context().socket(zmq.REP)
+    socket.connect(address)
+    while True:
+        parts = socket.recv_multipart()
+        began = time.perf_counter()
+        while (seconds := time.perf_counter() - began) < busy_s:
+            pass
+        socket.send_multipart([b"%f" % seconds, parts[-1]])
+
+
+@contextmanager
+def bare_zeromq(state, busy_s):
+    """A way to send the same bytes to `echo`, which shows what the machine alone costs."""
+    with zmq.Context() as context, context.socket(zmq.REQ) as socket:
+        address = f"tcp://127.0.0.1:{socket.bind_to_random_port('tcp://127.0.0.1')}"
+        server = multiprocessing.get_context("spawn").Process(target=echo, args=(address, busy_s))
+        server.start()
+
+        def ask(frames):
+            socket.send_multipart([b"{}", frames, state])
+            return SimpleNamespace(status="ok", seconds=float(socket.recv_multipart()[0]))
+
+        try:
+            yield ask
+        finally:
+            server.kill()
+
+
 def round_trip(service, stacks, count):
     optics = aosense.Optics(reference.WAVELENGTH_M, reference.F_NUMBER, reference.PIXEL_M)
     estimator = aosense.Estimator(optics, reference.DEFOCUS_M)
     first = estimator.estimate(stacks[0])
     total_s, added_s = defaultdict(list), defaultdict(list)
-    with connect(service.address) as client:
+    solve_s = np.median([estimator.estimate(frames, first).seconds for frames in stacks])
+    with connect(service.address) as client, bare_zeromq(first.state, solve_s) as bare:
         ways = {
             "in process": lambda frames: estimator.estimate(frames, first),
             "service, state only": lambda frames: client.estimate(estimator, frames, first, arrays=["state"]),
             "service, every array": lambda frames: client.estimate(estimator, frames, first),
+            "bare ZeroMQ": bare,
         }
         for _ in range(count // 50):
             for label, way in ways.items():
@@ -55,10 +91,11 @@ def round_trip(service, stacks, count):
     print(f"A tracking estimate, {count} times each way")
     for label, seconds in total_s.items():
         show(label, seconds)
-    for label in list(ways)[1:]:
+    for label in list(ways)[1:-1]:
         show(f"{label}: less its own solve", added_s[label])
         added_ms = 1e3 * (np.median(total_s[label]) - np.median(total_s["in process"]))
         print(f"  {label + ': less in process':<44} median {added_ms:6.2f} ms")
+    show("bare ZeroMQ: less its own wait", added_s["bare ZeroMQ"])
 
 
 def keep_busy(socket, stacks, start, count):
