@@ -19,6 +19,7 @@ from aosense.estimation.window import most_samples
 _MODEL_ERROR_RAD = 0.006
 _FAR_RAD = 0.12
 _SLIP_RAD = 1.5
+_DIM = 0.6  # of the median amplitude
 _RAY_STEP = 3  # cells
 
 
@@ -74,6 +75,18 @@ class Fit:
             return np.ones_like(grid.aperture)
         numbers = self.terms.spread_over_planes(self.vector)[0, self.terms.layout.amplitude]
         return np.exp(np.clip(numbers.astype(np.float32) @ grid.modes(len(numbers) + 1)[1:], -10, 5))
+
+    @cached_property
+    def dim_part(self) -> tuple[float, np.ndarray]:
+        """The share of the pupil that is dim, and the cells that are not."""
+        aperture = self.model.grid.aperture
+        lit = self.shading > _DIM * np.median(self.shading[aperture > 0.5 * aperture.max()])
+        return float(aperture[~lit].sum() / aperture.sum()), lit
+
+    @property
+    def fine_rad(self) -> float:
+        """The RMS of the modes above Z37."""
+        return float(np.linalg.norm(self.vector[self.mode_places[CORE_NOLL - 1 :]]))
 
     @property
     def defocus_jitter_rad(self) -> float:

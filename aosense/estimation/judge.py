@@ -11,7 +11,7 @@ import numpy as np
 
 from aosense.estimation.fit import Fit
 from aosense.estimation.search import Solution
-from aosense.estimation.shadow import dim_part, shadow_of, with_shadow
+from aosense.estimation.shadow import shadow_of, with_shadow
 from aosense.estimation.suspects import BRIGHT_SECOND_SOURCE
 from aosense.estimation.terms import CORE_NOLL
 
@@ -78,7 +78,7 @@ def _most_unexplained_rad(fit: Fit) -> float:
     geometry = fit.model.geometry
     most = 0.07 * (geometry.full_diversity_rad * (geometry.planes / 3) ** 0.5) ** 0.5
     most = np.clip(most * (1.15 if fit.mild else 1.0), 0.04, 0.17)
-    if "amplitude" in fit.values and dim_part(fit)[0] > 0.03:
+    if "amplitude" in fit.values and fit.dim_part[0] > 0.03:
         most = min(most, 0.1)  # dimming the part that it has wrong lets a false minimum fit better
     return float(np.interp(fit.rays_lost, (0.03, 0.08, 0.15), (most, min(most, 0.06), 0.02)))
 
@@ -115,8 +115,7 @@ def _doubt(solution: Solution) -> _Finding | None:
             f"Another wavefront, {solution.rival_rad * nm_per_rad:.0f} nm away, fits the frames as well"
         )
         return _Finding("ambiguous", True, f"{sentence}: use more defocus, more planes or more light.")
-    fine_rad = np.linalg.norm(fit.vector[fit.mode_places[CORE_NOLL - 1 :]])
-    if solution.rim_rad > 0.15 or (fit.rays_lost > 0.09 and fine_rad > 0.08):
+    if solution.rim_rad > 0.15 or (fit.rays_lost > 0.09 and fit.fine_rad > 0.08):
         return _Finding(
             "truncated", True, "The frames do not pin down the part of the pupil whose light they miss."
         )

@@ -9,25 +9,14 @@ import numpy as np
 from aosense.estimation.fit import Fit, inverse_of
 from aosense.estimation.terms import CORE_NOLL
 
-_DIM = 0.6  # of the median amplitude
 _LEAST_SHARE = 0.01
 # On simulated shadows, the error over Z4 to Z37 was 1.4 to 3.5 times the RMS of the fine modes.
 _ERROR_PER_FINE_RAD = 2.5
 
 
-def dim_part(fit: Fit) -> tuple[float, np.ndarray]:
-    """The share of the pupil that is dim, and the cells that are not."""
-    aperture = fit.model.grid.aperture
-    lit = fit.shading > _DIM * np.median(fit.shading[aperture > 0.5 * aperture.max()])
-    return float(aperture[~lit].sum() / aperture.sum()), lit
-
-
 def shadow_of(fit: Fit) -> tuple[float, np.ndarray] | None:
     """The dim part, if it has an edge. A smooth taper is no shadow."""
-    if "fine_amplitude" not in fit.values:
-        return None
-    share, lit = dim_part(fit)
-    return (share, lit) if share > _LEAST_SHARE else None
+    return fit.dim_part if "fine_amplitude" in fit.values and fit.dim_part[0] > _LEAST_SHARE else None
 
 
 def with_shadow(fit: Fit, variance: np.ndarray) -> np.ndarray:
@@ -41,6 +30,5 @@ def with_shadow(fit: Fit, variance: np.ndarray) -> np.ndarray:
         np.diag(inverse_of((modes * weights) @ modes.T))[:-1]
         for weights in (grid.aperture, grid.aperture * shadow[1])
     )
-    fine = fit.vector[fit.mode_places[CORE_NOLL - 1 :]]
-    growth = np.pad(from_lit / from_all, (0, len(fine)), mode="mean")
-    return variance * growth + _ERROR_PER_FINE_RAD**2 * (fine @ fine) / (CORE_NOLL - 3)
+    growth = np.pad(from_lit / from_all, (0, len(variance) - len(from_all)), mode="mean")
+    return variance * growth + (_ERROR_PER_FINE_RAD * fit.fine_rad) ** 2 / (CORE_NOLL - 3)
