@@ -37,7 +37,7 @@ def test_steep_rays_in_faint_light_get_a_grid_that_holds_them(seed):
     assert ref.error_nm(estimator.estimate(frames), truth) < 8
 
 
-@pytest.mark.parametrize("seed", [148, 184, 677, 1092, 1140, 1267])
+@pytest.mark.parametrize("seed", [148, 184, 539, 677, 1092, 1140, 1267])
 def test_a_good_fit_of_a_bench_that_is_not_as_described_is_not_ok_when_it_is_wrong(seed):
     estimator, frames, truth = misdescribed_bench(seed)
     result = estimator.estimate(frames)
@@ -51,6 +51,14 @@ def test_an_oval_beam_is_blamed_on_the_pupil_and_solved_once_its_shape_is_given(
     result = faults.estimator(pupil=faults.oval(0.9)).estimate(frames)
     assert result.status == "ok"
     assert ref.error_nm(result, truth) < 3
+
+
+def test_error_bars_cover_a_large_obscuration_that_was_not_given():
+    _, frames, truth = faults.obscured(0)
+    result = faults.estimator().estimate(frames)
+    sigma_nm = np.linalg.norm([result.zernike_sigma_nm[noll] for noll in range(4, 38)])
+    assert result.status == "wrong_pupil"
+    assert 1 < ref.error_nm(result, truth) < 1.5 * sigma_nm
 
 
 def test_noise_is_not_taken_for_a_gamma():
