@@ -11,7 +11,7 @@ import psutil
 from aosense.control import Loop
 from aosense.io.bench_file import load_bench
 from aosense.io.logs import StepLog, read_log
-from aosense.io.loop_pictures import history_figure, save_figure
+from aosense.reports.loop_pictures import history_figure, save_figure
 from aosense.service import Client, connect
 from aosense_calibration import calibrate
 from benchmarks.loop import GOAL, STEPS

@@ -22,10 +22,13 @@ MAY_IMPORT = {
     "estimation": BASE | {"optics", "solvers"},
     "control": BASE | {"optics", "estimation"},
     "io": BASE | {"optics", "estimation", "control", "line"},
+    "reports": BASE | {"optics", "estimation", "control", "line", "io"},
+    "batch": BASE | {"optics", "estimation", "io", "reports"},
     "service": BASE | {"estimation", "control", "io", "line"},
     "aosense_drivers": BASE | {"control", "io"},
-    "aosense_calibration": BASE | {"optics", "estimation", "control", "io"},
-    "aosense_gui": BASE | {"optics", "estimation", "control", "io", "service", "aosense_calibration"},
+    "aosense_calibration": BASE | {"optics", "estimation", "control", "io", "reports"},
+    "aosense_gui": BASE
+    | {"optics", "estimation", "control", "io", "reports", "batch", "service", "aosense_calibration"},
 }
 ONLY_IN = {
     "PySide6": {"aosense_gui"},

@@ -13,9 +13,9 @@ from typing import TYPE_CHECKING, Any
 from aosense.errors import InputError
 
 if TYPE_CHECKING:
-    from aosense.io.batch.job import Job, Task
-    from aosense.io.batch.sources import Source
-    from aosense.io.batch.table import ResultTable
+    from aosense.batch.job import Job, Task
+    from aosense.batch.sources import Source
+    from aosense.batch.table import ResultTable
 
 _MOST_NOTES = 10
 
@@ -23,7 +23,7 @@ _MOST_NOTES = 10
 def check_outputs(task: "Task") -> None:
     """Refuse before the solve what could not be written after it."""
     from aosense.io.atomic import check_writable
-    from aosense.io.pictures import picture_format
+    from aosense.reports.pictures import picture_format
 
     for path in (task.out, task.plot):
         if path is not None:
@@ -36,8 +36,8 @@ def check_outputs(task: "Task") -> None:
 
 def open_table(args: argparse.Namespace, job: "Job") -> "ResultTable | None":
     """The table that --csv asks for, with its earlier rows under --resume. Nothing is written yet."""
+    from aosense.batch.table import ResultTable
     from aosense.io.atomic import check_writable
-    from aosense.io.batch.table import ResultTable
 
     if args.csv is None:
         return None
@@ -52,7 +52,7 @@ def open_table(args: argparse.Namespace, job: "Job") -> "ResultTable | None":
 
 def run_batch(args: argparse.Namespace, job: "Job", sources: Sequence["Source"], into_folders: bool) -> int:
     """Exit status: 0 if every stack gave a result, 2 if one was bad input, else 1."""
-    from aosense.io.batch.workers import run_locally, run_on_cluster
+    from aosense.batch.workers import run_locally, run_on_cluster
 
     job.check()
     resumed = args.resume and args.csv.exists()
@@ -84,8 +84,8 @@ def run_batch(args: argparse.Namespace, job: "Job", sources: Sequence["Source"],
 def _tasks(
     args: argparse.Namespace, sources: Sequence["Source"], into_folders: bool, overwrite: bool
 ) -> list["Task"]:
-    from aosense.io.batch.job import Task
-    from aosense.io.batch.sources import output_stems
+    from aosense.batch.job import Task
+    from aosense.batch.sources import output_stems
     from aosense.io.folders import OUTPUT_MARK
 
     if not into_folders:

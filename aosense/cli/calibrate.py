@@ -92,7 +92,8 @@ def _import_flat(config: "BenchConfig", args: argparse.Namespace) -> int:
     from aosense.control.bench import Bench
     from aosense.control.registry import open_devices
     from aosense.io.archive import bench_folder
-    from aosense.io.flats import FLAT_UNITS, import_flat, store_flat
+    from aosense.io.flats import FLAT_UNITS, import_flat
+    from aosense.reports.loop_pictures import store_flat
 
     if args.flat_unit is None:
         units = "; ".join(f"{unit}: {meaning}" for unit, meaning in FLAT_UNITS.items())

@@ -53,8 +53,8 @@ def run(args: argparse.Namespace) -> int:
 def _headless(config: "BenchConfig", args: argparse.Namespace) -> int:
     from aosense.cli.closed_run import ClosedRun
     from aosense.io.atomic import check_writable
-    from aosense.io.loop_pictures import before_and_after_figure, save_figure
-    from aosense.io.pictures import picture_format
+    from aosense.reports.loop_pictures import before_and_after_figure, save_figure
+    from aosense.reports.pictures import picture_format
 
     if args.plot is not None:
         picture_format(check_writable(args.plot, args.overwrite))

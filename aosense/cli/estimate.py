@@ -16,9 +16,9 @@ from aosense.errors import InputError, ServiceError
 
 if TYPE_CHECKING:
     from aosense import Estimator, Result
+    from aosense.batch.job import Job, Solved
+    from aosense.batch.sources import Source
     from aosense.estimation.progress import Progress
-    from aosense.io.batch.job import Job, Solved
-    from aosense.io.batch.sources import Source
 
 EXAMPLE = """\
 aosense estimate stack.fits --wavelength 635nm --f-number 20 --pixel 5.86um --defocus=-150nm,0nm,150nm
@@ -95,8 +95,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    from aosense.batch.sources import find_stacks
     from aosense.cli.batch import run_batch
-    from aosense.io.batch.sources import find_stacks
     from aosense.io.folders import expand
 
     if args.resume and args.csv is None:
@@ -116,8 +116,8 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _job(args: argparse.Namespace) -> "Job":
-    from aosense.io.batch.job import Job
-    from aosense.io.summary import Notation
+    from aosense.batch.job import Job
+    from aosense.reports.summary import Notation
 
     bench, start = {}, None
     if args.bench is not None:
@@ -184,9 +184,9 @@ def _refuse_to_replace(outputs: list[Path], inputs: list[Path]) -> None:
 
 def _run_one(args: argparse.Namespace, job: "Job", source: "Source") -> int:
     from aosense import Estimator
+    from aosense.batch.job import Task
     from aosense.cli.batch import check_outputs, open_table
     from aosense.cli.waiting import shown_progress
-    from aosense.io.batch.job import Task
 
     task = Task(source, args.out, args.plot, args.overwrite)
     check_outputs(task)
@@ -216,7 +216,7 @@ def _summary(solved: "Solved", job: "Job", written: list[Path]) -> str:
     from aosense.io.formats.base import describe_shape
     from aosense.io.merge import SOURCE_TITLES
     from aosense.io.settings import describe
-    from aosense.io.summary import summary_text
+    from aosense.reports.summary import summary_text
 
     merged = solved.merged
     details = [("Stack", f"{solved.document['file']}, {describe_shape(merged.stack.frames.shape)}")]

@@ -60,9 +60,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from aosense.io.line_files import write_field, write_line_picture
+    from aosense.io.line_files import write_field
     from aosense.io.traces import read_trace
     from aosense.line import recover_line
+    from aosense.reports.line_picture import write_line_picture
 
     _check_outputs(args)
     trace = read_trace(args.trace, args.column)
@@ -109,7 +110,7 @@ def _check_outputs(args: argparse.Namespace) -> None:
             f"cannot write {args.out}: the field is a table, whose name must end in .csv or .txt"
         )
     if args.plot:
-        from aosense.io.pictures import picture_format
+        from aosense.reports.pictures import picture_format
 
         picture_format(args.plot)
     inputs = {Path(name).resolve() for name in (args.trace, args.reference, args.background) if name}

@@ -77,7 +77,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from aosense.io.atomic import check_writable
-    from aosense.io.pictures import picture_format
+    from aosense.reports.pictures import picture_format
 
     if args.plot is not None:
         picture_format(check_writable(args.plot, args.overwrite))
@@ -89,7 +89,7 @@ def run(args: argparse.Namespace) -> int:
 
 def _plot_log(args: argparse.Namespace) -> int:
     from aosense.io.logs import read_log
-    from aosense.io.loop_pictures import history_figure, save_figure
+    from aosense.reports.loop_pictures import history_figure, save_figure
 
     if args.plot is None:
         raise InputError("--from-log needs --plot FILE.png")
@@ -180,8 +180,8 @@ def _calibrate_if_needed(loop: "Loop", files: dict[str, str]) -> None:
 
 def _save(closed: "ClosedRun", loop: "Loop", args: argparse.Namespace) -> None:
     from aosense.io.archive import bench_folder
-    from aosense.io.flats import flat_of, store_flat
-    from aosense.io.loop_pictures import history_figure, save_figure
+    from aosense.io.flats import flat_of
+    from aosense.reports.loop_pictures import history_figure, save_figure, store_flat
 
     if args.save_flat is not None and (folder := bench_folder(loop.config)) is not None:
         if loop.state.best is None:

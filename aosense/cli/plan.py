@@ -38,9 +38,9 @@ def run(args: argparse.Namespace) -> int:
     from aosense.estimation.planning import make_plan
     from aosense.io.atomic import check_writable
     from aosense.io.bench_file import load_bench
-    from aosense.io.pictures import picture_format
-    from aosense.io.plans import plan_text, write_plan_picture
     from aosense.io.settings import SCALES, make_optics, settings_of
+    from aosense.reports.pictures import picture_format
+    from aosense.reports.plans import plan_text, write_plan_picture
 
     settings = options.given(args)
     if args.bench:

@@ -13,9 +13,8 @@ from aosense.control.calibration import Identity
 from aosense.control.limits import Bounds, checked_command
 from aosense.control.loop import Loop
 from aosense.errors import InputError, unknown_name
-from aosense.io.archive import dated_path, require_new
+from aosense.io.archive import require_new
 from aosense.io.atomic import PathLike
-from aosense.io.loop_pictures import flat_figure, save_figure
 from aosense.io.stored import read_stored, write_stored
 from aosense.io.vectors import read_vector
 
@@ -111,14 +110,6 @@ def save_flat(flat: Flat, path: PathLike) -> None:
     arrays = {name: array for name in _ARRAYS if (array := getattr(flat, name)) is not None}
     cards = {"FLATNAME": flat.name, "MIRROR": flat.identity.mirror}
     write_stored(path, "flat", VERSION, document, arrays, units={"opd_m": "m", "stack": "count"}, cards=cards)
-
-
-def store_flat(flat: Flat, folder: Path) -> Path:
-    """Save under its name and a date in the bench's `folder`, with a picture beside it as PNG."""
-    path = dated_path(Path(folder) / "flats", flat.name, ".fits")
-    save_flat(flat, path)
-    save_figure(flat_figure(flat), path.with_suffix(".png"))
-    return path
 
 
 def load_flat(path: PathLike, bench: Identity | None = None) -> Flat:

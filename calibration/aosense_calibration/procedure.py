@@ -19,7 +19,7 @@ from aosense.control.mirror import HELD_CHANNELS
 from aosense.control.records import Stopped
 from aosense.control.sensing import with_sampling
 from aosense.errors import InputError
-from aosense.io.bench_summary import bench_lines
+from aosense.reports.bench_summary import bench_lines
 from aosense_calibration import camera, contact, patterns
 from aosense_calibration.actuators import MirrorModel
 from aosense_calibration.hysteresis import measure_hysteresis

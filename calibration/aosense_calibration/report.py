@@ -9,8 +9,8 @@ import numpy as np
 from aosense.control.calibration import Calibration, Geometry
 from aosense.io.archive import dated_path
 from aosense.io.calibrations import save_calibration
-from aosense.io.loop_pictures import save_figure
 from aosense.optics.zernike import pupil_coordinates, zernike_map
+from aosense.reports.loop_pictures import save_figure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

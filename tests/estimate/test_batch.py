@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 from aosense import Estimator, InputError
-from aosense.io.batch import workers
-from aosense.io.batch.job import Job, Task
-from aosense.io.batch.sources import Source, find_stacks
-from aosense.io.batch.workers import run_locally
+from aosense.batch import workers
+from aosense.batch.job import Job, Task
+from aosense.batch.sources import Source, find_stacks
+from aosense.batch.workers import run_locally
 from aosense.io.results import read_result
 from aosense.io.stacks import read_stack
 from tests.io.forms import FRAMES, save

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import aosense
 from aosense.estimation.fit import learning, memory
 from aosense.estimation.geometry import Geometry
-from aosense.io.bench_summary import bench_lines
+from aosense.reports.bench_summary import bench_lines
 from tests import faults, hcipy_bench
 from tests.hcipy_bench import DEFOCUS_M, Bench
 

@@ -9,10 +9,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from aosense import InputError
-from aosense.io.batch.sources import Source, output_stems
-from aosense.io.batch.table import ResultTable, safe_cell
-from aosense.io.pictures import result_figure, write_picture
-from aosense.io.summary import Notation, result_document, summary_text
+from aosense.batch.sources import Source, output_stems
+from aosense.batch.table import ResultTable, safe_cell
+from aosense.reports.pictures import result_figure, write_picture
+from aosense.reports.summary import Notation, result_document, summary_text
 from tests.io.made_up import RESULT, SETUP
 
 SAMPLES = Path(__file__).parents[1] / "samples"

@@ -11,8 +11,9 @@ from aosense import InputError
 from aosense.control.calibration import Identity
 from aosense.io.archive import newest_first
 from aosense.io.calibrations import load_calibration, save_calibration
-from aosense.io.flats import flat_of, import_flat, load_flat, store_flat
+from aosense.io.flats import flat_of, import_flat, load_flat
 from aosense.io.logs import StepLog, read_log
+from aosense.reports.loop_pictures import store_flat
 from aosense_calibration import prepare
 from tests.loop.doubles import bench
 

@@ -13,11 +13,11 @@ from aosense.io.archive import bench_folder
 from aosense.io.atomic import check_writable
 from aosense.io.bench_file import load_bench, save_bench
 from aosense.io.folders import OUTPUT_MARK
-from aosense.io.loop_pictures import save_figure
-from aosense.io.pictures import write_picture
 from aosense.io.results import write_result
 from aosense.io.stacks import write_stack
-from aosense.io.summary import Notation
+from aosense.reports.loop_pictures import save_figure, store_flat
+from aosense.reports.pictures import write_picture
+from aosense.reports.summary import Notation
 from aosense_gui.engine import tasks
 from aosense_gui.engine.session import Session
 from aosense_gui.engine.view import Reading
@@ -115,7 +115,7 @@ def keep_flat(session: Session) -> None:
         config = load_bench(bench_file)  # it may have been edited since it was opened
         if config.mirror is None or (folder := bench_folder(config)) is None:
             raise InputError(f"{bench_file} no longer has a [mirror]")
-        path = flats.store_flat(flat, folder)
+        path = store_flat(flat, folder)
         save_bench(replace(config, mirror=replace(config.mirror, flat=path)), bench_file, overwrite=True)
         return f"{path.name}. {bench_file.name} now starts on it"
 

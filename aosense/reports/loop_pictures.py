@@ -2,18 +2,19 @@
 
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from aosense.control.records import Step
+from aosense.io.archive import dated_path
 from aosense.io.atomic import PathLike, atomic_write
-from aosense.io.pictures import picture_format
+from aosense.io.flats import Flat, save_flat
+from aosense.reports.pictures import picture_format
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from aosense.io.flats import Flat
 
 Record = Mapping[str, Any]
 _PLOTTED = ("step", "status", "strehl", "true_strehl", "error_nm", "clipped", "timing_s")
@@ -144,7 +145,7 @@ def before_and_after_figure(
     return figure
 
 
-def flat_figure(flat: "Flat") -> "Figure":
+def flat_figure(flat: Flat) -> "Figure":
     """The command, and the wavefront that was measured with it."""
     figure = _figure(9.5, 4.2, f"Flat {flat.name!r} of {flat.identity.mirror}, {flat.created}")
     left, right = figure.subplots(1, 2)
@@ -159,3 +160,11 @@ def flat_figure(flat: "Flat") -> "Figure":
         right.text(0.5, 0.5, "No wavefront was measured with it.", ha="center")
         right.axis("off")
     return figure
+
+
+def store_flat(flat: Flat, folder: Path) -> Path:
+    """Save under its name and a date in the bench's `folder`, with a picture beside it as PNG."""
+    path = dated_path(Path(folder) / "flats", flat.name, ".fits")
+    save_flat(flat, path)
+    save_figure(flat_figure(flat), path.with_suffix(".png"))
+    return path

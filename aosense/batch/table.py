@@ -10,11 +10,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from aosense.batch.sources import Source
 from aosense.errors import InputError
 from aosense.estimation.result import Result
 from aosense.io.atomic import write_text
-from aosense.io.batch.sources import Source
-from aosense.io.summary import Notation
+from aosense.reports.summary import Notation
 
 TABLE_VERSION = 1
 # Also after a semicolon, where spreadsheets in many countries start a new cell.

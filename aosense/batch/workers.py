@@ -15,8 +15,8 @@ from dataclasses import replace
 from itertools import islice
 from typing import Any
 
+from aosense.batch.job import Job, Task, failure
 from aosense.errors import InputError, ServiceError
-from aosense.io.batch.job import Job, Task, failure
 
 Outcomes = Generator[tuple[int, dict[str, Any]], None, None]
 

@@ -10,16 +10,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aosense import __version__
+from aosense.batch.sources import Source
 from aosense.errors import InputError, ServiceError
 from aosense.estimation.estimator import Estimator
 from aosense.estimation.result import Result
 from aosense.estimation.setup import Setup
-from aosense.io.batch.sources import Source
 from aosense.io.merge import Merged, merge
 from aosense.io.settings import FITTING, PLANES, make_detector, missing, setup_arguments
 from aosense.io.stacks import Stack, read_stack
-from aosense.io.summary import Notation, result_document
 from aosense.optics.system import Optics
+from aosense.reports.summary import Notation, result_document
 
 # These end a batch, since every later stack would fail in the same way.
 _SERVICE_IS_GONE = ("unavailable", "refused")
@@ -99,7 +99,7 @@ class Job:
                 overwrite=task.overwrite,
             )
         if task.plot is not None:
-            from aosense.io.pictures import write_picture
+            from aosense.reports.pictures import write_picture
 
             write_picture(
                 task.plot,

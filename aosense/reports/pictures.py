@@ -11,9 +11,8 @@ from aosense.errors import InputError
 from aosense.estimation.result import Result
 from aosense.estimation.setup import Setup
 from aosense.io.atomic import PathLike, atomic_write
-from aosense.io.bench_summary import bench_lines
-from aosense.io.summary import Notation, residual_text
-from aosense.units import format_length
+from aosense.reports.bench_summary import bench_lines, length_text
+from aosense.reports.summary import Notation, residual_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -104,15 +103,11 @@ def _shown_planes(count: int, setup: Setup | None) -> dict[int, str]:
     if setup is not None and setup.planes == count:
         for name, positions in (("defocus", setup.defocus), ("z =", setup.z)):
             if positions is not None:
-                labels = [f"{name} {_length(position)}" for position in positions]
+                texts = (length_text(position) if position else "0" for position in positions)
+                labels = [f"{name} {text}".replace("um", "µm").replace("-", "−") for text in texts]
                 order = np.argsort(positions, kind="stable")
     chosen = order[np.linspace(0, count - 1, min(count, _MOST_PLANES)).round().astype(int)]
     return {int(plane): labels[plane] for plane in chosen}
-
-
-def _length(metres: float) -> str:
-    text = format_length(float(f"{metres:.3g}") + 0.0)
-    return f"{text[:-2]} {text[-2:]}".replace("um", "µm").replace("-", "−") if metres else "0"
 
 
 def _draw_frames(panel: "SubFigure", result: Result, planes: dict[int, str]) -> None:

@@ -24,7 +24,8 @@ def _said(fitted: Mapping[str, Any], **phrases: str) -> list[str]:
     return [phrase.format(**fitted) for key, phrase in phrases.items() if key in fitted]
 
 
-def _length(metres: float) -> str:
+def length_text(metres: float) -> str:
+    """Three digits and a unit, as in "250 nm"."""
     text = format_length(float(f"{metres:.3g}") + 0.0)
     return f"{text[:-2]} {text[-2:]}"
 
@@ -59,7 +60,7 @@ def _blur(fitted: Mapping[str, Any]) -> list[str]:
         seeing_lambda_d="a soft blur like seeing, {seeing_lambda_d:.2g} wavelength/D FWHM",
     )
     if "source_size_m" in fitted:
-        phrases.append(f"a source {_length(fitted['source_size_m'])} wide")
+        phrases.append(f"a source {length_text(fitted['source_size_m'])} wide")
     else:
         phrases += _said(fitted, source_size_px="a source {source_size_px:.1f} pixels wide")
     phrases = phrases or _said(
@@ -80,7 +81,7 @@ def _frames(fitted: Mapping[str, Any]) -> list[str]:
         air_nm="the wavefront changes by {air_nm:.1f} nm RMS",
     )
     if "defocus_jitter_m" in fitted:
-        phrases.append(f"their defocus scatters by {_length(fitted['defocus_jitter_m'])} RMS")
+        phrases.append(f"their defocus scatters by {length_text(fitted['defocus_jitter_m'])} RMS")
     return phrases
 
 
@@ -97,7 +98,7 @@ def _scale(fitted: Mapping[str, Any]) -> list[str]:
             f"its shape from Z2: {' '.join(f'{each:.3f}' for each in fitted['defocus_shape'][:10])} ..."
         )
     if "focus_m" in fitted:
-        phrases.append(f"best focus at z = {_length(fitted['focus_m'])}")
+        phrases.append(f"best focus at z = {length_text(fitted['focus_m'])}")
     return phrases
 
 

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 from aosense.errors import unknown_name
 from aosense.estimation.result import Result
-from aosense.io.bench_summary import bench_lines
 from aosense.optics.zernike import noll_to_ansi, noll_to_fringe, zernike_name
+from aosense.reports.bench_summary import bench_lines
 
 _ORDERS: dict[str, tuple[str, Callable[[int], int]]] = {
     "noll": ("Noll", int),

@@ -4,7 +4,7 @@ from typing import Any
 
 from aosense.estimation.planning import PHOTONS, Plan
 from aosense.io.atomic import PathLike, atomic_write
-from aosense.io.pictures import picture_format
+from aosense.reports.pictures import picture_format
 from aosense.units import format_length
 
 
