@@ -5,6 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 
 from aosense.checks import number_within, real_array
+from aosense.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,6 +17,7 @@ class Detector:
     bias, saturation: counts, in the raw frames. Pixels at or above `saturation` are left out.
     dark: counts to subtract, bias included. flat: relative sensitivity. bad_pixels: true where a
         pixel is to be left out. Each has the shape of one frame.
+    mosaic: whether the frames are a colour camera's raw 2 x 2 mosaic. Each colour's response is then fitted.
     """
 
     gain: float | None = None
@@ -26,8 +28,11 @@ class Detector:
     dark: np.ndarray | None = None
     flat: np.ndarray | None = None
     bad_pixels: np.ndarray | None = None
+    mosaic: bool | None = None
 
     def __post_init__(self) -> None:
+        if not isinstance(self.mosaic, bool | None):
+            raise InputError(f"mosaic must be true or false, not {self.mosaic!r:.60}")
         for name, low, high in (
             ("gain", 1e-12, 1e15),
             ("read_noise", 0.0, 1e6),

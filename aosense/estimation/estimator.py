@@ -11,10 +11,12 @@ import numpy as np
 from aosense.estimation.fit.named import as_fit, check_method, run_method
 from aosense.estimation.fit.posterior import Solution
 from aosense.estimation.fit.tracking import follow, read_start, resume
+from aosense.estimation.frames.counts import UNWRAPPED, unwrapped
+from aosense.estimation.frames.focus import focus_origin_rad
 from aosense.estimation.frames.prepare import as_stack, prepare
 from aosense.estimation.frames.window import least_width
 from aosense.estimation.geometry import Geometry
-from aosense.estimation.limits import check_limit
+from aosense.estimation.limits import LIMITS, check_limit
 from aosense.estimation.numerics import numerics
 from aosense.estimation.progress import Progress, announce, watched_by
 from aosense.estimation.result import Result
@@ -29,12 +31,14 @@ class Estimator(Setup):
     """Recovers the pupil's phase from stacks taken with one set-up. Keep it: it caches what it builds.
 
     Give the planes as `defocus` (the Z4 added to each, as RMS OPD) or as `z` (stage positions), and/or as
-    `diversity` (known OPD maps [plane, y, x] whose sides touch the pupil). Lengths are in metres.
+    `diversity` (known OPD maps [plane, y, x] whose sides touch the pupil, or one {Noll index: RMS OPD} for
+    each plane). Lengths are in metres.
 
     method: "auto", or one algorithm by name, with its `options`.
     max_noll: the last Zernike to report.
     fit: terms to fit even if the residuals do not ask for them: "amplitude", "sampling", "source_size",
         "defocus_scale", "defocus_shape", and "pixels" for the finest maps of phase and amplitude.
+    spot: (x, y) in pixels, to fit only the spot nearest to that place, and not all of a field's beads.
     """
 
     def estimate(
@@ -50,21 +54,40 @@ class Estimator(Setup):
         `progress(doing, fraction)` is called about ten times a second. Raise from it to cancel.
         """
         began = time.perf_counter()
-        stack = as_stack(frames, self.planes)
+        stack, notes = as_stack(frames, self.planes), []
         with numerics(), watched_by(progress):
-            result = _estimate(self._geometry, stack, start)
-        return replace(result, seconds=time.perf_counter() - began)
+            if (signed := unwrapped(stack)) is not None:
+                stack, notes = signed, [UNWRAPPED]
+            result = _estimate(self._geometry_for(stack), stack, start)
+        return replace(result, warnings=result.warnings + notes, seconds=time.perf_counter() - began)
+
+    def _geometry_for(self, stack: np.ndarray) -> Geometry:
+        """The model counts the planes from near the focus, which a stage's own readings need not."""
+        first = self._geometry
+        origin_rad = first.origin_rad if self.z is None else focus_origin_rad(stack, first)
+        if origin_rad == first.origin_rad:
+            return first
+        last = vars(self).get("_refocused")
+        if last is None or last.origin_rad != origin_rad:
+            last = vars(self)["_refocused"] = _checked(Geometry(self, origin_rad=origin_rad))
+        return last
 
     @cached_property
     def _geometry(self) -> Geometry:
         check_limit("planes", self.planes, "use fewer planes")
         geometry = Geometry(self)
-        samples = least_width(geometry) + 26
-        check_limit("pupil_samples", samples, "check the units of the defocus, or leave out the outer planes")
-        return geometry
+        middle_rad, span_rad = float(np.median(geometry.defocus_rad)), float(np.ptp(geometry.defocus_rad))
+        far = abs(middle_rad) > 3 * span_rad > 0 or least_width(geometry) + 26 > LIMITS["pupil_samples"]
+        return _checked(Geometry(self, origin_rad=middle_rad) if self.z is not None and far else geometry)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_geometry"}
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+
+
+def _checked(geometry: Geometry) -> Geometry:
+    samples = least_width(geometry) + 26
+    check_limit("pupil_samples", samples, "check the units of the defocus, or leave out the outer planes")
+    return geometry
 
 
 def _estimate(geometry: Geometry, stack: np.ndarray, earlier: Result | Mapping[str, Any] | None) -> Result:

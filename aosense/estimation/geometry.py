@@ -2,110 +2,21 @@
 
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
-from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from math import ceil
 from typing import Any, TypeVar
 
 import numpy as np
-from scipy.ndimage import distance_transform_edt
 
-from aosense.errors import InputError
+from aosense.estimation.grid import PupilGrid, defocus_shape, depth_defocus_rad
 from aosense.estimation.setup import Setup
-from aosense.optics.pupil import resample, sample_pupil
-from aosense.optics.zernike import noll_to_nm, pupil_coordinates, zernike_basis
+from aosense.optics.pupil import corner_modes
+from aosense.optics.vector import PUPILS
+from aosense.optics.zernike import noll_to_nm, zernike_basis
 
 T = TypeVar("T")
 _MOST_KEPT = 96
-
-
-class PupilGrid:
-    """The pupil, the planes' known phases and the modes, on one grid. Maps are flattened, in float32."""
-
-    def __init__(self, setup: Setup, samples: int) -> None:
-        self.samples = samples
-        grey, weights = sample_pupil(setup.optics, samples)
-        if np.sum(grey**2) < 0.02 * samples**2:
-            raise InputError("the pupil is almost closed: check the obscuration, spiders and pupil image")
-        self.aperture = grey.astype(np.float32).ravel()
-        self.obscuration = setup.optics.obscuration
-        self.x, self.y = (axis.ravel().astype(np.float32) for axis in pupil_coordinates(samples))
-        self.radius = np.hypot(self.x, self.y)
-        # The cells that light can reach, with room for a central stop that is smaller than was given
-        self.inside = (self.aperture > 0) | (self.radius < 1)
-        self._x, self._y = (axis.ravel()[self.inside] for axis in pupil_coordinates(samples))
-        # Scaled so that the intensity per (wavelength/D)^2 sums to one.
-        scale = 1 / (samples * np.sqrt(np.sum(weights * grey)))
-        self.weights = (weights * scale).astype(np.float32).ravel()
-        self.full_weight = (self.inside * scale).astype(np.float32)
-
-        # Row 0 is the shape that the planes' positions multiply, per unit of Z4. Row j is Z(j + 1).
-        self._modes = np.zeros((1, samples**2), np.float32)
-        radius = np.hypot(self._x, self._y)
-        if setup.z is None:
-            self._modes[0, self.inside] = np.sqrt(3) * (2 * radius**2 - 1)
-        else:
-            self._modes[0, self.inside] = _stage_shape(setup, radius)
-        self.known_phase = np.outer(plane_defocus_rad(setup), self._modes[0]).astype(np.float32)
-        if setup.diversity is not None:
-            maps = np.array([resample(_filled_outside(opd), samples).ravel() for opd in setup.diversity])
-            self.known_phase += maps * self.inside * (2 * np.pi / setup.optics.wavelength)
-
-    def changed(self, weights: np.ndarray, known_phase: np.ndarray) -> "PupilGrid":
-        """The same grid with another pupil and other planes."""
-        grid = copy(self)
-        vars(grid).pop("_lit_pairs", None)
-        lit = (self.aperture + (weights - self.weights) / self.full_weight.max()).clip(0, 1)
-        kept = (lit > 0.1) | (np.abs(lit - self.aperture) < 0.01)
-        grid.aperture, grid.weights, grid.known_phase = lit * kept, weights * kept, known_phase
-        return grid
-
-    def modes(self, count: int) -> np.ndarray:
-        """The defocus shape, then Z2 to Z`count`."""
-        modes = self._modes
-        if len(modes) < count:
-            modes = np.zeros((count, self.samples**2), np.float32)
-            modes[:, self.inside] = zernike_basis(count, self._x, self._y)
-            modes[0] = self._modes[0]
-            self._modes = modes
-        return modes[:count]
-
-    @cached_property
-    def _lit_pairs(self) -> list[tuple[np.ndarray, int]]:
-        """For y and x, the lit cells whose next neighbour is lit too, and the step to that neighbour."""
-        lit = (self.aperture > 0.3 * self.aperture.max()).reshape(self.samples, -1)
-        index = np.arange(self.samples**2).reshape(lit.shape)
-        return [(index[:-1][lit[:-1] & lit[1:]], self.samples), (index[:, :-1][lit[:, :-1] & lit[:, 1:]], 1)]
-
-    def ray_landings(self, phase: np.ndarray, every: int = 1) -> list[np.ndarray]:
-        """Where the rays land along y and along x, in wavelength/D from the axis, each as [plane, ray]."""
-        scale = np.float32(self.samples / (2 * np.pi))
-        return [
-            (phase.take(cells[::every], 1) - phase.take(cells[::every] + step, 1)) * scale
-            for cells, step in self._lit_pairs
-        ]
-
-    def ray_cells(self, every: int = 1) -> list[np.ndarray]:
-        """The cells that `ray_landings`' rays leave from."""
-        return [cells[::every] for cells, _ in self._lit_pairs]
-
-
-def _stage_shape(setup: Setup, radius: np.ndarray) -> np.ndarray:
-    # Rim cells lie just outside the disc. Carry the slope on, or the quadrature sees a kink.
-    opd = setup.optics.stage_opd
-    beyond = opd(np.ones(1)) - opd(2 - np.maximum(radius, 1))
-    return (opd(radius) + beyond) / setup.optics.defocus_per_z
-
-
-def _filled_outside(opd: np.ndarray) -> np.ndarray:
-    """A map that is zero outside the disc would ring at the rim when resampled: continue it outwards."""
-    radius = np.hypot(*pupil_coordinates(len(opd)))
-    if np.any(opd[radius > 1 + 3 / len(opd)]):
-        return opd
-    nearest = distance_transform_edt(radius > 1 - 1 / len(opd), return_distances=False, return_indices=True)
-    mirrored = np.clip(2 * nearest - np.indices(opd.shape), 0, len(opd) - 1)
-    return 2 * opd[tuple(nearest)] - opd[tuple(mirrored)]
 
 
 def plane_defocus_rad(setup: Setup) -> np.ndarray:
@@ -120,13 +31,17 @@ def plane_defocus_rad(setup: Setup) -> np.ndarray:
 class Geometry:
     """A set-up's derived quantities, and a bounded store for the parts that are slow to build."""
 
-    def __init__(self, setup: Setup, whole_stack: int = 0) -> None:
-        """`whole_stack` is how many planes there are, if `setup` has only some."""
-        self.setup = setup
+    def __init__(self, setup: Setup, whole_stack: int = 0, origin_rad: float = 0.0) -> None:
+        """`whole_stack` is how many planes there are, if `setup` has only some.
+
+        `origin_rad` is the defocus, near the focus, from which the model counts the planes.
+        """
+        self.setup, self.origin_rad = setup, origin_rad
         self.planes, self.whole_stack = setup.planes, whole_stack or setup.planes
         self.sampling = setup.optics.pixels_per_lambda_d
+        self.samplings = self.sampling / setup.optics.pixel_aspect, self.sampling  # along y and x
         self.nm_per_rad = setup.optics.wavelength * 1e9 / (2 * np.pi)
-        self.defocus_rad = plane_defocus_rad(setup)
+        self.defocus_rad = plane_defocus_rad(setup) - origin_rad
         self.source_px = setup.optics.source_size / (setup.optics.pixel_size or 1.0)
         self._kept: OrderedDict[Hashable, Any] = OrderedDict()
 
@@ -139,7 +54,42 @@ class Geometry:
         return found
 
     def grid(self, samples: int) -> PupilGrid:
-        return self.keep(("grid", samples), lambda: PupilGrid(self.setup, samples))
+        return self.keep(("grid", samples), lambda: PupilGrid(self.setup, samples, self.defocus_rad))
+
+    def reach_of(self, shape: tuple[int, ...]) -> float:
+        """From the middle of a window of this shape to its farthest edge, in wavelength/D."""
+        return max(shape[0] / self.samplings[0], shape[1] / self.samplings[1]) / 2
+
+    def tilt_for(self, row_px: float, column_px: float) -> np.ndarray:
+        """The Z2 and Z3, in radians, that move the spot by so many pixels."""
+        return -np.pi / 2 * np.array([column_px / self.samplings[1], row_px / self.samplings[0]])
+
+    def to_zernikes(self, modes: int) -> np.ndarray | None:
+        """From so many of the grid's modes, from the second on, to Zernikes. None if they are the same."""
+        return corner_modes(self.setup.optics, modes + 1)[1:, 1:].T if self.setup.optics.lit_corners else None
+
+    def defocus_zernikes(self, modes: int) -> np.ndarray:
+        """So many Zernikes, from Z2, of a unit of the defocus shape."""
+
+        def build() -> np.ndarray:
+            nodes, weights = np.polynomial.legendre.leggauss(200)
+            radius = np.sqrt((nodes + 1) / 2)
+            is_round = [noll_to_nm(noll)[1] == 0 for noll in range(1, modes + 2)]
+            shape = defocus_shape(self.setup, radius)
+            return (zernike_basis(modes + 1, radius, 0 * radius) @ (shape * weights / 2) * is_round)[1:]
+
+        return self.keep(("defocus_zernikes", modes), build)
+
+    def defocus_at_zero_rad(self, scale: float = 1.0) -> float:
+        """The defocus that the wavefront at position zero has beyond the model's, at this fitted `scale`."""
+        return -self.origin_rad * scale - self.keep("depth", lambda: depth_defocus_rad(self.setup))
+
+    def as_modelled(self, zernikes_rad: np.ndarray, change: bool = False) -> np.ndarray:
+        """The model's own numbers for a wavefront as it is reported, or for a `change` in one."""
+        if not change and (defocus_rad := self.defocus_at_zero_rad()):
+            zernikes_rad = zernikes_rad - defocus_rad * self.defocus_zernikes(len(zernikes_rad))
+        mixing = self.to_zernikes(len(zernikes_rad))
+        return zernikes_rad if mixing is None else np.linalg.solve(mixing, zernikes_rad)
 
     @cached_property
     def blur_radius(self) -> float:
@@ -173,13 +123,19 @@ class Geometry:
         given = {name: getattr(self.setup, name) for name in ("defocus", "z", "diversity")}
         fewer: dict[str, Any] = {name: each[planes] for name, each in given.items() if each is not None}
         return self.keep(
-            ("planes", *planes.tolist()), lambda: Geometry(replace(self.setup, **fewer), self.planes)
+            ("planes", *planes.tolist()),
+            lambda: Geometry(replace(self.setup, **fewer), self.planes, self.origin_rad),
         )
 
     def wavelengths_for(self, reach: float) -> int:
         """Enough across the band that a speckle `reach` wavelength/D out moves under a ring between them."""
-        optics = self.setup.optics
-        return ceil(1.5 + 1.6 * reach * optics.bandwidth / optics.wavelength) if optics.bandwidth else 1
+        shortest, longest = self.setup.optics.band
+        return ceil(1.5 + 1.6 * reach * (longest - shortest)) if longest > shortest else 1
+
+    def fields_for(self, reach: float) -> int:
+        """How many fields the model propagates for a window that reaches so far, over all planes."""
+        dipoles = 1 if self.setup.optics.sample_index is None else PUPILS
+        return self.planes * self.wavelengths_for(reach) * dipoles
 
     def samples_for(self, reach: float, max_noll: int) -> int:
         """A pupil grid whose focal field repeats only after `reach` wavelength/D, and holds these modes."""

@@ -1,7 +1,8 @@
 """The estimate: the same object from Python, the command line and the service."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
+from dataclasses import field as dataclass_field
 from math import pi
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 from aosense.errors import InputError, unknown_name
 from aosense.optics.zernike import noll_to_ansi, noll_to_fringe
 
-ARRAY_NAMES = ("opd_m", "amplitude", "measured", "model", "state")
+ARRAY_NAMES = ("opd_m", "amplitude", "measured", "model", "state", "best_focus_opd_m", "field")
 BENCH_VERSION = 1
 _LATER_KEYS = ("excess_residual", "error_nm")  # results of the first release lack them
 _INDEX_OF: dict[str, Callable[[int], int]] = {"noll": int, "ansi": noll_to_ansi, "fringe": noll_to_fringe}
@@ -18,6 +19,14 @@ _INDEX_OF: dict[str, Callable[[int], int]] = {"noll": int, "ansi": noll_to_ansi,
 
 def _empty() -> np.ndarray:
     return np.empty(0, np.float32)
+
+
+def _keyed(table: Mapping[str, Any], kind: type) -> dict[str, Any]:
+    """`table` with its Zernikes' indices as text, for JSON, or as numbers."""
+    return {
+        key: {kind(noll): float(nm) for noll, nm in value.items()} if "zernike" in key else value
+        for key, value in table.items()
+    }
 
 
 def bench_part(state: np.ndarray) -> np.ndarray:
@@ -41,6 +50,11 @@ class Result:
     amplitude: on the same grid, with a peak of 1.
     measured, model: [plane, y, x] windows round the spot, in counts above the background.
         Pixels that the fit left out are NaN in `measured`.
+    best_focus: with `z`, the `zernike_nm`, `rms_nm` and `strehl` at the position `z_m` where the spot is
+        sharpest. The other fields are for z = 0. See `at_best_focus`.
+    annular_nm: for an obscured pupil, the same wavefront in annular Zernikes.
+    beads: for a field of beads, each one's place, whether it was used, and its own wavefront.
+    field: a picture of that field, binned by `fitted["field_binning"]`.
     state: opaque numbers that make `Estimator.estimate(start=...)` fast.
 
     An array that a service reply or a file did not carry is empty.
@@ -56,15 +70,34 @@ class Result:
     residual: float
     seconds: float
     wavelength_m: float
-    fitted: dict[str, Any] = field(default_factory=dict)
+    fitted: dict[str, Any] = dataclass_field(default_factory=dict)
     corner: tuple[int, int] = (0, 0)
-    opd_m: np.ndarray = field(default_factory=_empty, repr=False)
-    amplitude: np.ndarray = field(default_factory=_empty, repr=False)
-    measured: np.ndarray = field(default_factory=_empty, repr=False)
-    model: np.ndarray = field(default_factory=_empty, repr=False)
-    state: np.ndarray = field(default_factory=_empty, repr=False)
+    opd_m: np.ndarray = dataclass_field(default_factory=_empty, repr=False)
+    amplitude: np.ndarray = dataclass_field(default_factory=_empty, repr=False)
+    measured: np.ndarray = dataclass_field(default_factory=_empty, repr=False)
+    model: np.ndarray = dataclass_field(default_factory=_empty, repr=False)
+    state: np.ndarray = dataclass_field(default_factory=_empty, repr=False)
     excess_residual: float | None = None
     error_nm: float | None = None
+    best_focus: dict[str, Any] | None = None
+    best_focus_opd_m: np.ndarray = dataclass_field(default_factory=_empty, repr=False)
+    annular_nm: dict[int, float] = dataclass_field(default_factory=dict, repr=False)
+    beads: list[dict[str, Any]] = dataclass_field(default_factory=list, repr=False)
+    field: np.ndarray = dataclass_field(default_factory=_empty, repr=False)
+
+    def at_best_focus(self) -> "Result":
+        """This result with the wavefront at best focus in place of that at z = 0. Without `z`, the same."""
+        if (best := self.best_focus) is None:
+            return self
+        return replace(
+            self,
+            zernike_nm=best["zernike_nm"],
+            zernike_sigma_nm=best.get("zernike_sigma_nm", self.zernike_sigma_nm),
+            annular_nm=best.get("annular_zernike_nm", {}),
+            rms_nm=best["rms_nm"],
+            strehl=best["strehl"],
+            opd_m=self.best_focus_opd_m,
+        )
 
     @property
     def bench(self) -> np.ndarray:
@@ -97,6 +130,13 @@ class Result:
 
     def to_dict(self) -> dict[str, Any]:
         """Everything but the arrays, ready for JSON."""
+        later = {key: getattr(self, key) for key in _LATER_KEYS if getattr(self, key) is not None}
+        if self.best_focus is not None:
+            later["best_focus"] = _keyed(self.best_focus, str)
+        if self.annular_nm:
+            later |= _keyed({"annular_zernike_nm": self.annular_nm}, str)
+        if self.beads:
+            later["beads"] = [_keyed(bead, str) for bead in self.beads]
         return {
             "status": self.status,
             "warnings": list(self.warnings),
@@ -110,7 +150,7 @@ class Result:
             "wavelength_m": self.wavelength_m,
             "fitted": dict(self.fitted),
             "corner_px": list(self.corner),
-        } | {key: getattr(self, key) for key in _LATER_KEYS if getattr(self, key) is not None}
+        } | later
 
     def arrays(self) -> dict[str, np.ndarray]:
         """The arrays that this result holds, by name."""
@@ -126,6 +166,13 @@ class Result:
             optional: dict[str, Any] = {
                 key: float(document[key]) for key in _LATER_KEYS if document.get(key) is not None
             }
+            if (best := document.get("best_focus")) is not None:
+                needed = {key: float(best[key]) for key in ("z_m", "rms_nm", "strehl")}
+                optional["best_focus"] = _keyed({**best, **needed, "zernike_nm": best["zernike_nm"]}, int)
+            optional["annular_nm"] = {
+                int(n): float(nm) for n, nm in document.get("annular_zernike_nm", {}).items()
+            }
+            optional["beads"] = [_keyed(bead, int) for bead in document.get("beads", ())]
             optional |= {name: array for name, array in (arrays or {}).items() if name in ARRAY_NAMES}
             return cls(
                 status=str(document["status"]),

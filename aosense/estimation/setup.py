@@ -6,16 +6,20 @@ from typing import Any, Self
 
 import numpy as np
 
-from aosense.checks import integer_within, real_array
+from aosense.checks import integer_within, number_within, real_array
 from aosense.errors import InputError, unknown_name
 from aosense.estimation.detector import Detector
-from aosense.estimation.limits import LIMITS
+from aosense.estimation.limits import LIMITS, check_limit
 from aosense.optics.system import Optics
+from aosense.optics.zernike import zernike_map
 
 METHODS = ("auto", "ml", "copr", "gs", "airls", "altmin", "phasecut", "phaselift")
 FIT_TERMS = ("amplitude", "sampling", "source_size", "defocus_scale", "defocus_shape", "pixels")
 MAX_NOLL = LIMITS["max_noll"]
-SETUP_KEYS = ("optics", "detector", "defocus_m", "z_m", "method", "max_noll", "fit", "options")
+SETUP_KEYS = (
+    "optics", "detector", "defocus_m", "z_m", "diversity_zernike_m", "spot_px",
+    "method", "max_noll", "fit", "options",
+)  # fmt: skip
 SETUP_ARRAYS = ("diversity_m", "pupil", "dark", "flat", "bad_pixels")
 
 # JSON key -> argument
@@ -26,8 +30,18 @@ _OPTICS_KEYS = {
     "bandwidth_m": "bandwidth",
     "source_size_m": "source_size",
 } | {name: name for name in ("f_number", "na", "index", "sampling", "obscuration", "spiders", "spider_width")}
-_DETECTOR_KEYS = {name: name for name in ("gain", "read_noise", "bias", "saturation")}
+# These are left out at their defaults, so that a service of the first release still takes the request.
+_LATER_OPTICS_KEYS = {
+    "pixel_aspect": "pixel_aspect",
+    "plate_scale_rad": "plate_scale",
+    "diameter_m": "diameter",
+    "spectrum": "spectrum",
+    "sample_index": "sample_index",
+    "depth_m": "depth",
+}
+_DETECTOR_KEYS = {name: name for name in ("gain", "read_noise", "bias", "saturation", "mosaic")}
 _DETECTOR_ARRAYS = ("dark", "flat", "bad_pixels")
+_DIVERSITY_SAMPLES = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,12 +52,13 @@ class Setup:
     defocus: Sequence[float] | np.ndarray | None = None
     _: KW_ONLY
     z: Sequence[float] | np.ndarray | None = None
-    diversity: np.ndarray | None = None
+    diversity: Any = None
     detector: Detector | None = None
     method: str = "auto"
     max_noll: int = 37
     fit: Sequence[str] = ()
     options: Mapping[str, Any] = field(default_factory=dict)
+    spot: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.optics, Optics):
@@ -56,6 +71,11 @@ class Setup:
             raise InputError("options must map names to values")
         object.__setattr__(self, "options", dict(self.options))
         object.__setattr__(self, "max_noll", integer_within(self.max_noll, "max_noll", 4, MAX_NOLL))
+        if self.spot is not None:
+            spot = real_array(self.spot, "spot", 1)
+            if len(spot) != 2:
+                raise InputError("spot must be two numbers: the column x and the row y, in pixels")
+            object.__setattr__(self, "spot", tuple(spot.tolist()))
         self._check_fit()
         self._check_planes()
 
@@ -72,6 +92,10 @@ class Setup:
 
     def _check_planes(self) -> None:
         counts = {}
+        if isinstance(self.diversity, list | tuple) and any(
+            isinstance(row, Mapping) for row in self.diversity
+        ):
+            object.__setattr__(self, "diversity", _maps_of(self.diversity))
         for name, ndim, limit_m in (("defocus", 1, 1e-3), ("z", 1, 10.0), ("diversity", 3, 1e-3)):
             if getattr(self, name) is not None:
                 array = real_array(getattr(self, name), name, ndim, unit="m")
@@ -98,6 +122,11 @@ class Setup:
     def to_dict(self) -> dict[str, Any]:
         """The settings as the JSON keys of a service request. See `arrays` for the rest."""
         document: dict[str, Any] = {"optics": _given(self.optics, _OPTICS_KEYS)}
+        for key, name in _LATER_OPTICS_KEYS.items():
+            if (value := getattr(self.optics, name)) != getattr(Optics, name):
+                document["optics"][key] = np.asarray(value).tolist()
+        if self.spot is not None:
+            document["spot_px"] = list(self.spot)
         for key, positions in (("defocus_m", self.defocus), ("z_m", self.z)):
             if positions is not None:
                 document[key] = np.asarray(positions).tolist()
@@ -124,19 +153,37 @@ class Setup:
             for key in given:
                 if key not in known:
                     raise unknown_name(kind, key, known)
-        optics = _arguments(document.get("optics"), "optics", _OPTICS_KEYS)
+        optics = _arguments(document.get("optics"), "optics", _OPTICS_KEYS | _LATER_OPTICS_KEYS)
         if "wavelength" not in optics:
             raise InputError("optics needs wavelength_m")
         detector = _arguments(document.get("detector"), "detector", _DETECTOR_KEYS)
         detector |= {name: arrays[name] for name in _DETECTOR_ARRAYS if name in arrays}
+        if "diversity_m" in arrays and "diversity_zernike_m" in document:
+            raise InputError("give the diversity as maps or as Zernikes, not both")
         return cls(
             Optics(**optics, pupil=arrays.get("pupil")),
             defocus=document.get("defocus_m"),
             z=document.get("z_m"),
-            diversity=arrays.get("diversity_m"),
+            diversity=arrays.get("diversity_m", document.get("diversity_zernike_m")),
+            spot=document.get("spot_px"),
             detector=Detector(**detector) if detector else None,
             **{key: document[key] for key in ("method", "max_noll", "fit", "options") if key in document},
         )
+
+
+def _maps_of(table: Sequence[Any]) -> np.ndarray:
+    """[plane, y, x] OPD from one {Noll index: RMS OPD} for each plane."""
+    check_limit("planes", len(table), "use fewer planes")
+    coefficients = np.zeros((len(table), MAX_NOLL - 1))
+    for plane, row in enumerate(table):
+        if not isinstance(row, Mapping):
+            raise InputError("a table of diversity needs one {Noll index: length} for each plane")
+        for key, value in row.items():
+            index = int(key) if isinstance(key, str) and key.isdecimal() and len(key) < 6 else key
+            noll = integer_within(index, "a Noll index of the diversity", 2, MAX_NOLL)
+            coefficients[plane, noll - 2] = number_within(value, f"the diversity's Z{noll}", -1e-4, 1e-4, "m")
+    last = np.flatnonzero(coefficients.any(axis=0)).max(initial=0)
+    return zernike_map(coefficients[:, : last + 1], _DIVERSITY_SAMPLES)
 
 
 def _given(source: object, keys: Mapping[str, str]) -> dict[str, Any]:

@@ -6,11 +6,12 @@ import numpy as np
 from scipy.ndimage import map_coordinates
 
 from aosense.optics.system import Optics
-from aosense.optics.zernike import pupil_coordinates
+from aosense.optics.zernike import orthonormalising, pupil_coordinates
 
 _FINE_SAMPLES = 384
 _WIDTH_CELLS = 1.0
 _RIDGE = 1e-3
+_CORNER_SAMPLES = 96
 
 
 def resample(image: np.ndarray, samples: int) -> np.ndarray:
@@ -40,7 +41,7 @@ def _fine_aperture(optics: Optics, samples: int) -> np.ndarray:
     amplitude = covered(1 - radius)
     if optics.pupil is not None:
         # The image's own grey edge must not be greyed twice.
-        rim = covered(1 + 1.5 / len(optics.pupil) - radius)
+        rim = 1 if optics.lit_corners else covered(1 + 1.5 / len(optics.pupil) - radius)
         amplitude = rim * _cell_means(optics.pupil / optics.pupil.max(), samples)
     if optics.obscuration:
         amplitude *= covered(radius - optics.obscuration)
@@ -63,6 +64,20 @@ def sample_pupil(optics: Optics, samples: int) -> tuple[np.ndarray, np.ndarray]:
     return _sampled_shape(
         optics.obscuration, optics.spiders, optics.spider_width, optics.spider_angle, samples
     )
+
+
+@lru_cache(maxsize=8)
+def corner_modes(optics: Optics, count: int) -> np.ndarray:
+    """[mode, Zernike]: modes for a pupil that reaches beyond the disc, where Zernikes grow without bound.
+
+    The first four are Z1 to Z4. The others are orthonormal over the disc and the lit corners together.
+    """
+    assert optics.pupil is not None
+    x, y = pupil_coordinates(_CORNER_SAMPLES)
+    light = _cell_means(optics.pupil / optics.pupil.max(), _CORNER_SAMPLES)
+    mixing = orthonormalising(count, x, y, np.where(np.hypot(x, y) < 1, 1, np.minimum(5 * light, 1)))
+    mixing[:4] = np.eye(count)[:4]
+    return mixing
 
 
 @lru_cache(maxsize=32)

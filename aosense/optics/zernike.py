@@ -1,8 +1,10 @@
 """Zernike polynomials: Noll-indexed, with unit RMS on the full disc."""
 
+from functools import lru_cache
 from math import isqrt
 
 import numpy as np
+from scipy.linalg import solve_triangular
 from scipy.special import eval_jacobi
 
 _FAMILIES = {
@@ -76,6 +78,24 @@ def zernike_basis(max_noll: int, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         angular = position ** abs(m)
         basis[row] = np.sqrt((n + 1) * (2 if m else 1)) * radial * (angular.imag if m < 0 else angular.real)
     return basis
+
+
+def orthonormalising(max_noll: int, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """[mode, Zernike]: Z1 to Z`max_noll` made orthonormal over weighted points, each against those before."""
+    basis = zernike_basis(max_noll, x.ravel(), y.ravel()) * np.sqrt(weights.ravel() / weights.sum())
+    triangle = np.linalg.qr(basis.T, mode="r")
+    return solve_triangular(triangle * np.sign(np.diag(triangle))[:, None], np.eye(max_noll)).T
+
+
+@lru_cache(maxsize=8)
+def to_annular(max_noll: int, obscuration: float) -> np.ndarray:
+    """From coefficients of Z2 to Z`max_noll` to those of the annular Zernikes (Mahajan 1981)."""
+    order = noll_to_nm(max_noll)[0]
+    nodes, weights = np.polynomial.legendre.leggauss(order + 1)
+    radius = np.sqrt(obscuration**2 + (1 - obscuration**2) * (nodes + 1) / 2)
+    place = np.outer(radius, np.exp(2j * np.pi * np.arange(2 * order + 1) / (2 * order + 1)))
+    mixing = orthonormalising(max_noll, place.real, place.imag, weights[:, None] * np.ones(place.shape))
+    return solve_triangular(mixing.T, np.eye(max_noll))[1:, 1:]
 
 
 def pupil_coordinates(samples: int) -> tuple[np.ndarray, np.ndarray]:

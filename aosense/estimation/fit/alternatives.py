@@ -18,21 +18,20 @@ from aosense.estimation.frames.noise import Law
 from aosense.estimation.geometry import Geometry
 from aosense.estimation.model.forward import stretch_of
 from aosense.estimation.model.groups import opened
-from aosense.estimation.setup import Setup
 
 _SAMPLING_FACTORS = (2.0, 1.6, 1.25, 0.8, 0.63, 0.5)
 _LEAST_SEPARATION = 2.0  # wavelength/D; a nearer source is part of the first
 
 
-def better_sampling(fit: Fit, guess_misfit: float) -> float | None:
-    """A sampling, far from the one given, under which a plainer bench explains the frames."""
+def with_other_sampling(fit: Fit, guess_misfit: float) -> Fit | None:
+    """A fit from a sampling far from the given one, if a plainer bench then explains the frames."""
     geometry, observation, trials = fit.geometry, fit.observation, []
     observation = replace(observation, trust=None, allowance=Law())
     for factor in _SAMPLING_FACTORS[
         : 2 if fit.blur > thresholds.SHARP_BLUR else None
     ]:  # a finer one cannot pass for a blur
         try:
-            other = _rescaled(geometry.setup, factor)
+            other = _rescaled(geometry, factor)
         except InputError:
             continue
         trials.append((quick_guess(other, observation), other))
@@ -46,9 +45,7 @@ def better_sampling(fit: Fit, guess_misfit: float) -> float | None:
     trial = tidy(refit(polish(other, observation, start, prior, rounds=1)))  # the second on a grid to suit
     if not trial.explained:
         trial = learn(smooth_fit(trial))
-    return (
-        other.sampling * stretch_of(trial.values) if trial.roughness_rad < 0.5 * fit.roughness_rad else None
-    )
+    return trial if trial.roughness_rad < 0.5 * fit.roughness_rad else None
 
 
 def with_sampling_for_scale(fit: Fit) -> Fit | None:
@@ -67,12 +64,16 @@ def with_sampling_for_scale(fit: Fit) -> Fit | None:
     return learn(smooth_fit(start))
 
 
-def _rescaled(setup: Setup, factor: float) -> Geometry:
-    optics = setup.optics
+def _rescaled(geometry: Geometry, factor: float) -> Geometry:
+    setup, optics = geometry.setup, geometry.setup.optics
     if optics.sampling is not None:
-        return Geometry(replace(setup, optics=replace(optics, sampling=optics.sampling * factor)))
-    assert optics.pixel_size is not None
-    return Geometry(replace(setup, optics=replace(optics, pixel_size=optics.pixel_size / factor)))
+        optics = replace(optics, sampling=optics.sampling * factor)
+    elif optics.plate_scale is not None:
+        optics = replace(optics, plate_scale=optics.plate_scale / factor)
+    else:
+        assert optics.pixel_size is not None
+        optics = replace(optics, pixel_size=optics.pixel_size / factor)
+    return Geometry(replace(setup, optics=optics), origin_rad=geometry.origin_rad)
 
 
 def without_hits(fit: Fit) -> Fit | None:
@@ -125,10 +126,10 @@ def _echo(fit: Fit) -> np.ndarray | None:
     A copy multiplies every plane's spectrum by the same fringes, whatever the wavefront, and so makes
     one sharp peak in the cepstrum.
     """
-    observation, sampling = fit.observation, fit.geometry.sampling
+    observation, (along_y, along_x) = fit.observation, fit.geometry.samplings
     shape = tuple(2 * size for size in observation.window.shape)
     power = (np.abs(fft.rfft2(observation.filled, shape)) ** 2).sum(axis=0)
-    frequency = sampling * np.hypot(fft.fftfreq(shape[0])[:, None], fft.rfftfreq(shape[1]))
+    frequency = np.hypot(along_y * fft.fftfreq(shape[0])[:, None], along_x * fft.rfftfreq(shape[1]))
     ring = (frequency * 24).astype(int)
     logarithm = np.log(power + 1e-12 * power.max())
     logarithm -= (np.bincount(ring.ravel(), logarithm.ravel()) / np.maximum(np.bincount(ring.ravel()), 1))[
@@ -136,13 +137,17 @@ def _echo(fit: Fit) -> np.ndarray | None:
     ]
     taper = np.maximum(1 - frequency / 0.8, 0)
     cepstrum = fft.irfft2(logarithm * taper, shape)
-    y, x = np.meshgrid(*(fft.fftfreq(size) * size / sampling for size in shape), indexing="ij")
+    y, x = np.meshgrid(
+        fft.fftfreq(shape[0], along_y / shape[0]), fft.fftfreq(shape[1], along_x / shape[1]), indexing="ij"
+    )
     distance = np.hypot(y, x)
 
     # The aberration's own cepstrum fades with distance, so judge each peak against its ring.
     ring = distance.astype(int)
     scatter = np.bincount(ring.ravel(), np.abs(cepstrum).ravel()) / np.maximum(np.bincount(ring.ravel()), 1)
-    allowed = (distance >= _LEAST_SEPARATION) & (distance < max(observation.window.shape) / sampling * 0.7)
+    allowed = (distance >= _LEAST_SEPARATION) & (
+        distance < 1.4 * fit.geometry.reach_of(observation.window.shape)
+    )
     peaks = np.where(
         allowed & (cepstrum > 4.5 * (scatter[ring] + scatter[min(8, len(scatter) - 1)])), cepstrum, 0
     )

@@ -31,11 +31,9 @@ def flat_start(geometry: Geometry, observation: Observation) -> Values:
     total = observation.filled.sum(axis=0)
     bright = np.maximum(total - 0.03 * total.max(), 0)
     rows, columns = observation.window.pixel_offsets()
-    centroid_px = np.array([bright.sum(axis=0) @ columns, bright.sum(axis=1) @ rows]) / max(
-        bright.sum(), 1e-30
-    )
+    moments = np.array([bright.sum(axis=1) @ rows, bright.sum(axis=0) @ columns])
     wavefront = np.zeros(CORE_NOLL - 1)
-    wavefront[:2] = -np.pi / 2 * centroid_px / geometry.sampling
+    wavefront[:2] = geometry.tilt_for(*moments / max(bright.sum(), 1e-30))
     if geometry.setup.diversity is not None:
         grid = geometry.grid(32)
         tilts = grid.modes(3)[1:] * grid.aperture
@@ -60,7 +58,7 @@ def _coarse_model(
     geometry: Geometry, observation: Observation, spare: float, per_width: float, blurred: bool
 ) -> Model:
     """About `per_width` pixels a wavelength/D. Only a `blurred` one integrates over them."""
-    stride = max(int(geometry.sampling / per_width + 0.1 / per_width), 1)
+    stride = max(int(min(geometry.samplings) / per_width + 0.1 / per_width), 1)
     samples = grid_samples(geometry, observation, spare)
     return model_for(geometry, observation.window, samples, stride, 1.3 if blurred else 0, 1)
 

@@ -11,7 +11,7 @@ from scipy import fft
 from aosense.estimation import thresholds
 from aosense.estimation.fit.misfit import RootMisfit
 from aosense.estimation.fit.posterior import Fit
-from aosense.estimation.geometry import PupilGrid
+from aosense.estimation.grid import PupilGrid
 from aosense.estimation.model.groups import Values, without
 from aosense.estimation.model.outline import outline_of
 from aosense.estimation.model.unknowns import point_of
@@ -48,7 +48,10 @@ def ghost_in(fit: Fit) -> np.ndarray | None:
 
     pull = correlated(weights * (observation.signal - fit.rendered.frames), spots)
     information = np.maximum(correlated(weights, spots**2), 1e-30)
-    y, x = np.meshgrid(*(fft.fftfreq(size) * size / fit.geometry.sampling for size in shape), indexing="ij")
+    y, x = np.meshgrid(
+        *(fft.fftfreq(size, each / size) for size, each in zip(shape, fit.geometry.samplings, strict=True)),
+        indexing="ij",
+    )
     scores = np.where(np.hypot(y, x) > 3 + 3 * fit.blur, pull / np.sqrt(information), 0)
     best = np.unravel_index(np.argmax(scores), shape)
     if not scores[best] > thresholds.FEATURE_SIGMA * max(1.0, float(scores.std())):

@@ -92,7 +92,9 @@ def _checksum(numbers: np.ndarray, seed: int = 0) -> float:
 
 def _fingerprint(geometry: Geometry) -> int:
     def build() -> int:
-        checksum = zlib.crc32(json.dumps([_TRACK_VERSION, geometry.setup.to_dict()], default=str).encode())
+        checksum = zlib.crc32(
+            json.dumps([_TRACK_VERSION, geometry.origin_rad, geometry.setup.to_dict()], default=str).encode()
+        )
         for array in geometry.setup.arrays().values():
             checksum = zlib.crc32(array.data, checksum)
         return checksum

@@ -93,8 +93,8 @@ def wants_finer_maps(fit: Fit) -> bool:
 def _map_size(fit: Fit, name: str) -> int:
     """How many ripples to offer. Those that throw their light out of the window cannot be seen."""
     geometry, window = fit.geometry, fit.observation.window
-    reach = min(window.reach_px / geometry.sampling, fit.model.grid.samples / 3.4)
-    pixels = min(geometry.planes, 7) * (2.7 * window.reach_px / geometry.sampling) ** 2
+    reach = min(geometry.reach_of(window.shape), fit.model.grid.samples / 3.4)
+    pixels = min(geometry.planes, 7) * (2.7 * geometry.reach_of(window.shape)) ** 2
     sizes = [ripples_up_to(min(cycles, max(reach, 3))) for cycles in MAP_CYCLES[name]]
     sizes = sizes[:1] + [size for size in sizes[1:] if size * pixels < _MOST_JACOBIAN]
     present = len(fit.values.get(name, ()))

@@ -59,10 +59,7 @@ class Objective:
 
 def grid_samples(geometry: Geometry, observation: Observation, spare: float, modes: int = 37) -> int:
     """A pupil grid whose repeats of the spot lie `spare` wavelength/D beyond the window's width."""
-    optics = geometry.setup.optics
-    width = (
-        2 * observation.window.reach_px / geometry.sampling / (1 - optics.bandwidth / optics.wavelength / 2)
-    )
+    width = 2 * geometry.reach_of(observation.window.shape) / geometry.setup.optics.band[0]
     return min(geometry.samples_for(width + spare, modes), most_samples(geometry, observation.window))
 
 
@@ -78,7 +75,7 @@ def objective_for(
     spare = 26 if observation.flux_e > _BRIGHT_PHOTONS and not blunted else 14
     samples = min(samples, most_samples(geometry, observation.window))
     # A finer sampling than was given makes the window wider, in wavelength/D.
-    wider = 2 * observation.window.reach_px / geometry.sampling * max(1 / stretch_of(held | free) - 1.03, 0)
+    wider = 2 * geometry.reach_of(observation.window.shape) * max(1 / stretch_of(held | free) - 1.03, 0)
     samples = max(samples, grid_samples(geometry, observation, spare + wider, unknowns.modes))
     model = exact_model(geometry, observation.window, samples, held | free)
     return Objective(model, unknowns, held, Likelihood(observation), *prior.moments(unknowns))

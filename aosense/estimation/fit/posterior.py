@@ -158,7 +158,7 @@ class Fit:
     @property
     def rays_folded(self) -> float:
         """The share of the rays that the pupil grid wrongly folds back into the window."""
-        edge = self.model.grid.samples - self.observation.window.reach_px / self.geometry.sampling
+        edge = self.model.grid.samples - self.geometry.reach_of(self.observation.window.shape)
         return sum(float(np.mean((far > edge) @ light)) for far, light in self._rays)
 
     @cached_property
@@ -168,8 +168,9 @@ class Fit:
         The part of the pupil that they come from is then hardly seen. Further planes that spill do no harm.
         """
         seen = np.ones(self.geometry.planes)
-        for (far, light), size in zip(self._rays, self.observation.window.shape, strict=True):
-            seen = seen * (1 - (far > size / 2 / self.geometry.sampling) @ light)
+        edges = np.divide(self.observation.window.shape, self.geometry.samplings) / 2
+        for (far, light), edge in zip(self._rays, edges.tolist(), strict=True):
+            seen = seen * (1 - (far > edge) @ light)
         best = sorted(seen.tolist())[-3:]
         return 1 - sum(best) / len(best)
 
@@ -177,7 +178,7 @@ class Fit:
     def residuals(self) -> np.ndarray:
         """Data less model, in standard deviations of the noise, at every pixel."""
         observation, frames = self.observation, self.rendered.frames
-        variance = observation.noise.at(np.maximum(frames, np.float32(-0.7 * observation.floor)))
+        variance = observation.variance_at(np.maximum(frames, np.float32(-0.7 * observation.floor)))
         return (observation.signal - frames) / np.sqrt(variance)
 
     @cached_property

@@ -7,6 +7,7 @@ import numpy as np
 from aosense.estimation import thresholds
 from aosense.estimation.fit.polish import refit
 from aosense.estimation.fit.posterior import Fit
+from aosense.estimation.frames.counts import bright_colours, colour_response
 from aosense.estimation.frames.noise import Law, model_error, photon_transfer, stripes_in
 from aosense.estimation.frames.observation import Observation, around, places_of, plausible_gain
 from aosense.estimation.frames.window import most_samples
@@ -28,7 +29,7 @@ def tidy(fit: Fit, tolerance: float = 4.0) -> Fit:
         if changed.size:
             fit = replace(fit, observation=observation)
         samples, rescaled = samples_needed(fit), False
-        if observation.gain_guessed or abs(fit.chi_square - 1) > 0.15:
+        if observation.gain_guessed or observation.response is not None or abs(fit.chi_square - 1) > 0.15:
             observation, start = remeasured(fit, observation)
             rescaled = noise_changed(before, observation)
         settled = changed.size <= 2e-3 * before.used.size and not rescaled
@@ -41,6 +42,12 @@ def tidy(fit: Fit, tolerance: float = 4.0) -> Fit:
 
 
 def noise_changed(before: Observation, after: Observation) -> bool:
+    if (
+        before.response is not None
+        and after.response is not None
+        and not np.allclose(after.response, before.response, 3e-3, 0)
+    ):
+        return True
     return bool(
         abs(np.log(after.gain / before.gain)) > 0.15 or abs(np.log(after.floor / before.floor)) > 0.25
     )
@@ -91,9 +98,11 @@ def remeasured(fit: Fit, observation: Observation) -> tuple[Observation, Values]
     Also returns the free values that go with it.
     """
     spots, counts = fit.rendered.spots, observation.flux_counts
-    residual = observation.signal - fit.rendered.frames
+    observation = with_colours_measured(observation, fit.rendered.frames, spots)
+    residual, response = observation.signal - fit.rendered.frames, observation.response
+    noise, light = (residual, spots) if response is None else (residual * response, spots * response)
     given = getattr(fit.geometry.setup.detector, "gain", None)
-    law = photon_transfer(residual, spots, observation.used, 4, given and 1 / (given * counts))
+    law = photon_transfer(noise, light, observation.used, 4, given and 1 / (given * counts))
     peak = float(spots.max()) * counts + 1e-30
     gain = given or plausible_gain(law.rise * counts, law.floor * counts**2, counts, peak)
     background = fit.free["background"]
@@ -101,6 +110,15 @@ def remeasured(fit: Fit, observation: Observation) -> tuple[Observation, Values]
     observation = replace(observation, signal=signal).with_noise(gain, law.floor * counts**2, law.curve**0.5)
     observation = without_stripes(observation, residual, spots).allowing(observation.allowance, spots)
     return observation, fit.free | {"background": 0 * background}
+
+
+def with_colours_measured(observation: Observation, frames: np.ndarray, spots: np.ndarray) -> Observation:
+    if observation.response is None:
+        return observation
+    raw = observation.signal * observation.response
+    response = colour_response(raw - (frames - spots) * observation.response, observation.used, spots)
+    response = np.where(bright_colours(observation.response), response, observation.response)
+    return replace(observation, signal=raw / response, response=response)
 
 
 def without_stripes(observation: Observation, residual: np.ndarray, spots: np.ndarray) -> Observation:
@@ -125,6 +143,8 @@ def allowance_for(fit: Fit) -> Law:
     if fit.unexplained_rad < thresholds.MODEL_ERROR_RAD:
         return Law()
     residual = (observation.signal - fit.rendered.frames) * observation.used
+    if observation.response is not None:
+        residual *= observation.response
     width_px = min(max(sampling * np.hypot(0.5, fit.blur), 0.7), min(observation.window.shape) / 8)
     law = model_error(residual, fit.rendered.spots, observation.noise, float(width_px))
     # Planes share the model's faults, so beyond a few of them the errors no longer average out.
@@ -143,6 +163,6 @@ def samples_for_rays(fit: Fit) -> int:
     # Rays that carry much less light than is unexplained anyway do not matter.
     rough_rad = max(fit.unexplained_rad, fit.irregular_rad)
     steepest = fit.ray_reach(but_for=(2 if fit.mild else 0.3) * rough_rad**2)
-    reach = fit.observation.window.reach_px / geometry.sampling
+    reach = geometry.reach_of(fit.observation.window.shape)
     wanted = geometry.samples_for(reach + min(1.25 * steepest, 200) + 14, 1)
     return min(wanted, most_samples(geometry, fit.observation.window))

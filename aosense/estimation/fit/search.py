@@ -6,7 +6,7 @@ import numpy as np
 
 from aosense.estimation import thresholds
 from aosense.estimation.fit.alternatives import (
-    better_sampling,
+    with_other_sampling,
     with_sampling_for_scale,
     with_second_source,
     without_hits,
@@ -22,6 +22,7 @@ from aosense.estimation.fit.smooth import with_smooth_bench
 from aosense.estimation.fit.valleys import Valleys, beyond_doubt
 from aosense.estimation.frames.observation import Observation
 from aosense.estimation.geometry import Geometry
+from aosense.estimation.model.forward import stretch_of
 from aosense.estimation.model.groups import distance_rad, lasting
 from aosense.estimation.model.imaging import BLUR_GROUPS
 from aosense.estimation.progress import announce
@@ -84,8 +85,21 @@ def _search(geometry: Geometry, observation: Observation) -> Solution:
     telling = fit.as_field_rad(fit.chance_excess) < thresholds.POOR_FIT_RAD  # else any sampling fits
     if telling and fit.roughness_rad > thresholds.CLOSE_FIT_RAD and not beyond_doubt(fit):
         announce("Checking the sampling", 0.7)
-        solution = replace(solution, better_sampling=better_sampling(fit, quick.misfit))
+        solution = _with_sampling_checked(solution, quick.misfit)
     return solution if solution.better_sampling else _with_rim(_with_scale_checked(solution))
+
+
+def _with_sampling_checked(solution: Solution, guess_misfit: float) -> Solution:
+    fit = solution.fit
+    if (other := with_other_sampling(fit, guess_misfit)) is None:
+        return solution
+    sampling = other.geometry.sampling * stretch_of(other.values)
+    if abs(stretch := np.log(sampling / fit.geometry.sampling)) > thresholds.SAMPLING[1]:
+        return replace(solution, better_sampling=sampling)
+    # It has come back to about the given sampling, so what it found was a better valley.
+    start = other.values | {"sampling": np.array([stretch])}
+    found = learn(polish(fit.geometry, other.observation, start, other.prior, rounds=1), fresh=False)
+    return Solution(found, beyond_doubt(found))
 
 
 def _tidied(fit: Fit) -> Fit:

@@ -31,7 +31,7 @@ _STACKS_TO_LEARN_FROM = 4
 
 @dataclass(frozen=True)
 class Start:
-    """What an earlier result offers. `wavefront` is Z2 to Z37 as they are reported, in radians."""
+    """What an earlier result offers. `wavefront` is Z2 to Z37 as they are modelled, in radians."""
 
     bench: Bench | None = None
     track: Track | None = None
@@ -56,10 +56,12 @@ def read_start(start: Result | Mapping[str, Any] | None, geometry: Geometry) -> 
     given = _radians(zernike_nm, geometry)
     if track and given is not None:
         # The caller may know better than the track, say what its mirror has just done.
-        change = np.nan_to_num(given - track.reported)
+        change = geometry.as_modelled(np.nan_to_num(given - track.reported), change=True)
         changes = {"wavefront": change[: CORE_NOLL - 1], "asked_modes": change[CORE_NOLL - 1 :]}
         track = replace(track, values={name: v + changes.get(name, 0) for name, v in track.values.items()})
-    return Start(bench, track, None if given is None else np.nan_to_num(given[: CORE_NOLL - 1]))
+    return Start(
+        bench, track, None if given is None else geometry.as_modelled(np.nan_to_num(given))[: CORE_NOLL - 1]
+    )
 
 
 def _radians(zernike_nm: object, geometry: Geometry) -> np.ndarray | None:
@@ -84,7 +86,7 @@ def _radians(zernike_nm: object, geometry: Geometry) -> np.ndarray | None:
 def axis_tilt_rad(geometry: Geometry, observation: Observation, values: Values) -> np.ndarray:
     """The Z2 and Z3 that would move the spot from the middle of the frame to the window's axis."""
     row, column = observation.window.axis_in_frame(observation.frame_shape)
-    return -np.pi / 2 * np.array([column, row]) / (geometry.sampling * stretch_of(values))
+    return geometry.tilt_for(row, column) / stretch_of(values)
 
 
 def follow(geometry: Geometry, stack: np.ndarray, bench: Bench, track: Track) -> Solution | None:

@@ -13,7 +13,7 @@ from aosense.estimation.frames.window import Window
 _LEAST_VARIANCE_E2 = 0.3
 # Noise-free frames imply endless light. Beyond this the model, not the noise, limits the answer.
 _MOST_IMPLIED_PHOTONS = 3e7
-_ARRAYS = ("signal", "usable", "used", "clipped", "stripes", "trust")
+_ARRAYS = ("signal", "usable", "used", "clipped", "stripes", "trust", "response")
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +30,7 @@ class Observation:
     stripes: the rows' and columns' offsets that were taken off. stripe_sizes: the RMS of each kind.
     allowance: further variance, for the model's own error.
     trust: each pixel's weight beside what shot and read noise alone would give it. None is all ones.
+    response: of each pixel of a colour mosaic. `signal` has been divided by it, and its noise with it.
     """
 
     window: Window
@@ -50,6 +51,7 @@ class Observation:
     stripe_sizes: tuple[float, float] = (0.0, 0.0)
     allowance: Law = Law()  # noqa: RUF009  (a tuple)
     trust: np.ndarray | None = None
+    response: np.ndarray | None = None
 
     @cached_property
     def plane_flux(self) -> np.ndarray:
@@ -70,6 +72,11 @@ class Observation:
     def noise(self) -> Law:
         return Law(self.floor / self.flux_e, 1 / self.flux_e, self.scatter**2)
 
+    def variance_at(self, light: np.ndarray) -> np.ndarray:
+        if self.response is None:
+            return self.noise.at(light)
+        return self.noise.at(light * self.response) / self.response**2
+
     @property
     def flux_counts(self) -> float:
         return self.flux_e / self.gain
@@ -85,10 +92,13 @@ class Observation:
 
     def allowing(self, allowance: Law, frames: np.ndarray) -> "Observation":
         """With this allowance, and the `trust` that follows from it and the scatter at these frames."""
-        if not (self.scatter or any(allowance)):
+        if not (self.scatter or any(allowance) or self.response is not None):
             return replace(self, allowance=allowance, trust=None)
         light = np.maximum(frames, 0)
         plain = light + np.float32(self.floor)
+        if self.response is not None:
+            variance = self.flux_e * (self.variance_at(light) + allowance.at(light))
+            return replace(self, allowance=allowance, trust=(plain / variance).astype(np.float32))
         further = Law(*(float(self.flux_e * term) for term in np.add(allowance, (0, 0, self.scatter**2))))
         return replace(self, allowance=allowance, trust=plain / (plain + further.at(light)))
 

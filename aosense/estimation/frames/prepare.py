@@ -8,7 +8,8 @@ from scipy import ndimage
 
 from aosense.errors import InputError
 from aosense.estimation.detector import Detector
-from aosense.estimation.frames.noise import MEDIAN_OF_SQUARED_NORMAL, photon_transfer
+from aosense.estimation.frames.counts import bright_colours, colour_response, without_mosaic
+from aosense.estimation.frames.noise import MEDIAN_OF_SQUARED_NORMAL, Law, photon_transfer
 from aosense.estimation.frames.observation import (
     Observation,
     around,
@@ -62,6 +63,11 @@ def prepare(
     check_size(geometry, window)
     counts, usable, clipped = _calibrated(stack, window, detector)
     signal, floor_counts2, sloped = _without_background(counts)
+    response = None
+    if detector.mosaic:
+        response = np.broadcast_to(colour_response(signal, usable, without_mosaic(signal)), signal.shape)
+        usable = usable & bright_colours(response)
+        signal = filled(signal / response, ~bright_colours(response))
     used = usable & ~_spikes(signal, floor_counts2, geometry.sampling)
     clean = filled(signal, usable & ~used)
     flux_counts = _flux(clean, floor_counts2, geometry.sampling, bool(clipped.any()))
@@ -79,7 +85,7 @@ def prepare(
     sample = stack[0, 0, *window.slices][window.shape[0] // 2]
     rounding = len(stack) / 4 if np.array_equal(sample, np.round(sample)) and sample.any() else 0.0
     floor = floor_of(max(floor_counts2, rounding) * gain**2, flux_e)
-    return Observation(
+    observation = Observation(
         window,
         frame_shape,
         signal,
@@ -93,7 +99,9 @@ def prepare(
         guessed,
         rounding,
         len(stack),
+        response=response,
     )
+    return observation if response is None else observation.allowing(Law(), signal)
 
 
 def _calibrated(
@@ -122,13 +130,19 @@ def _calibrated(
     clipped = valid & _clipped(brightest, detector.saturation)
     highest, lowest = float(counts.max()), float(counts.min())
     if highest == lowest:
-        cause = "the frames are saturated" if clipped.all() else "no light in the frames"
-        raise InputError(f"{cause}: every pixel has the same value")
+        if clipped.all() or _is_full_scale(float(brightest.max())):
+            raise InputError("the frames are saturated: every pixel has the same value. Shorten the exposure")
+        raise InputError("no light in the frames: every pixel has the same value")
     if not 1e-15 < highest - lowest < 1e15:
         raise InputError(f"the frames span {highest - lowest:.3g} counts: scale them to a camera's range")
     if np.count_nonzero(clipped) > 0.75 * clipped.size:
         raise InputError("the frames are saturated almost everywhere: shorten the exposure")
     return counts, valid & ~clipped, clipped
+
+
+def _is_full_scale(count: float) -> bool:
+    """Whether it is the top of a camera's range: all ones, perhaps shifted up within 16 bits."""
+    return any(count == 2**bits - 2**unused for bits in (8, 10, 12, 14, 15, 16) for unused in range(bits - 7))
 
 
 def _clipped(raw: np.ndarray, saturation: float | None) -> np.ndarray:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from aosense.estimation.frames.counts import without_mosaic
 from aosense.estimation.geometry import Geometry
 from aosense.estimation.limits import LIMITS, check_limit
 
@@ -25,11 +26,6 @@ class Window(NamedTuple):
         (row, column), (height, width) = self.corner, self.shape
         return slice(row, row + height), slice(column, column + width)
 
-    @property
-    def reach_px(self) -> float:
-        """From the axis to the farthest edge."""
-        return max(self.shape) / 2
-
     def pixel_offsets(self) -> list[np.ndarray]:
         """Row and column positions from the axis."""
         return [np.arange(size) - (size - 1) / 2 for size in self.shape]
@@ -47,8 +43,8 @@ def least_width(geometry: Geometry) -> float:
 
 def check_size(geometry: Geometry, window: Window) -> None:
     """Refuse a window whose model would not fit in memory."""
-    reach = window.reach_px / geometry.sampling
-    frames = geometry.planes * geometry.wavelengths_for(reach)
+    reach = geometry.reach_of(window.shape)
+    frames = geometry.fields_for(reach)
     check_limit("window_pixels", frames * window.shape[0] * window.shape[1], "bin the frames or use fewer")
     cells = _maps_held(geometry, window) * (2 * reach + 26) ** 2
     check_limit("pupil_cells", cells, "use fewer planes or modes, less defocus or a narrower band")
@@ -62,21 +58,21 @@ def most_samples(geometry: Geometry, window: Window) -> int:
 
 
 def _maps_held(geometry: Geometry, window: Window) -> float:
-    fields = geometry.planes * geometry.wavelengths_for(window.reach_px / geometry.sampling)
+    fields = geometry.fields_for(geometry.reach_of(window.shape))
     return max(fields, geometry.setup.max_noll / 3)  # a mode takes about a third of a field's memory
 
 
 def find_window(frames: np.ndarray, geometry: Geometry) -> Window:
     """A window of frames [repeat, plane, y, x] that holds the spot of every plane."""
-    sampling, least = geometry.sampling, least_width(geometry)
+    (along_y, along_x), least = geometry.samplings, least_width(geometry)
     height, width = frames.shape[-2:]
-    if max(height, width) <= 1.15 * least * sampling:
+    if height <= 1.15 * least * along_y and width <= 1.15 * least * along_x:
         return Window((0, 0), (height, width))
+    sampling = max(along_y, along_x)
     block = max(min(round(1.5 * sampling), min(height, width) // 4), 1)
     centre, radius = _locate(_thumbnail(frames, geometry, block))
     wanted = np.clip(2 * radius * block / sampling, least, max(1.4 * least, _USUAL_MOST_WIDTH))
-    size = 8 * ceil(wanted * sampling / 8)
-    rows, columns = min(size, height), min(size, width)
+    rows, columns = min(8 * ceil(wanted * along_y / 8), height), min(8 * ceil(wanted * along_x / 8), width)
     row = int(np.clip(round((centre[0] + 0.5) * block - rows / 2), 0, height - rows))
     column = int(np.clip(round((centre[1] + 0.5) * block - columns / 2), 0, width - columns))
     return Window((row, column), (rows, columns))
@@ -84,11 +80,13 @@ def find_window(frames: np.ndarray, geometry: Geometry) -> Window:
 
 def _thumbnail(frames: np.ndarray, geometry: Geometry, block: int) -> np.ndarray:
     """Block means of the stack's sum, without hot pixels. One plane is in memory at a time."""
-    dark = getattr(geometry.setup.detector, "dark", None)
+    dark, mosaic = (getattr(geometry.setup.detector, name, None) for name in ("dark", "mosaic"))
     total = np.zeros([size - 1 for size in frames.shape[-2:]], np.float32)
     for frame in (plane for repeat in frames for plane in repeat):
         if dark is not None:
             frame = frame - dark
+        if mosaic:
+            frame = without_mosaic(frame[None].astype(np.float32))[0]
         # The least of each 2 x 2 pixels keeps a spot, but no hot pixel or cosmic ray.
         least = np.fmin(frame[1:], frame[:-1])
         with np.errstate(invalid="ignore", over="ignore"):

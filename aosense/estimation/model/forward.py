@@ -8,7 +8,8 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from aosense.estimation.frames.window import Window
-from aosense.estimation.geometry import Geometry, PupilGrid
+from aosense.estimation.geometry import Geometry
+from aosense.estimation.grid import PupilGrid
 from aosense.estimation.model.groups import Values
 from aosense.estimation.model.imaging import BLUR_GROUPS, Imager, blur_rms
 from aosense.estimation.model.outline import OUTLINE_GROUPS, outline_of
@@ -16,6 +17,7 @@ from aosense.estimation.model.ripples import ripples
 from aosense.estimation.model.unknowns import Point
 from aosense.optics.pixels import NYQUIST_DENSITY, PixelAxis
 from aosense.optics.propagation import Separable, intensity_of, phasor, propagator
+from aosense.optics.spectrum import colours
 
 T = TypeVar("T")
 PUPIL_GROUPS = (*OUTLINE_GROUPS, "amplitude", "fine_amplitude", "fine_phase")
@@ -24,10 +26,12 @@ _GAMMA_TOE = 1e-5  # of a typical peak. Below it the response is a straight line
 
 
 class Band(NamedTuple):
-    """One wavelength: its wavenumber over the central one, and its way to the focal plane."""
+    """Light that interferes with no other: its wavenumber over the central one, its way to the focal plane,
+    and in the vector model its dipole's factor on the pupil."""
 
     wavenumber: float
     transform: Separable
+    dipole: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +113,13 @@ class Rendered:
 
 def _fields(bands: list[Band], phase: np.ndarray, pupil: Pupil, amplitude: np.ndarray) -> list[np.ndarray]:
     whole = phase if pupil.fine_phase is None else phase + pupil.fine_phase
-    return [phasor(whole if wavenumber == 1 else whole * wavenumber, amplitude) for wavenumber, _ in bands]
+    fields: list[np.ndarray] = []
+    last = None
+    for wavenumber, _, dipole in bands:
+        if wavenumber != last:
+            field, last = phasor(whole if wavenumber == 1 else whole * wavenumber, amplitude), wavenumber
+        fields.append(field if dipole is None else field * dipole)
+    return fields
 
 
 def pupil_of(grid: PupilGrid, values: Values, free: tuple[str, ...] = ()) -> Pupil:
@@ -145,22 +155,21 @@ class Model:
         self.pixels = (slice(None), *(slice(int(first), None, int(spacing)),) * 2)
         rows, columns = (at - (size - 1) / 2 for at, size in zip(self.places, window.shape, strict=True))
         self.shape = (len(rows), len(columns))
-        self._reach = window.reach_px / geometry.sampling
+        self._reach = geometry.reach_of(window.shape)
         self._positions = [rows, columns]
         self.imager: Imager | None = None
         if density:
-            optics, sampling = geometry.setup.optics, geometry.sampling
-            finest = sampling * (1 - optics.bandwidth / 2 / optics.wavelength)
-            if density > NYQUIST_DENSITY:  # for a fitted sampling that is finer than the given one
-                finest, density = finest * NYQUIST_DENSITY / density, NYQUIST_DENSITY
-            along_y = along_x = PixelAxis(rows, finest, margin * sampling, density)
-            if window.shape[0] != window.shape[1]:
-                along_x = PixelAxis(columns, finest, margin * sampling, density)
+            # For the shortest wavelength, and for a fitted sampling that is finer than the given one
+            finest = geometry.setup.optics.band[0] * min(NYQUIST_DENSITY / density, 1)
+            density, (in_y, in_x) = min(density, NYQUIST_DENSITY), geometry.samplings
+            along_y = along_x = PixelAxis(rows, finest * in_y, margin * in_y, density)
+            if window.shape[0] != window.shape[1] or in_y != in_x:
+                along_x = PixelAxis(columns, finest * in_x, margin * in_x, density)
             self.imager = Imager(
                 along_y,
                 along_x,
-                sampling,
-                geometry.source_px / sampling,
+                geometry.samplings,
+                geometry.source_px / geometry.sampling,
                 geometry.defocus_rad,
                 0.6 * (margin > 4),
             )
@@ -168,7 +177,7 @@ class Model:
         y, x = np.meshgrid(2 * rows / window.shape[0], 2 * columns / window.shape[1], indexing="ij")
         ramps = np.array([np.ones_like(x), x, y]) / np.prod(window.shape)
         self.backgrounds = ramps.reshape(3, -1).astype(np.float32)
-        self._nodes = np.polynomial.legendre.leggauss(geometry.wavelengths_for(self._reach))
+        self._colours = colours(geometry.setup.optics, geometry.wavelengths_for(self._reach))
         self._last: dict[str, tuple[Any, Any]] = {}
 
     def _remembered(self, point: Point, names: tuple[str, ...], build: Callable[[], T]) -> T:
@@ -182,13 +191,12 @@ class Model:
         return last[1]
 
     def _bands(self, values: Values) -> list[Band]:
-        optics, bands = self.geometry.setup.optics, []
-        sampling = self.geometry.sampling * stretch_of(values)
-        for node, share in zip(*self._nodes, strict=True):
-            wavenumber = 1 / (1 + node * optics.bandwidth / optics.wavelength / 2)
-            v, u = (axis * wavenumber / sampling for axis in self._positions)
-            scale = np.sqrt(share / 2) * wavenumber / sampling
-            bands.append(Band(float(wavenumber), propagator(self.grid.samples, v, u, scale)))
+        bands, dipoles = [], [None] if self.grid.dipoles is None else self.grid.dipoles
+        in_y, in_x = (sampling * stretch_of(values) for sampling in self.geometry.samplings)
+        for wavelength, share in zip(*self._colours, strict=True):
+            v, u = self._positions[0] / (wavelength * in_y), self._positions[1] / (wavelength * in_x)
+            transform = propagator(self.grid.samples, v, u, np.sqrt(share / (in_y * in_x)) / wavelength)
+            bands += [Band(float(1 / wavelength), transform, dipole) for dipole in dipoles]
         return bands
 
     def _blur(self, point: Point) -> Blur:

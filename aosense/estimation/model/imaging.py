@@ -45,13 +45,13 @@ def blur_of_kind(name: str, rms: float) -> Values:
 
 
 class Imager:
-    """Blur and pixels for one grid of intensity samples. `sampling` is in pixels per wavelength/D."""
+    """Blur and pixels for one grid of intensity samples. `samplings` are along y and x."""
 
     def __init__(
         self,
         rows: PixelAxis,
         columns: PixelAxis,
-        sampling: float,
+        samplings: tuple[float, float],
         given_diameter: float,
         defocus_rad: np.ndarray,
         padding: float,
@@ -63,8 +63,8 @@ class Imager:
         self.shape = tuple(
             len(axis.grid) + 8 * round(padding * len(axis.grid) / 8) for axis in (rows, columns)
         )
-        self._fy = (sampling * fft.fftfreq(self.shape[0], rows.spacing)).astype(np.float32)[:, None]
-        self._fx = (sampling * fft.rfftfreq(self.shape[1], columns.spacing)).astype(np.float32)
+        self._fy = (samplings[0] * fft.fftfreq(self.shape[0], rows.spacing)).astype(np.float32)[:, None]
+        self._fx = (samplings[1] * fft.rfftfreq(self.shape[1], columns.spacing)).astype(np.float32)
 
     def blurs(self, values: Values) -> bool:
         return bool(self._given_diameter) or any(name in values for name in BLUR_GROUPS)

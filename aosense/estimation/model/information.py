@@ -43,11 +43,11 @@ def information_of(
     """
     geometry, blur = model.geometry, blur_of(model.geometry, point.shared)
     density = _DENSITY if unknowns.size > _FEW_UNKNOWNS else 1.0
-    spacing = max(2 ** int(np.log2(max(1.6 * blur, 1))) * geometry.sampling / density, 1)
+    spacing = max(2 ** int(np.log2(max(1.6 * blur, 1))) * min(geometry.samplings) / density, 1)
     if exact:
-        spacing = max(geometry.sampling // 2, 1)
+        spacing = max(min(geometry.samplings) // 2, 1)
     sketch = points = model_for(geometry, model.window, samples, spacing, model.density, model.margin)
-    slight = widest_blur(geometry, point.shared) < _SLIGHT_BLUR and geometry.sampling > 2
+    slight = widest_blur(geometry, point.shared) < _SLIGHT_BLUR and min(geometry.samplings) > 2
     if slight and not exact and abs(point.shared.get("second_source", [0])[0]) < 0.02:
         points = model_for(geometry, model.window, samples, spacing, 0)
         if not set(point.free) - set(PUPIL_GROUPS):  # only the other groups need the exact image

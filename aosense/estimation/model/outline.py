@@ -11,7 +11,7 @@ from collections.abc import Collection
 
 import numpy as np
 
-from aosense.estimation.geometry import PupilGrid
+from aosense.estimation.grid import PupilGrid
 from aosense.estimation.model.groups import Values
 
 OUTLINE_GROUPS = ("oval", "obscuration", "cut", "vanes")

@@ -53,6 +53,9 @@ def fitted_of(fit: Fit, z4_rad: float) -> dict[str, Any]:
             fitted[key] = size * observation.flux_counts
     if observation.scatter and fit.unexplained_rad < thresholds.CLOSE_FIT_RAD:
         fitted["pixel_scatter"] = float(observation.scatter)
+    if observation.response is not None:
+        first = np.mod(observation.window.corner, 2)  # as for the frame's own corner
+        fitted["colour_response"] = np.roll(observation.response[0, :2, :2], tuple(first), (0, 1)).tolist()
     if shown(fit, "gamma"):
         fitted["gamma"] = float(np.exp(-fit.values["gamma"][0]))
     fitted["photons"] = fit.photons / geometry.planes
@@ -67,6 +70,8 @@ def _scale(fit: Fit) -> dict[str, Any]:
     fitted = {"sampling": fit.geometry.sampling * stretch}
     if optics.f_number is not None:
         fitted["f_number"] = optics.f_number * stretch
+    if optics.plate_scale is not None:
+        fitted["plate_scale_rad"] = optics.plate_scale / stretch
     if optics.na is not None:
         fitted["na"] = optics.na / stretch
     return fitted
@@ -82,7 +87,7 @@ def _planes(fit: Fit, z4_rad: float) -> dict[str, Any]:
         shape[2] += scale
         fitted["defocus_shape"] = shape.tolist()
     if "jitter" in values:
-        shifts_px = -2 / np.pi * geometry.sampling * values["jitter"].reshape(-1, 2)
+        shifts_px = -2 / np.pi * values["jitter"].reshape(-1, 2) * geometry.samplings[::-1]
         fitted["jitter_px"] = float(np.sqrt(np.sum(shifts_px**2) / len(shifts_px)))
     if shown(fit, "defocus_jitter"):
         fitted["defocus_jitter_m"] = (
@@ -91,8 +96,8 @@ def _planes(fit: Fit, z4_rad: float) -> dict[str, Any]:
     if "air" in values:
         fitted["air_nm"] = air_rad(fit) * geometry.nm_per_rad
     if geometry.setup.z is not None and abs(scale) > 0.01:
-        per_z = geometry.keep("defocus_per_z", lambda: geometry.setup.optics.defocus_per_z)
-        fitted["focus_m"] = -z4_rad * geometry.nm_per_rad * 1e-9 / (per_z * scale)
+        focus_rad = geometry.origin_rad - z4_rad / scale
+        fitted["focus_m"] = focus_rad * geometry.nm_per_rad * 1e-9 / geometry.setup.optics.defocus_per_z
     return fitted
 
 
@@ -155,7 +160,10 @@ def _blur(fit: Fit) -> dict[str, Any]:
         fitted["halo"] = 1 - float(np.exp(-values["halo"][0]))
     if "second_source" in values:
         brightness, y, x = values["second_source"].tolist()
-        fitted |= {"ghost": brightness, "ghost_offset_px": [x * geometry.sampling, y * geometry.sampling]}
+        fitted |= {
+            "ghost": brightness,
+            "ghost_offset_px": [x * geometry.samplings[1], y * geometry.samplings[0]],
+        }
     return fitted
 
 

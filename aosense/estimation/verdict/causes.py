@@ -10,6 +10,8 @@ from aosense.estimation.model.forward import stretch_of
 from aosense.estimation.verdict.bench import air_rad, dark_share, shown
 from aosense.estimation.verdict.wavefront import Wavefront, planes_out_of_order
 
+_WATER_INDEX = 1.333
+
 
 class Finding(NamedTuple):
     """fatal: spoils even a good fit. Otherwise it is a warning, and its status names a doubt's cause."""
@@ -31,7 +33,10 @@ def _diversity(fit: Fit, wavefront: Wavefront) -> Finding | None:
     if len(lit) == 1:
         dark = "Only one plane has light" if geometry.planes > 1 else "There is only one plane"
         sentence = f"{dark}, which cannot tell the sign of focus, astigmatism and other even modes"
-        return Finding("single_plane", True, f"{sentence}: add a plane at another defocus.")
+        sentence += ": add a plane at another defocus."
+        if fit.unexplained_rad < thresholds.FAIR_FIT_RAD:
+            sentence += " The odd modes, such as coma and trefoil, and the size of the even ones still hold."
+        return Finding("single_plane", True, sentence)
     diversity_rad = (
         geometry.full_diversity_rad if len(lit) == geometry.planes else geometry.diversity_rad(lit)
     )
@@ -221,8 +226,17 @@ def _outliers(fit: Fit, wavefront: Wavefront) -> Finding | None:
     return Finding("poor_fit" if fatal else None, fatal, sentence)
 
 
+def _scalar_model(fit: Fit, wavefront: Wavefront) -> Finding | None:
+    optics = fit.geometry.setup.optics
+    if optics.sample_index is not None or (na := optics.numerical_aperture or 0) <= 1:
+        return None
+    bias = "5 to 15 nm if the bead is in water" if na > _WATER_INDEX else "up to about 5 nm"
+    sentence = f"At NA {na:.3g} the scalar model may bias the wavefront by {bias}"
+    return Finding(None, False, f"{sentence}: give the sample's index (--sample-index) for the vector model.")
+
+
 # In the order in which they are blamed for a doubtful fit
 CHECKS = (
     _diversity, _gamma, _sampling, _second_source, _pupil, _edge, _saturation, _light,
-    _defocus_scale, _defocus_jitter, _air, _outliers,
+    _defocus_scale, _defocus_jitter, _air, _outliers, _scalar_model,
 )  # fmt: skip

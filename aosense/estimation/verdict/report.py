@@ -1,41 +1,16 @@
 """A fit, in the units and conventions that users see."""
 
-from functools import lru_cache
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
 from aosense.estimation.fit.posterior import Fit
-from aosense.estimation.geometry import PupilGrid
-from aosense.estimation.model.forward import Pupil
 from aosense.estimation.result import Result
-from aosense.estimation.verdict.bench import fitted_of, unseen_variance
+from aosense.estimation.verdict.bench import fitted_of
 from aosense.estimation.verdict.judge import Verdict
-from aosense.estimation.verdict.wavefront import Wavefront
-from aosense.optics.propagation import phasor
-
-
-class _Maps(NamedTuple):
-    """planes: piston, tip and tilt. over_outline, over_beam: the rows that measure those."""
-
-    planes: np.ndarray
-    over_outline: np.ndarray
-    over_beam: np.ndarray
-    amplitude: np.ndarray
-
-
-@lru_cache(maxsize=4)
-def _maps(grid: PupilGrid, pupil: Pupil) -> _Maps:
-    planes = np.vstack([grid.inside, grid.modes(3)[1:]])
-    rows = (planes * np.maximum(weights, 0) for weights in (pupil.outline, pupil.amplitude))
-    over_outline, over_beam = (np.linalg.pinv(each @ planes.T) @ each for each in rows)
-    # The quadrature weights ripple near an edge. Show the plain share of each cell that is lit.
-    lit = (grid.aperture + (pupil.outline - grid.weights) / grid.full_weight.max()).clip(0, 1)
-    moved = np.abs(lit - grid.aperture) > 0.01
-    amplitude = lit * (lit > np.where(moved, 0.25, 0.02)) * (grid.radius <= 1) * pupil.shading
-    return _Maps(
-        planes, over_outline, over_beam, (amplitude / max(float(amplitude.max()), 1e-30)).astype(np.float32)
-    )
+from aosense.estimation.verdict.sharpest import Phase
+from aosense.estimation.verdict.wavefront import Wavefront, defocus_scale_of, reported_rad, zernikes_rad
+from aosense.optics.zernike import to_annular
 
 
 def _residuals(fit: Fit, measured: np.ndarray) -> tuple[float, float]:
@@ -51,40 +26,64 @@ def _residuals(fit: Fit, measured: np.ndarray) -> tuple[float, float]:
 
 def report(fit: Fit, wavefront: Wavefront, verdict: Verdict, state: np.ndarray) -> Result:
     """The result, but for its time."""
-    geometry, grid, observation, pupil = fit.geometry, fit.model.grid, fit.observation, fit.rendered.pupil
-    setup, maps = geometry.setup, _maps(grid, pupil)
-    modes = fit.vector[fit.unknowns.places("wavefront", "asked_modes")]
-    phase = modes.astype(np.float32) @ grid.modes(len(modes) + 1)[1:]
-    if pupil.fine_phase is not None:
-        phase += pupil.fine_phase
-    field = np.sum(phasor(phase - (maps.over_beam @ phase) @ maps.planes, pupil.amplitude))
-    strehl = float(abs(field) / pupil.amplitude.sum()) ** 2 * float(np.exp(-unseen_variance(fit)))
-    phase -= (maps.over_outline @ phase) @ maps.planes
-
-    coefficients = wavefront.coefficients
-    nolls, to_counts = range(2, setup.max_noll + 1), np.float32(observation.flux_counts)
+    geometry, observation, setup, phase = fit.geometry, fit.observation, fit.geometry.setup, Phase(fit)
+    figures = phase.figures(geometry.defocus_at_zero_rad(defocus_scale_of(fit)))
+    coefficients, sigma = reported_rad(fit, wavefront), wavefront.sigma
+    if geometry.origin_rad and "defocus_scale" in fit.values:
+        shape = geometry.defocus_zernikes(len(sigma))
+        sigma = np.hypot(sigma, geometry.origin_rad * fit.sigma("defocus_scale") * shape)
+    fitted = fitted_of(fit, float(zernikes_rad(fit, wavefront)[2]) if setup.z is not None else 0.0)
+    to_counts = np.float32(observation.flux_counts)
     measured = observation.signal - (fit.rendered.frames - fit.rendered.spots)
     residual, excess_residual = _residuals(fit, measured)
     return Result(
         status=verdict.status,
         warnings=verdict.warnings,
         method=setup.method,
-        zernike_nm=dict(zip(nolls, (coefficients * geometry.nm_per_rad).tolist(), strict=False)),
-        zernike_sigma_nm=dict(zip(nolls, (wavefront.sigma * geometry.nm_per_rad).tolist(), strict=False)),
-        rms_nm=float(np.sqrt(max(pupil.outline @ phase**2 / pupil.outline.sum(), 0))) * geometry.nm_per_rad,
-        strehl=min(strehl, 1.0),
+        zernike_nm=_in_nm(fit, coefficients),
+        zernike_sigma_nm=_in_nm(fit, sigma),
+        rms_nm=figures.rms_nm,
+        strehl=figures.strehl,
         residual=residual,
         seconds=0.0,
         wavelength_m=setup.optics.wavelength,
-        fitted=fitted_of(fit, float(coefficients[2])),
+        fitted=fitted,
         corner=observation.window.corner,
-        opd_m=(phase * (maps.amplitude > 0) * np.float32(geometry.nm_per_rad * 1e-9)).reshape(
-            grid.samples, -1
-        ),
-        amplitude=maps.amplitude.reshape(grid.samples, -1).copy(),
+        opd_m=figures.opd_m,
+        amplitude=phase.maps.amplitude.reshape(figures.opd_m.shape).copy(),
         measured=np.where(observation.used, measured * to_counts, np.float32(np.nan)),
         model=fit.rendered.spots * to_counts,
         state=state,
         excess_residual=excess_residual,
         error_nm=wavefront.beam_error_rad * geometry.nm_per_rad,
+        annular_nm=_annular_nm(fit, coefficients),
+        **({} if setup.z is None else _best_focus(fit, wavefront, phase)),
     )
+
+
+def _in_nm(fit: Fit, radians: np.ndarray) -> dict[int, float]:
+    nolls = range(2, fit.geometry.setup.max_noll + 1)
+    return dict(zip(nolls, (radians * fit.geometry.nm_per_rad).tolist(), strict=False))
+
+
+def _annular_nm(fit: Fit, coefficients: np.ndarray) -> dict[int, float]:
+    obscuration = fit.geometry.setup.optics.obscuration
+    return _in_nm(fit, to_annular(len(coefficients) + 1, obscuration) @ coefficients) if obscuration else {}
+
+
+def _best_focus(fit: Fit, wavefront: Wavefront, phase: Phase) -> dict[str, Any]:
+    geometry, scale, defocus_rad = fit.geometry, defocus_scale_of(fit), phase.sharpest_defocus_rad()
+    if abs(scale) < 0.01:  # the stage did not move
+        return {}
+    figures, coefficients = phase.figures(defocus_rad), zernikes_rad(fit, wavefront, defocus_rad)
+    m_per_rad = 1e-9 * geometry.nm_per_rad / geometry.setup.optics.defocus_per_z
+    best_focus = {
+        "z_m": (geometry.origin_rad + defocus_rad / scale) * m_per_rad,
+        "zernike_nm": _in_nm(fit, coefficients),
+        "zernike_sigma_nm": _in_nm(fit, wavefront.sigma),
+        "rms_nm": figures.rms_nm,
+        "strehl": figures.strehl,
+    }
+    if annular_nm := _annular_nm(fit, coefficients):
+        best_focus["annular_zernike_nm"] = annular_nm
+    return {"best_focus": best_focus, "best_focus_opd_m": figures.opd_m}

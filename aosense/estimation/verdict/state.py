@@ -7,7 +7,7 @@ from aosense.estimation.fit.posterior import Fit, Solution
 from aosense.estimation.fit.residuals import samples_for_rays
 from aosense.estimation.fit.tracking import Start
 from aosense.estimation.model.groups import GROUPS, lasting
-from aosense.estimation.verdict.wavefront import Wavefront
+from aosense.estimation.verdict.wavefront import Wavefront, reported_rad
 
 
 def state_of(solution: Solution, wavefront: Wavefront, trusted: bool, start: Start) -> np.ndarray:
@@ -45,7 +45,7 @@ def state_of(solution: Solution, wavefront: Wavefront, trusted: bool, start: Sta
         solution.rim_rad,
         observation.stripes is not None or bool(earlier and earlier.striped and not learnt),
         observation.allowance,
-        wavefront.coefficients,
+        reported_rad(fit, wavefront),
         anchor,
         learnt_at,
         wavefront.bench_variance,

@@ -9,7 +9,7 @@ from scipy.linalg import lapack
 from aosense.estimation.fit.memory import Track
 from aosense.estimation.fit.posterior import Fit, Solution
 from aosense.estimation.fit.tracking import axis_tilt_rad
-from aosense.estimation.geometry import PupilGrid
+from aosense.estimation.grid import PupilGrid
 from aosense.estimation.model.forward import Pupil
 from aosense.estimation.model.groups import CORE_NOLL, lasting
 from aosense.estimation.model.ripples import ripples
@@ -20,9 +20,9 @@ _RIDGE = 1.5e-3
 
 @dataclass(frozen=True)
 class Wavefront:
-    """Radians from Z2, with tilt from the middle of the frame.
+    """Radians of the model's modes from Z2, with tilt from the middle of the frame. See `zernikes_rad`.
 
-    variance: of each mode. Then two for what Z4 to Z37 span of the error: over the disc, and over the beam.
+    variance: of each Zernike. Then two for what Z4 to Z37 span of the error: over the disc and the beam.
     bench_variance: the part of `variance` that comes from not knowing the bench.
     conditional: the covariance of the groups that do not last, were the bench known.
     metric: the quadratic form of an error in the modes that gives its variance over the beam.
@@ -71,8 +71,11 @@ def wavefront_of(solution: Solution, track: Track | None) -> Wavefront:
     modes, fine = fit.unknowns.places("wavefront", "asked_modes"), fit.values.get("fine_phase", np.zeros(0))
     to_modes, on_disc, metric = _projection(fit.model.grid, fit.rendered.pupil, len(modes), len(fine))
 
+    mixing = fit.geometry.to_zernikes(len(modes))
+
     def summed(covariance: np.ndarray) -> np.ndarray:
-        return np.append(np.diag(covariance), [np.vdot(on_disc, covariance), np.vdot(metric, covariance)])
+        each = np.diag(covariance if mixing is None else mixing @ covariance @ mixing.T)
+        return np.append(each, [np.vdot(on_disc, covariance), np.vdot(metric, covariance)])
 
     conditional, own = fit.covariance, slice(len(modes))  # the modes come first
     if bench := lasting(fit.free, "bench"):
@@ -91,6 +94,27 @@ def wavefront_of(solution: Solution, track: Track | None) -> Wavefront:
     coefficients = fit.vector[modes] + to_modes @ fine
     coefficients[:2] += axis_tilt_rad(fit.geometry, fit.observation, fit.values)
     return Wavefront(coefficients, variance, bench_variance, conditional, metric)
+
+
+def defocus_scale_of(fit: Fit) -> float:
+    return 1 + float(fit.values["defocus_scale"][0]) if "defocus_scale" in fit.values else 1.0
+
+
+def zernikes_rad(fit: Fit, wavefront: Wavefront, defocus_rad: float = 0.0) -> np.ndarray:
+    """The Zernikes from Z2, with so much of the defocus shape added to the model's own wavefront."""
+    geometry, coefficients = fit.geometry, wavefront.coefficients
+    if (mixing := geometry.to_zernikes(len(coefficients))) is not None:
+        coefficients = mixing @ coefficients
+    return (
+        coefficients + defocus_rad * geometry.defocus_zernikes(len(coefficients))
+        if defocus_rad
+        else coefficients
+    )
+
+
+def reported_rad(fit: Fit, wavefront: Wavefront) -> np.ndarray:
+    """The Zernikes at position zero."""
+    return zernikes_rad(fit, wavefront, fit.geometry.defocus_at_zero_rad(defocus_scale_of(fit)))
 
 
 def _given(covariance: np.ndarray, count: int) -> np.ndarray:

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from aosense.estimation.frames.observation import Observation
-from aosense.estimation.geometry import Geometry, PupilGrid
+from aosense.estimation.geometry import Geometry
+from aosense.estimation.grid import PupilGrid
 from aosense.estimation.model import forward
 from aosense.estimation.model.groups import CORE_NOLL, Values, without
 from aosense.estimation.model.outline import outline_of
@@ -50,10 +51,10 @@ class Scene:
         self._kept: dict[Hashable, Any] = {}
         window = observation.window
         self.max_noll = max(geometry.setup.max_noll, CORE_NOLL)
-        self.reach = window.reach_px / geometry.sampling  # in wavelength/D
+        self.reach = geometry.reach_of(window.shape)  # in wavelength/D
         self.samples = geometry.samples_for(2 * self.reach + _SPARE_WIDTHS[fine], self.max_noll)
         widest = min(window.shape) // _LEAST_BINNED_SIDE
-        self.binning = max(min(int(geometry.sampling / _LEAST_BINNED_SAMPLING), widest), 1)
+        self.binning = max(min(int(min(geometry.samplings) / _LEAST_BINNED_SAMPLING), widest), 1)
         self.shape = (geometry.planes, window.shape[0] // self.binning, window.shape[1] // self.binning)
 
     @cached_property
@@ -78,15 +79,19 @@ class Scene:
         return self.keep(key, self._build_propagation)
 
     def _build_propagation(self) -> Propagation:
-        sampling = self.geometry.sampling * forward.stretch_of(self.bench)
+        samplings = np.multiply(self.geometry.samplings, forward.stretch_of(self.bench)).tolist()
         v, u = (
             axis[: size * self.binning].reshape(size, -1).mean(axis=1) / sampling
-            for axis, size in zip(self.observation.window.pixel_offsets(), self.shape[1:], strict=True)
+            for axis, size, sampling in zip(
+                self.observation.window.pixel_offsets(), self.shape[1:], samplings, strict=True
+            )
         )
         plain = propagator(self.samples, v, u)
         gain = float(np.linalg.norm(plain.rows, 2) * np.linalg.norm(plain.columns, 2)) * self.shape[0] ** 0.5
         diversity = phasor(self.grid.known_phase).reshape(-1, self.samples, self.samples)
-        return Propagation(propagator(self.samples, v, u, 1 / gain), diversity, (gain / sampling) ** 2)
+        return Propagation(
+            propagator(self.samples, v, u, 1 / gain), diversity, gain**2 / (samplings[0] * samplings[1])
+        )
 
     def binned(self, frames: np.ndarray) -> np.ndarray:
         """Means over the bins."""

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.ndimage import minimum_filter
 
 from aosense.estimation.fit.fields.scene import Pupil
-from aosense.estimation.geometry import PupilGrid
+from aosense.estimation.grid import PupilGrid
 from aosense.optics.propagation import phasor
 
 AMPLITUDE_MODES = 10
