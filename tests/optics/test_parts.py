@@ -70,7 +70,7 @@ def test_a_fringe_loses_the_contrast_that_a_pixel_and_a_disc_take(sampling, diam
     def fringe(positions):
         return np.cos(2 * np.pi * (along_y * positions[:, None] + along_x * positions))
 
-    imager = Imager(axis, axis, sampling, diameter, np.zeros(1), padding=0)
+    imager = Imager(axis, axis, (sampling, sampling), diameter, np.zeros(1), padding=0)
     blurred = imager.from_spectrum(imager.spectrum_of(fringe(axis.grid)) * imager.transfer({})[0][0])
     argument = np.pi * np.hypot(0.2, 0.25) * diameter
     contrast = np.sinc(along_y) * np.sinc(along_x) * (2 * j1(argument) / argument if diameter else 1)

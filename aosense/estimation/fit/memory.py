@@ -121,7 +121,7 @@ class _Reader:
         return self._numbers[self._at - int(count) : self._at]
 
     def table(self) -> Values:
-        header = self.take(2 * self.take(1)[0]).tolist()
+        header = self.take(2 * float(self.take(1)[0])).tolist()
         return {
             _NAMES[int(place)]: self.take(size) for place, size in zip(header[::2], header[1::2], strict=True)
         }
