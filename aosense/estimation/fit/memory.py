@@ -114,8 +114,12 @@ class _Reader:
     def __init__(self, numbers: np.ndarray) -> None:
         self._numbers, self._at = numbers, 0
 
+    @property
+    def left(self) -> int:
+        return len(self._numbers) - self._at
+
     def take(self, count: float) -> np.ndarray:
-        if not 0 <= count <= len(self._numbers) - self._at:
+        if not 0 <= count <= self.left:
             raise ValueError
         self._at += int(count)
         return self._numbers[self._at - int(count) : self._at]
@@ -224,7 +228,7 @@ def unpack_track(state: np.ndarray, geometry: Geometry) -> Track | None:
         values, widths, reported = reader.table(), reader.widths(), reader.take(reader.take(1)[0])
         bench_variance = reader.take(len(reported) + 2)
         size = sum(len(value) for value in values.values())
-        covariance = reader.take(size**2).reshape(size, size) if size <= MOST_CARRIED else None
+        covariance = reader.take(size**2).reshape(size, size) if reader.left else None
     except (ValueError, IndexError, OverflowError):
         return None
     fits = 0 <= row <= height - rows and 0 <= column <= width - columns and min(rows, columns) >= 12

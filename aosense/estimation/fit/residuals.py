@@ -10,7 +10,7 @@ from aosense.estimation.fit.posterior import Fit
 from aosense.estimation.frames.counts import bright_colours, colour_response
 from aosense.estimation.frames.noise import Law, model_error, photon_transfer, stripes_in
 from aosense.estimation.frames.observation import Observation, around, places_of, plausible_gain
-from aosense.estimation.frames.window import most_samples
+from aosense.estimation.frames.window import Window, most_samples
 from aosense.estimation.model.groups import Values
 
 _INDEPENDENT_PLANES = 5
@@ -157,12 +157,12 @@ def samples_needed(fit: Fit) -> int:
     return fit.model.grid.samples if sound else samples_for_rays(fit)
 
 
-def samples_for_rays(fit: Fit) -> int:
+def samples_for_rays(fit: Fit, window: Window | None = None) -> int:
     """A grid on which the steepest rays do not fold back into the window."""
-    geometry = fit.geometry
+    geometry, window = fit.geometry, window or fit.observation.window
     # Rays that carry much less light than is unexplained anyway do not matter.
     rough_rad = max(fit.unexplained_rad, fit.irregular_rad)
     steepest = fit.ray_reach(but_for=(2 if fit.mild else 0.3) * rough_rad**2)
-    reach = geometry.reach_of(fit.observation.window.shape)
+    reach = geometry.reach_of(window.shape)
     wanted = geometry.samples_for(reach + min(1.25 * steepest, 200) + 14, 1)
-    return min(wanted, most_samples(geometry, fit.observation.window))
+    return min(wanted, most_samples(geometry, window))

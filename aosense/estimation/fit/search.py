@@ -12,6 +12,7 @@ from aosense.estimation.fit.alternatives import (
     without_hits,
 )
 from aosense.estimation.fit.capture import flat_start, patient_guess, quick_guess
+from aosense.estimation.fit.framing import in_wider_window
 from aosense.estimation.fit.learning import first_fit, learn
 from aosense.estimation.fit.polish import polish
 from aosense.estimation.fit.posterior import Fit, Solution
@@ -200,8 +201,11 @@ def _with_scale_checked(solution: Solution) -> Solution:
 
 
 def _with_rim(solution: Solution) -> Solution:
-    fit = held = solution.fit
-    steep = not fit.mild and fit.noise_rad > thresholds.PRECISE_RAD
+    fit = solution.fit
+    if fit.rays_lost > thresholds.SPILLING / 2 and fit.unexplained_rad < thresholds.POOR_FIT_RAD:
+        announce("Widening the window", 0.72)
+        solution = replace(solution, fit=(fit := in_wider_window(fit) or fit))
+    held, steep = fit, not fit.mild and fit.noise_rad > thresholds.PRECISE_RAD
     if (
         fit.rays_lost < (thresholds.LOOSE_RIM if steep else thresholds.SPILLING)
         or fit.unexplained_rad > thresholds.FAIR_FIT_RAD

@@ -31,6 +31,7 @@ class Observation:
     allowance: further variance, for the model's own error.
     trust: each pixel's weight beside what shot and read noise alone would give it. None is all ones.
     response: of each pixel of a colour mosaic. `signal` has been divided by it, and its noise with it.
+    stack: the whole frames, from which another window can be cut.
     """
 
     window: Window
@@ -52,6 +53,7 @@ class Observation:
     allowance: Law = Law()  # noqa: RUF009  (a tuple)
     trust: np.ndarray | None = None
     response: np.ndarray | None = None
+    stack: np.ndarray | None = None
 
     @cached_property
     def plane_flux(self) -> np.ndarray:
@@ -108,7 +110,7 @@ class Observation:
         return replace(self._indexed((slice(None), *part.slices)), window=Window(corner, part.shape))
 
     def of_planes(self, planes: np.ndarray) -> "Observation":
-        return self._indexed(planes)
+        return replace(self._indexed(planes), stack=None)
 
     def _indexed(self, index: Any) -> "Observation":
         whole = {name: getattr(self, name) for name in _ARRAYS if getattr(self, name) is not None}

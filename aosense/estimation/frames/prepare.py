@@ -100,6 +100,7 @@ def prepare(
         rounding,
         len(stack),
         response=response,
+        stack=stack,
     )
     return observation if response is None else observation.allowing(Law(), signal)
 

@@ -1,5 +1,6 @@
 """Find the spot and cut a window round it, so that the cost follows the spot and not the sensor."""
 
+from collections.abc import Iterable
 from math import ceil
 from typing import NamedTuple
 
@@ -72,9 +73,17 @@ def find_window(frames: np.ndarray, geometry: Geometry) -> Window:
     block = max(min(round(1.5 * sampling), min(height, width) // 4), 1)
     centre, radius = _locate(_thumbnail(frames, geometry, block))
     wanted = np.clip(2 * radius * block / sampling, least, max(1.4 * least, _USUAL_MOST_WIDTH))
-    rows, columns = min(8 * ceil(wanted * along_y / 8), height), min(8 * ceil(wanted * along_x / 8), width)
-    row = int(np.clip(round((centre[0] + 0.5) * block - rows / 2), 0, height - rows))
-    column = int(np.clip(round((centre[1] + 0.5) * block - columns / 2), 0, width - columns))
+    shape = [8 * ceil(wanted * each / 8) for each in geometry.samplings]
+    return window_about((centre + 0.5) * block, shape, (height, width))
+
+
+def window_about(middle: Iterable[float], shape: Iterable[int], frame_shape: tuple[int, int]) -> Window:
+    """Cut and moved to lie within the frame. `middle` is (row, column), from the frame's outer corner."""
+    rows, columns = (min(size, whole) for size, whole in zip(shape, frame_shape, strict=True))
+    row, column = (
+        int(np.clip(round(at - size / 2), 0, whole - size))
+        for at, size, whole in zip(middle, (rows, columns), frame_shape, strict=True)
+    )
     return Window((row, column), (rows, columns))
 
 

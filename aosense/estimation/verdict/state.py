@@ -2,10 +2,13 @@
 
 import numpy as np
 
+from aosense.estimation import thresholds
+from aosense.estimation.fit.framing import window_for_rays
 from aosense.estimation.fit.memory import MOST_CARRIED, Bench, Track, for_sums, pack_bench, pack_track
 from aosense.estimation.fit.posterior import Fit, Solution
 from aosense.estimation.fit.residuals import samples_for_rays
 from aosense.estimation.fit.tracking import Start
+from aosense.estimation.frames.window import Window
 from aosense.estimation.model.groups import GROUPS, lasting
 from aosense.estimation.verdict.wavefront import Wavefront, reported_rad
 
@@ -29,6 +32,10 @@ def state_of(solution: Solution, wavefront: Wavefront, trusted: bool, start: Sta
             anchor, flux_e = earlier.anchor, earlier.flux_e
         else:  # as a loop flattens the wavefront, a coarser grid will do
             samples = min(samples, samples_for_rays(fit))
+    window, covariance = observation.window, wavefront.conditional
+    if earlier and fit.covariance is not earlier.covariance and (smaller := _smaller_window(fit)):
+        window, samples = smaller, samples_for_rays(fit, smaller)
+    carried = window is observation.window and len(covariance) <= MOST_CARRIED
     track = Track(
         values,
         for_sums(
@@ -36,7 +43,7 @@ def state_of(solution: Solution, wavefront: Wavefront, trusted: bool, start: Sta
             1 / observation.repeats,
         ),
         observation.frame_shape,
-        observation.window,
+        window,
         observation.gain,
         observation.floor_counts2 / observation.repeats,
         flux_e,
@@ -49,9 +56,18 @@ def state_of(solution: Solution, wavefront: Wavefront, trusted: bool, start: Sta
         anchor,
         learnt_at,
         wavefront.bench_variance,
-        wavefront.conditional if len(wavefront.conditional) <= MOST_CARRIED else None,
+        covariance if carried else None,
     )
     return pack_track(track, packed, geometry)
+
+
+def _smaller_window(fit: Fit) -> Window | None:
+    """One on the same axis, if the spot has shrunk so far that it is much cheaper."""
+    present, needed = fit.observation.window, window_for_rays(fit)
+    frame_shape = fit.observation.frame_shape
+    same_axis = present.axis_in_frame(frame_shape) == needed.axis_in_frame(frame_shape)
+    plain = fit.crisp and fit.values.get("second_source", [0])[0] < thresholds.SECOND_SOURCE[0]
+    return needed if same_axis and plain and 1.7 * np.prod(needed.shape) < np.prod(present.shape) else None
 
 
 def _bench_of(fit: Fit, start: Start) -> Bench:
