@@ -35,14 +35,16 @@ def information_of(
     floor: np.ndarray,
     samples: int,
     exact: bool = False,
+    density: float = 0.0,
 ) -> np.ndarray:
     """J' W J for the frames of `model`, where W is `counted` [plane, y, x] / (spots + `floor` [plane]).
 
     The sketch has `samples` cells across the pupil. Of a long series of planes only a few are worked out,
     and each stands in for its neighbours. An `exact` matrix takes no such short cuts.
+    `density` is the sketch's samples per wavelength/D, where the usual ones will not do.
     """
     geometry, blur = model.geometry, blur_of(model.geometry, point.shared)
-    density = _DENSITY if unknowns.size > _FEW_UNKNOWNS else 1.0
+    density = density or (_DENSITY if unknowns.size > _FEW_UNKNOWNS else 1.0)
     spacing = max(2 ** int(np.log2(max(1.6 * blur, 1))) * min(geometry.samplings) / density, 1)
     if exact:
         spacing = max(min(geometry.samplings) // 2, 1)
