@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from aosense.errors import InputError
-from aosense.io.formats import IMAGE_SUFFIXES
+from aosense.io.formats import IMAGE_SUFFIXES, is_zarr
 
 # Ends the name of each file that a batch writes, which is then never taken for a stack.
 OUTPUT_MARK = ".wavefront"
@@ -29,15 +29,20 @@ def is_batch_output(path: Path) -> bool:
     return path.stem.endswith(OUTPUT_MARK)
 
 
+def is_folder(path: Path) -> bool:
+    """Whether a path is a folder of files, and not a Zarr image."""
+    return os.path.isdir(path) and not is_zarr(path)  # noqa: PTH112 (never raises)
+
+
 def list_folder(folder: Path) -> tuple[list[Path], list[Path]]:
     """A folder's image files and its subfolders, in natural order. Hidden ones are left out."""
     try:
         entries = [entry for entry in folder.iterdir() if not entry.name.startswith((".", "__MACOSX"))]
-        folders = {entry for entry in entries if entry.is_dir()}
+        folders = {entry for entry in entries if is_folder(entry)}
         files = [
             entry
             for entry in entries
-            if entry.name.lower().endswith(IMAGE_SUFFIXES)
+            if (entry.name.lower().endswith(IMAGE_SUFFIXES) or entry.is_dir())
             and entry not in folders
             and not is_batch_output(entry)
         ]

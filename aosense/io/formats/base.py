@@ -18,6 +18,42 @@ _BEST_PACKING = 1100  # deflate's limit, and far beyond any camera's frames
 _USUAL_NAMES = ("frames", "stack", "images", "sci", "data")
 
 
+@dataclass(frozen=True)
+class Channel:
+    """What a file says of one channel alone. See `Header`."""
+
+    name: str = ""
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    binning: tuple[int, int] = (1, 1)
+    notes: Sequence[str] = ()
+
+
+@dataclass
+class Header:
+    """What a file says of its frames.
+
+    settings: by the names of `aosense.io.settings`.
+    notes: sentences on what was assumed or passed over.
+    remarks: by setting, a sentence that matters only if that setting is used.
+    binning: camera pixels to a stored pixel, along x and y. bits: of the camera's converter.
+    doubtful_scale: its lengths are of a kind that programs often fill in wrongly.
+    converter_gain: its gain is for the converter's counts, which may have been stored shifted.
+    film: its frames were all taken at one focus, for all that it says.
+    focuser: a focuser's reading, in steps of unknown length.
+    """
+
+    settings: dict[str, Any] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    remarks: dict[str, str] = field(default_factory=dict)
+    channels: list[Channel] = field(default_factory=list)
+    binning: tuple[int, int] = (1, 1)
+    bits: float | None = None
+    doubtful_scale: bool = False
+    converter_gain: bool = False
+    film: bool = False
+    focuser: float | None = None
+
+
 @dataclass
 class Pixels:
     """An array as a file holds it.
@@ -25,16 +61,26 @@ class Pixels:
     axes: a letter an axis, where the format says: z plane, t repeat, c channel, s colour sample, y, x,
         and ? for one that it leaves open. Empty where the format says nothing.
     planes_last: the format's custom, where `axes` is empty.
-    settings: what the header says of the bench, by the names of `aosense.io.settings`.
-    doubtful_scale: the header's lengths are of a kind that programs often fill in wrongly.
+    z_m: the focus drive's reading for each frame, or NaN. It broadcasts against `array`.
     """
 
     array: np.ndarray
     axes: str = ""
     planes_last: bool = False
-    settings: dict[str, Any] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
-    doubtful_scale: bool = False
+    header: Header = field(default_factory=Header)
+    z_m: np.ndarray | float = math.nan
+
+
+@contextmanager
+def needs_extra(name: str) -> Iterator[None]:
+    """Round the import of a library that the base install leaves out."""
+    try:
+        yield
+    except ImportError as error:
+        raise InputError(
+            f'{name} needs {error.name or "a library"}, from the extra "formats": '
+            'pip install "aosense[formats]"'
+        ) from None
 
 
 def check_size(shape: Sequence[int], item_bytes: int) -> int:
@@ -110,7 +156,8 @@ def reading(path: Path) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"cannot read {path}: {error}") from None
+        error.args = (f"cannot read {path}: {error}",)  # its kind is kept for callers that act on it
+        raise
     except MemoryError:
         raise InputError(f"cannot read {path}: it is too large for this computer's memory") from None
     except Exception as error:  # decoders raise nearly every type on damaged bytes

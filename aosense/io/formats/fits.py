@@ -19,7 +19,7 @@ from aosense.io.formats.base import (
     is_image,
     joined_settings,
 )
-from aosense.io.formats.fits_cards import settings_from_header
+from aosense.io.formats.fits_cards import read_header
 
 STACK_VERSION = 1
 SETTING_EXTENSIONS = {
@@ -108,14 +108,14 @@ def read(path: Path, dataset: str | None) -> Pixels:
             pixels.axes = "ztyx" if pixels.array.ndim == 4 else ""
         elif kind == "stack" and pixels.array.ndim == 4:
             pixels.axes = "tzyx"
-        for header in (primary, chosen[0].header) if chosen[0] is not units[0] else (primary,):
-            settings, notes = settings_from_header(header)
-            pixels.settings |= settings
-            pixels.notes += notes
+        cards = primary.copy()
+        if chosen[0] is not units[0]:
+            cards.extend(chosen[0].header, strip=False, update=True)
+        pixels.header = read_header(cards)
         if len(chosen) > 1:
-            pixels.settings |= joined_settings([settings_from_header(unit.header)[0] for unit in chosen])
+            pixels.header.settings |= joined_settings([read_header(unit.header).settings for unit in chosen])
         if kind == "stack":
-            pixels.settings |= {
+            pixels.header.settings |= {
                 SETTING_EXTENSIONS[unit.name]: _data(unit)
                 for unit in units
                 if unit.name in SETTING_EXTENSIONS
