@@ -10,6 +10,12 @@ from aosense.errors import InputError
 # Powers of ten, applied in decimal, so that "5.86um" is exactly the float 5.86e-6.
 _LENGTH_EXPONENTS = {"pm": -12, "nm": -9, "um": -6, "micron": -6, "microns": -6, "mm": -3, "cm": -2, "m": 0}
 _TIME_EXPONENTS = {"ns": -9, "us": -6, "ms": -3, "s": 0}
+ARCSECOND_RAD = math.pi / 648_000
+_SKY_ANGLES_RAD = {
+    **dict.fromkeys(("arcsec", "as", '"', "\u2033"), ARCSECOND_RAD),
+    **{"mas": 1e-3 * ARCSECOND_RAD, "arcmin": 60 * ARCSECOND_RAD, "deg": 3600 * ARCSECOND_RAD},
+    **{"rad": 1.0, "mrad": 1e-3, "urad": 1e-6, "nrad": 1e-9},
+}
 _VALUE = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+))(?:[eE]([-+]?\d{1,3}))?\s*([a-z]*)", re.ASCII)
 _LOOKALIKES = str.maketrans({"\u00b5": "u", "\u03bc": "u", "\u2212": "-", "\u00a0": " ", "\u202f": " "})
 
@@ -34,6 +40,26 @@ def parse_angle(text: object, name: str = "angle") -> float:
     spelt = str(text).strip().replace("°", "deg")
     value = _parse(spelt, name, {"deg": 0, "rad": 0}, "45deg or 0.79rad")
     return math.radians(value) if spelt.endswith("deg") else value
+
+
+def parse_sky_angle(text: str, name: str = "plate scale") -> float:
+    """Radians from text such as `0.05arcsec` or `50 mas/px`."""
+    match = re.fullmatch(
+        r"\s*(\d*\.?\d+(?:e[-+]?\d{1,2})?)\s*(.*?)\s*(?:/ ?pi?x(?:el)?)?\s*",
+        text.translate(_LOOKALIKES).lower(),
+    )
+    if not match or match[2] not in _SKY_ANGLES_RAD:
+        raise InputError(f"{name} {text!r} is not an angle with a unit, such as 0.05arcsec or 50mas")
+    return float(match[1]) * _SKY_ANGLES_RAD[match[2]]
+
+
+def parse_place(text: str, name: str = "spot") -> tuple[float, float]:
+    """(x, y) in pixels from text such as `120,85`."""
+    try:
+        x, y = map(float, text.strip("()[] ").split(","))
+    except ValueError:
+        raise InputError(f"{name} {text!r} is not a column and a row in pixels, such as 120,85") from None
+    return x, y
 
 
 def format_length(metres: float) -> str:

@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,9 +16,11 @@ from aosense.estimation.estimator import Estimator
 from aosense.estimation.result import Result
 from aosense.estimation.setup import Setup
 from aosense.io.merge import Merged, merge
+from aosense.io.parts import list_parts
 from aosense.io.settings import FITTING, PLANES, make_detector, missing, setup_arguments
-from aosense.io.stacks import Stack, read_stack
+from aosense.io.stacks import AS_PLANES, Stack, read_stack
 from aosense.optics.system import Optics
+from aosense.reports.beads import write_beads
 from aosense.reports.summary import Notation, result_document
 
 # These end a batch, since every later stack would fail in the same way.
@@ -34,6 +36,7 @@ class Task:
     out: Path | None = None
     plot: Path | None = None
     overwrite: bool = False
+    beads: Path | None = None
 
 
 class Solved(NamedTuple):
@@ -63,19 +66,30 @@ class Job:
     def check(self) -> Setup:
         """Refuse settings that no stack could put right. Returns them, with stand-ins for the rest."""
         settings = merge(Stack(np.empty((0, 0, 0))), self.flags, self.bench).settings
-        if missing(settings) in ([], ["planes"]):
+        # A header may still bring the index that an NA above 1 needs.
+        lacks_index = settings.get("na", 0) >= 1 and "index" not in settings
+        if missing(settings) in ([], ["planes"]) and not lacks_index:
             stand_in = {} if any(name in settings for name in PLANES) else {"defocus": [0.0]}
             return Setup(**setup_arguments(settings | stand_in, len(settings.get("diversity", range(3)))))
         fitting = {name: settings[name] for name in FITTING if name in settings}
         return Setup(Optics(1e-6, sampling=2), [0.0], detector=make_detector(settings), **fitting)
 
     def read(self, paths: Path | tuple[Path, ...]) -> Stack:
-        """`read_stack` with this job's options."""
-        return read_stack(paths, **self.reading)
+        """A first look at a file, to tell a plane from a stack. Of a time-lapse it gives the first time."""
+        paths = (paths,) if isinstance(paths, Path) else paths
+        options = {**self.reading, "time": None, "position": None}
+        return read_stack(paths, **options | dict(list_parts(paths, options)[0].options))
+
+    @property
+    def read_options(self) -> dict[str, Any]:
+        """The options of `read_stack`. `repeats` and `sweeps` speak of all of a folder's frames."""
+        grouped = self.repeats * self.sweeps > 1 and self.reading.get("time") is None
+        return {**self.reading, "time": AS_PLANES} if grouped else dict(self.reading)
 
     def run(self, task: Task) -> Solved:
         """Solve one stack and write its files."""
-        merged = merge(self.read(task.source.paths), self.flags, self.bench)
+        part = dict(task.source.part.options)
+        merged = merge(read_stack(task.source.paths, **self.read_options | part), self.flags, self.bench)
         arguments, frames = merged.prepare(self.repeats, self.sweeps)
         estimator = _warm(Estimator(**arguments))
         result = (self.solve or Estimator.estimate)(estimator, frames, self.start)
@@ -83,9 +97,9 @@ class Job:
             [result.rms_nm, result.strehl, result.residual, *result.zernike_nm.values()]
         ).all():
             raise InputError("the fit gave no finite wavefront: check the frames and the optics")
-        name = task.source.name
+        name = task.source.title
         reading = {key: value for key, value in self.reading.items() if value is not None}
-        reading |= {"repeats": self.repeats, "sweeps": self.sweeps}
+        reading |= part | {"repeats": self.repeats, "sweeps": self.sweeps}
         if task.out is not None:
             from aosense.io.results import write_result
 
@@ -105,17 +119,24 @@ class Job:
                 task.plot,
                 result,
                 estimator,
-                title=Path(name).name,
+                title=replace(task.source, name=Path(task.source.name).name).title,
+                notes=merged.notes,
                 notation=self.notation,
                 overwrite=task.overwrite,
             )
-        document = result_document(result, self.notation) | {
-            "file": name,
-            "notes": merged.notes,
-            "setup": estimator.to_dict(),
-            "sources": merged.sources,
-            "version": __version__,
-        }
+        if task.beads is not None:
+            write_beads(task.beads, result, self.notation, task.overwrite)
+        document = (
+            result_document(result, self.notation)
+            | part
+            | {
+                "file": name,
+                "notes": merged.notes,
+                "setup": estimator.to_dict(),
+                "sources": merged.sources,
+                "version": __version__,
+            }
+        )
         return Solved(result, merged, document)
 
     def attempt(self, task: Task) -> dict[str, Any]:
@@ -138,7 +159,12 @@ class Job:
 
 def failure(task: Task, code: str, message: str) -> dict[str, Any]:
     """The JSON of a stack that gave no result."""
-    return {"file": task.source.name, "status": "error", "error": {"code": code, "message": message}}
+    return {
+        "file": task.source.title,
+        **dict(task.source.part.options),
+        "status": "error",
+        "error": {"code": code, "message": message},
+    }
 
 
 def _digest(value: object) -> str:

@@ -1,22 +1,39 @@
 """Whether some paths are the planes of one stack, or a batch of stacks."""
 
 import os
+import re
 from collections import Counter
-from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 from aosense.errors import InputError
-from aosense.io.folders import is_batch_output, list_folder, no_images
+from aosense.io.folders import is_batch_output, is_folder, list_folder, no_images
+from aosense.io.parts import Part, list_parts
 from aosense.io.stacks import Stack
 
 
 @dataclass(frozen=True)
 class Source:
-    """One stack: a file, or the files of its planes. `name` is what the user knows it by."""
+    """One stack: a file, or the files of its planes. `name` is what the user knows it by.
+
+    part: which of its stacks, where the file or folder holds several times or positions.
+    """
 
     name: str
     paths: tuple[Path, ...]
+    part: Part = field(default_factory=Part)
+
+    @property
+    def title(self) -> str:
+        """The name, and the part: "bead.tif [time 2]"."""
+        return f"{self.name} [{self.part.title}]" if self.part.options else self.name
+
+    @property
+    def mark(self) -> str:
+        """The part, for the name of an output file: "_time2"."""
+        return "".join(f"_{word}" for word in re.findall(r"[\w-]+", re.sub(r" (?=\d)", "", self.part.title)))
 
 
 def find_stacks(
@@ -33,20 +50,29 @@ def find_stacks(
     """
     skipped = {os.path.realpath(path) for path in not_stacks}
     paths = _without(skipped, paths) or paths
-    is_folder = {path: os.path.isdir(path) for path in paths}  # noqa: PTH112 (never raises)
-    if not any(is_folder.values()):
+    folders = {path: is_folder(path) for path in paths}
+    if not any(folders.values()):
         if len(paths) == 1:
             return [Source(str(paths[0]), (paths[0],))], grouping == "each"
         if _are_planes(paths, read, grouping):
             return [Source(f"{paths[0]} and {len(paths) - 1} more", tuple(paths))], False
     found = [
         source
-        for path, folder in is_folder.items()
+        for path, folder in folders.items()
         for source in (_in_folder(path, read, grouping, skipped) if folder else [Source(str(path), (path,))])
     ]
     if not found:
         raise no_images(paths[0])
     return found, [source.name for source in found] != [str(paths[0])] or len(paths) > 1
+
+
+def split_into_parts(sources: Sequence[Source], reading: Mapping[str, Any]) -> list[Source]:
+    """A source for each time and position. A stack that spans several files is listed once."""
+    found: dict[object, Source] = {}
+    for source in sources:
+        for part in list_parts(source.paths, reading):
+            found.setdefault(part if part.home else (source.name, part), replace(source, part=part))
+    return list(found.values())
 
 
 def _without(skipped: Collection[str], paths: Sequence[Path]) -> list[Path]:
@@ -76,6 +102,8 @@ def _in_folder(
 def _are_planes(files: Sequence[Path], read: Callable[[Path], Stack], grouping: str | None) -> bool:
     if grouping is not None:
         return grouping == "one"
+    if all(file.suffix.lower() == ".ser" for file in files) and len(files) > 1:
+        return True  # a film is taken at one focus, unless --batch says otherwise
     # A sample of three settles it; unreadable files say nothing, so others are tried in their place.
     single = 0
     for place in dict.fromkeys([0, len(files) - 1, len(files) // 2, *range(min(len(files), 20))]):
@@ -93,6 +121,12 @@ def _are_planes(files: Sequence[Path], read: Callable[[Path], Stack], grouping: 
 
 def output_stems(sources: Sequence[Source]) -> list[str]:
     """A different file name, without extension, for each stack: its own wherever that is enough."""
+    wholes = {source.name: source for source in sources}
+    stems = dict(zip(wholes, _stems(list(wholes.values())), strict=True))
+    return [stems[source.name] + source.mark for source in sources]
+
+
+def _stems(sources: Sequence[Source]) -> list[str]:
     paths = [Path(source.name).absolute() for source in sources]
     stems = [
         Path(path.name.removesuffix(".gz").removesuffix(".fz")).stem if len(source.paths) == 1 else path.name

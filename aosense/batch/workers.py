@@ -1,5 +1,6 @@
 """Running a batch on this computer or on a Dask cluster. Each yields (place, JSON) as stacks finish."""
 
+import _thread
 import logging
 import multiprocessing
 import os
@@ -7,10 +8,12 @@ import pickle
 import signal
 import sys
 import threading
+import time
 from collections import deque
 from collections.abc import Generator, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
+from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
 from typing import Any
@@ -24,7 +27,10 @@ _CONNECT_TIMEOUT_S = 10
 _MOST_ON_CLUSTER = 2000
 _MOST_ON_WINDOWS = 61  # ProcessPoolExecutor refuses more
 _KILLED = "it ended the process that worked on it: the file is damaged, or memory ran out"
-_job: Job  # in a worker process
+_TIDYING_S = 0.3
+# In a worker process.
+_job: Job
+_stopped = threading.Event()
 
 
 def run_locally(job: Job, tasks: Sequence[Task], jobs: int) -> Outcomes:
@@ -48,7 +54,9 @@ def _run_pool(
     job: Job, tasks: Sequence[Task] | Mapping[int, Task], waiting: deque[int], workers: int
 ) -> Generator[tuple[int, dict[str, Any]], None, list[int]]:
     """Works through `waiting` until it is empty or a worker dies. Returns the places lost with it."""
-    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _start_worker, (job,))
+    context = multiprocessing.get_context("spawn")
+    lifeline, held = context.Pipe(duplex=False)
+    pool = ProcessPoolExecutor(workers, context, _start_worker, (job, lifeline))
     running: dict[Future[dict[str, Any]], int] = {}
     try:
         while waiting or running:
@@ -61,24 +69,38 @@ def _run_pool(
     except BrokenProcessPool:
         return sorted(running.values())
     finally:
+        if running:
+            held.close()  # after Ctrl-C or an error, nobody wants the stacks in hand
         pool.shutdown(cancel_futures=True)
+        held.close()
+        lifeline.close()
     return []
 
 
-def _start_worker(job: Job) -> None:
+def _start_worker(job: Job, lifeline: Any) -> None:
     global _job
     _job = job
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent to handle
-    threading.Thread(target=_end_with_parent, daemon=True).start()
+    signal.signal(signal.SIGINT, _raise_if_stopped)  # Ctrl-C is for the parent to handle
+    threading.Thread(target=_end_when_cut, args=(lifeline,), daemon=True).start()
 
 
-def _end_with_parent() -> None:
-    if (parent := multiprocessing.parent_process()) is not None:
-        parent.join()
-        os._exit(1)
+def _raise_if_stopped(*_: object) -> None:
+    if _stopped.is_set():
+        raise SystemExit(1)
+
+
+def _end_when_cut(lifeline: Any) -> None:
+    """The parent closes its end to stop the work. So does its death."""
+    with suppress(EOFError, OSError):
+        lifeline.recv_bytes()
+    _stopped.set()
+    _thread.interrupt_main()  # lets a half-written file be removed
+    time.sleep(_TIDYING_S)
+    os._exit(1)
 
 
 def _attempt(task: Task) -> dict[str, Any]:
+    _raise_if_stopped()
     return _job.attempt(task)
 
 
@@ -138,4 +160,5 @@ def _run_on(client: Any, job: Job, tasks: Sequence[Task]) -> Outcomes:
 def _absolute(task: Task) -> Task:
     """A cluster's workers have a working folder of their own."""
     source = replace(task.source, paths=tuple(path.absolute() for path in task.source.paths))
-    return Task(source, task.out and task.out.absolute(), task.plot and task.plot.absolute(), task.overwrite)
+    out, plot, beads = (path and path.absolute() for path in (task.out, task.plot, task.beads))
+    return Task(source, out, plot, task.overwrite, beads)

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from aosense.batch.table import ResultTable
 
 _MOST_NOTES = 10
+_SHOWN_MODES = (5, 6, 7, 8, 11)
 
 
 def check_outputs(task: "Task") -> None:
@@ -25,7 +26,7 @@ def check_outputs(task: "Task") -> None:
     from aosense.io.atomic import check_writable
     from aosense.reports.pictures import picture_format
 
-    for path in (task.out, task.plot):
+    for path in (task.out, task.plot, task.beads):
         if path is not None:
             check_writable(path, task.overwrite)
     if task.plot is not None:
@@ -88,9 +89,16 @@ def _tasks(
     from aosense.batch.sources import output_stems
     from aosense.io.folders import OUTPUT_MARK
 
-    if not into_folders:
-        return [Task(sources[0], args.out, args.plot, overwrite)]
-    for flag, folder in (("--out", args.out), ("--plot", args.plot)):
+    named = {"--out": args.out, "--plot": args.plot, "--beads": args.beads}
+    if not into_folders and (len(sources) == 1 or all(path.suffix for path in named.values() if path)):
+        # The times or positions of one file: each adds its mark to the names that were given.
+        marks = [source.mark * (len(sources) > 1) for source in sources]
+        files = ([path and path.with_stem(path.stem + mark) for path in named.values()] for mark in marks)
+        return [
+            Task(source, out, plot, overwrite, beads)
+            for source, (out, plot, beads) in zip(sources, files, strict=True)
+        ]
+    for flag, folder in named.items():
         if folder is not None:
             _make_folder(flag, folder, len(sources))
     return [
@@ -99,13 +107,14 @@ def _tasks(
             args.out and args.out / f"{stem}{OUTPUT_MARK}.fits",
             args.plot and args.plot / f"{stem}{OUTPUT_MARK}.png",
             overwrite,
+            args.beads and args.beads / f"{stem}.beads{OUTPUT_MARK}.csv",
         )
         for source, stem in zip(sources, output_stems(sources), strict=True)
     ]
 
 
 def _make_folder(flag: str, folder: Path, stacks: int) -> None:
-    if folder.suffix.lower() in (".fits", ".fit", ".fts", ".png", ".pdf", ".svg"):
+    if folder.suffix.lower() in (".fits", ".fit", ".fts", ".png", ".pdf", ".svg", ".csv"):
         raise InputError(f"this is a batch of {stacks}, so {flag} must name a folder, not {folder}")
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -146,7 +155,7 @@ class _Report:
     """Failures and notes on standard error as they come; results on standard output."""
 
     def __init__(self, args: argparse.Namespace, job: "Job", skipped: int) -> None:
-        self._args, self._unit, self.skipped = args, job.notation.unit, skipped
+        self._args, self._notation, self.skipped = args, job.notation, skipped
         self._documents: dict[int, dict[str, Any]] = {}
         self._statuses: Counter[str] = Counter()
         self._codes: set[str] = set()
@@ -167,8 +176,24 @@ class _Report:
                 self._notes.add(note)
                 print(f"aosense: note, first for {name}: {note}", file=sys.stderr)
         if not self._args.json and self._args.csv is None:
-            rms = f"{document[f'rms_{self._unit}']:#9.4g} {self._unit} RMS"
-            print(f"{document['status']:<15}{rms}  Strehl {document['strehl']:.3f}  {name}", flush=True)
+            print(self._line(document), flush=True)
+
+    def _line(self, document: dict[str, Any]) -> str:
+        lead, notation = document.get("best_focus", document), self._notation
+        rms = f"{lead[f'rms_{notation.unit}']:#9.4g} {notation.unit} RMS"
+        line = f"{document['status']:<15}{rms}  Strehl {lead['strehl']:.3f}"
+        line += f"{' at best focus' * (lead is not document)}  {document['file']}"
+        if document.keys() & {"time", "position", "dataset"}:
+            # The same modes on every line, so that a change between them shows.
+            scale = lead[f"rms_{notation.unit}"] / (lead["rms_nm"] or 1.0)
+            modes = {
+                noll: nm for noll in _SHOWN_MODES if (nm := lead["zernike_nm"].get(str(noll))) is not None
+            }
+            line += "".join(
+                f"  Z{notation.number(noll)} {scale * nm:+.{notation.decimals}f}"
+                for noll, nm in modes.items()
+            )
+        return line
 
     def finish(self) -> int:
         counts = [f"{count} {status}" for status, count in self._statuses.most_common()]

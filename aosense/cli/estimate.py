@@ -3,6 +3,7 @@
 import argparse
 import json
 import os
+import re
 import sys
 import time
 from collections.abc import Callable
@@ -34,6 +35,16 @@ def _count(text: str) -> int:
     return int(text)
 
 
+def _number_or_name(text: str) -> int | str:
+    return int(text) if re.fullmatch(r"[-+]?[0-9]{1,9}", text) else text
+
+
+def _time(text: str) -> int | str:
+    if isinstance(time := _number_or_name(text), str) and time != "sum":
+        raise argparse.ArgumentTypeError(f'{text!r} is not a number from 0, or "sum"')
+    return time
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.usage = "aosense estimate STACK... [options]"
     add = parser.add_argument
@@ -41,8 +52,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "stacks",
         nargs="+",
         metavar="STACK",
-        help="a FITS, TIFF, NumPy, HDF5 or MATLAB file. Several files, or a folder, are one stack if they "
-        "hold a frame each, and otherwise a batch",
+        help="a FITS, TIFF, ND2, CZI, LIF, MRC, DeltaVision, OME-Zarr, SER, NumPy, HDF5 or MATLAB file. "
+        "Several files, or a folder, are one stack if they hold a frame each, and otherwise a batch",
     )
     add("--bench", metavar="FILE.toml", help="settings that no flag gives; the stack's header gives the rest")
     add("--service", metavar="ADDRESS", help="solve in `aosense serve`, such as tcp://127.0.0.1:5555")
@@ -56,15 +67,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_optics(parser)
     options.add_planes(parser, from_stack=True)
     options.add_detector(parser)
-    options.add_fitting(parser).add_argument(
-        "--start", metavar="RESULT.fits", help="an earlier result to start from"
-    )
+    add = options.add_fitting(parser).add_argument
+    add("--spot", type=options.place, metavar="X,Y", help="fit only the spot nearest to this column and row")
+    add("--start", metavar="RESULT.fits", help="an earlier result to start from")
 
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print one JSON document in place of the summary")
     add("--out", type=Path, metavar="FILE.fits", help="save the result; for a batch, a folder")
     add("--plot", type=Path, metavar="FILE.png", help="save a figure (or .pdf, .svg); for a batch, a folder")
     add("--csv", type=Path, metavar="FILE.csv", help="save a table with a row for each stack")
+    add(
+        "--beads",
+        type=Path,
+        metavar="FILE.csv",
+        help="save a table of a field's beads; for a batch, a folder",
+    )
     add("--order", choices=("noll", "ansi", "fringe"), default="noll", type=str.lower, help="default noll")
     add("--unit", choices=("nm", "waves", "rad"), default="nm", help="default nm")
     add("--overwrite", action="store_true", help="replace files that exist")
@@ -77,7 +94,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the array, variable or extension with the frames; a list, for one a plane",
     )
     add("--axes", metavar="LETTERS", help="the array's axes: z plane, t repeat, c channel, y, x")
-    add("--channel", type=int, metavar="N", help="the colour channel to use, from 0")
+    add("--channel", type=_number_or_name, metavar="N", help="the colour channel to use, from 0 or by name")
+    add("--time", type=_time, metavar="N", help='one time of a time-lapse, from 0, or "sum" (default: each)')
+    add("--position", type=int, metavar="N", help="one stage position, from 0 (default: each)")
     add("--repeats", type=_count, default=1, metavar="N", help="frames in a row at each position")
     add("--sweeps", type=_count, default=1, metavar="N", help="passes through all the positions")
     add("--file-order", choices=("natural", "given"), help="of a list of single frames")
@@ -95,22 +114,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from aosense.batch.sources import find_stacks
+    from aosense.batch.sources import find_stacks, split_into_parts
     from aosense.cli.batch import run_batch
     from aosense.io.folders import expand
 
     if args.resume and args.csv is None:
         raise InputError("--resume needs the table of the earlier run: give --csv")
     job = _job(args)
-    named = (args.pupil, args.dark, args.flat, args.bad_pixels, args.diversity, args.bench)
+    named = (args.pupil, args.dark, args.flat, args.bad_pixels, args.diversity, args.spectrum, args.bench)
     inputs = [Path(path) for path in named if path]
-    outputs = [path for path in (args.out, args.plot, args.csv) if path]
+    outputs = [path for path in (args.out, args.plot, args.csv, args.beads) if path]
     # An earlier run's output may lie among the frames. A frame that --out names by mistake is still a frame.
     not_stacks = [*inputs, *(path for path in outputs if not _holds_frames(job, path))]
     paths = expand(args.stacks)
     sources, is_batch = find_stacks(paths, job.read, args.grouping, not_stacks)
     _refuse_to_replace(outputs, [*inputs, *paths, *(path for source in sources for path in source.paths)])
-    if is_batch or args.scheduler or args.resume:
+    sources = split_into_parts(sources, job.read_options)
+    # Several files that turn out to be pieces of one stack are no batch, unless the user says so.
+    is_batch &= len(sources) > 1 or not sources[0].part.home or args.grouping == "each"
+    if is_batch or len(sources) > 1 or args.scheduler or args.resume:
         return run_batch(args, job, sources, is_batch)
     return _run_one(args, job, sources[0])
 
@@ -136,6 +158,8 @@ def _job(args: argparse.Namespace) -> "Job":
         Client(args.service, args.timeout).close()  # checks the address and the key; connects to nothing
         solve = partial(_ask_service, args.service, args.timeout)
     reading = {name: getattr(args, name) for name in ("dataset", "axes", "channel", "file_order")}
+    # Left out unless given, so that a table of the first release keeps its fingerprint.
+    reading |= {name: value for name in ("time", "position") if (value := getattr(args, name)) is not None}
     notation = Notation(args.order, args.unit)
     return Job(options.given(args), bench, reading, args.repeats, args.sweeps, start, notation, solve)
 
@@ -176,7 +200,7 @@ def _refuse_to_replace(outputs: list[Path], inputs: list[Path]) -> None:
     files = [path for path in outputs if not os.path.isdir(path)]  # noqa: PTH112 (never raises)
     named = [os.path.realpath(path) for path in files if path.suffix]
     if len(set(named)) < len(named):
-        raise InputError("--out, --plot and --csv need different names")
+        raise InputError("--out, --plot and --csv need different names, and so does --beads")
     for output in filter(os.path.exists, files):
         if any(output.samefile(path) for path in filter(os.path.exists, inputs)):
             raise InputError(f"{output} is one of the inputs: choose another name")
@@ -188,7 +212,7 @@ def _run_one(args: argparse.Namespace, job: "Job", source: "Source") -> int:
     from aosense.cli.batch import check_outputs, open_table
     from aosense.cli.waiting import shown_progress
 
-    task = Task(source, args.out, args.plot, args.overwrite)
+    task = Task(source, args.out, args.plot, args.overwrite, args.beads)
     check_outputs(task)
     table = open_table(args, job)
     solve: Callable[..., Result] = job.solve or Estimator.estimate
@@ -208,7 +232,7 @@ def _run_one(args: argparse.Namespace, job: "Job", source: "Source") -> int:
             print(f"aosense: note: {note}", file=sys.stderr)
         print(json.dumps(solved.document, allow_nan=False))
     else:
-        print(_summary(solved, job, [path for path in (args.out, args.plot, args.csv) if path]))
+        print(_summary(solved, job, [path for path in (args.out, args.plot, args.csv, args.beads) if path]))
     return 0
 
 

@@ -7,9 +7,10 @@ from collections.abc import Callable
 from typing import Any
 
 from aosense.errors import InputError
-from aosense.units import parse_angle, parse_length, parse_lengths, parse_time
+from aosense.units import parse_angle, parse_length, parse_lengths, parse_place, parse_sky_angle, parse_time
 
 _IMAGES = ("pupil", "dark", "flat", "bad_pixels")
+_TABLES = (".csv", ".tsv", ".txt", ".asc", ".dat")
 
 
 def allow_negative_values(parser: argparse.ArgumentParser) -> None:
@@ -39,6 +40,7 @@ def _option(text: str) -> tuple[str, Any]:
         return name, value
 
 
+place = flag_type(parse_place)
 length = flag_type(parse_length)
 lengths = flag_type(parse_lengths)
 duration = flag_type(parse_time)
@@ -53,6 +55,13 @@ def add_optics(parser: argparse.ArgumentParser) -> None:
     scale("--f-number", type=float, metavar="N", help="of the beam at the camera")
     scale("--na", type=float, help="numerical aperture, in place of --f-number")
     scale("--sampling", type=float, metavar="N", help="pixels per wavelength/D, in place of both")
+    scale(
+        "--plate-scale",
+        type=flag_type(parse_sky_angle),
+        metavar="ANGLE",
+        help="of a pixel on the sky, such as 0.05arcsec",
+    )
+    add("--diameter", type=length, metavar="LENGTH", help="of the telescope, with --plate-scale")
     add("--index", type=float, metavar="N", help="refractive index that goes with --na (default 1)")
     add(
         "--pixel",
@@ -61,6 +70,14 @@ def add_optics(parser: argparse.ArgumentParser) -> None:
         metavar="LENGTH",
         help="pitch; in the sample's space with --na",
     )
+    add("--pixel-aspect", type=float, metavar="RATIO", help="a pixel's height over its width (default 1)")
+    add(
+        "--sample-index",
+        type=float,
+        metavar="N",
+        help="refractive index round the bead; selects the vector model",
+    )
+    add("--depth", type=length, metavar="LENGTH", help="of the bead above the cover glass (default 0nm)")
     add("--obscuration", type=float, metavar="RATIO", help="diameter of the central stop over the pupil's")
     add("--spiders", type=int, metavar="N", help="number of evenly spaced vanes")
     add("--spider-width", type=float, metavar="RATIO", help="over the pupil's diameter (default 0.02)")
@@ -71,7 +88,9 @@ def add_optics(parser: argparse.ArgumentParser) -> None:
         help="from +x towards +y, such as 45deg",
     )
     add("--pupil", metavar="FILE", help="square image of the pupil's amplitude")
-    add("--bandwidth", type=length, metavar="LENGTH", help="full width of the band of wavelengths")
+    band = group.add_mutually_exclusive_group().add_argument
+    band("--bandwidth", type=length, metavar="LENGTH", help="full width of the band of wavelengths")
+    band("--spectrum", metavar="FILE", help="table of wavelengths and their shares of the detected photons")
     add(
         "--source-size", type=length, metavar="LENGTH", help="diameter of the bead or pinhole, as for --pixel"
     )
@@ -86,8 +105,13 @@ def add_planes(parser: argparse.ArgumentParser, from_stack: bool = False) -> Non
     either("--z", type=lengths, metavar="LIST", help="stage positions: -1mm,0mm,1mm")
     if from_stack:
         either("--z-step", type=length, metavar="LENGTH", help="even stage steps about zero; focus is fitted")
-        add("--diversity", metavar="FILE", help="known OPD map added to each plane, as [plane, y, x]")
-        add("--diversity-unit", choices=("m", "um", "nm"), default="m", help="of that file (default m)")
+        add("--reverse-z", action="store_true", default=None, help="the stage counts the other way")
+        add(
+            "--diversity",
+            metavar="FILE",
+            help="what each plane adds: a table of Zernikes, or OPD maps as [plane, y, x]",
+        )
+        add("--diversity-unit", choices=("m", "um", "nm"), help="of that file, if it names none (default m)")
 
 
 def add_detector(parser: argparse.ArgumentParser, images: bool = True) -> None:
@@ -98,6 +122,9 @@ def add_detector(parser: argparse.ArgumentParser, images: bool = True) -> None:
     add("--bias", type=float, metavar="COUNTS", help="level of a pixel with no light")
     add("--saturation", type=float, metavar="COUNTS", help="pixels at or above this are left out")
     if images:
+        add(
+            "--mosaic", action=argparse.BooleanOptionalAction, help="the frames are a raw 2 x 2 colour mosaic"
+        )
         add("--dark", metavar="FILE", help="frame to subtract, bias included; several are averaged")
         add("--flat", metavar="FILE", help="image of the pixels' relative sensitivity")
         add("--bad-pixels", metavar="FILE", help="image that is not zero where a pixel is to be left out")
@@ -130,14 +157,17 @@ def add_fitting(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
 def given(args: argparse.Namespace) -> dict[str, Any]:
     """The flags that were given, with their files read, by the names of `aosense.io.settings`."""
     from aosense.io.settings import DETECTOR, FITTING, OPTICS, PLANES
-    from aosense.io.stacks import read_image, read_stack
+    from aosense.io.small_tables import read_spectrum
+    from aosense.io.stacks import read_image
 
-    names = (*OPTICS, *DETECTOR, *PLANES, *FITTING)
+    names = (*OPTICS, *DETECTOR, *PLANES, *FITTING, "reverse_z")
     settings = {name: getattr(args, name) for name in names if getattr(args, name, None) is not None}
-    for name in (name for name in (*_IMAGES, "diversity") if name in settings):
+    for name in (name for name in (*_IMAGES, "diversity", "spectrum") if name in settings):
         try:
             if name == "diversity":
-                settings[name] = read_stack(settings[name]).frames * parse_length(f"1{args.diversity_unit}")
+                settings[name] = _diversity(settings[name], args.diversity_unit)
+            elif name == "spectrum":
+                settings[name] = read_spectrum(settings[name], settings.get("wavelength"))
             else:
                 settings[name] = read_image(settings[name], getattr(args, "channel", None))
         except InputError as error:
@@ -147,3 +177,11 @@ def given(args: argparse.Namespace) -> dict[str, Any]:
     if "options" in settings:
         settings["options"] = dict(settings["options"])
     return settings
+
+
+def _diversity(path: str, unit: str | None) -> Any:
+    from aosense.io.small_tables import read_zernike_table
+    from aosense.io.stacks import read_stack
+
+    table = read_zernike_table(path, unit) if path.lower().endswith(_TABLES) else None
+    return read_stack(path).frames * parse_length(f"1{unit or 'm'}") if table is None else table

@@ -14,8 +14,8 @@ def settle_camera(header: Header, frames: np.ndarray) -> None:
     shift = _shift(frames) if header.converter_gain or header.bits else 1
     if header.converter_gain and "gain" in settings and shift > 1:
         header.remarks["gain"] = (
-            f"Every count is a multiple of {shift}, so the camera's bits were shifted up in the file. "
-            f"The header's gain of {settings['gain']:g} is for the unshifted counts, and was divided by {shift}."
+            f"The counts go in steps of {shift}, so the camera's bits were shifted up in the file. "
+            f"The header's gain, {settings['gain']:g}, is for unshifted counts and was divided by {shift}."
         )
         settings["gain"] /= shift
     if header.bits and header.bits <= 32 and "saturation" not in settings and frames.dtype.kind in "ui":

@@ -18,7 +18,7 @@ from aosense.io.stacks import numbered_files, stack_files
 class Part:
     """options: those of `read_stack` that choose it. home: the file of its first frame, in a set of files."""
 
-    options: tuple[tuple[str, int | str], ...] = ()
+    options: tuple[tuple[str, Any], ...] = ()
     home: str | None = None
 
     @property

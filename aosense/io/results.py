@@ -16,7 +16,14 @@ from aosense.io.stored import read_stored, write_stored
 from aosense.optics.zernike import noll_to_ansi, noll_to_fringe, zernike_name
 
 RESULT_VERSION = 1
-_UNITS = {"opd_m": "m", "diversity_m": "m", "measured": "count", "model": "count", "dark": "count"}
+_UNITS = {
+    "opd_m": "m",
+    "best_focus_opd_m": "m",
+    "diversity_m": "m",
+    "measured": "count",
+    "model": "count",
+    "dark": "count",
+}
 
 
 def write_result(
@@ -45,6 +52,16 @@ def write_result(
     ):
         if np.isfinite(value):
             cards[keyword] = (value, comment)
+    if (best := result.best_focus) is not None:
+        cards |= {
+            keyword: (best[key], comment)
+            for keyword, key, comment in (
+                ("BESTZ", "z_m", "[m] stage position of the best focus"),
+                ("BESTRMS", "rms_nm", "[nm] RMS there"),
+                ("BESTSTRE", "strehl", "Strehl ratio there"),
+            )
+            if np.isfinite(best[key])
+        }
     if source is not None:
         cards["STACK"] = source
     if estimator is not None:
@@ -87,6 +104,14 @@ def _zernike_table(result: Result) -> fits.BinTableHDU:
         fits.Column("VALUE", "D", unit="nm", array=[result.zernike_nm[noll] for noll in nolls]),
         fits.Column("SIGMA", "D", unit="nm", array=sigmas),
     ]
+    for name, modes in (
+        ("BEST_FOCUS", (result.best_focus or {}).get("zernike_nm")),
+        ("ANNULAR", result.annular_nm),
+    ):
+        if modes:
+            columns.append(
+                fits.Column(name, "D", unit="nm", array=[modes.get(noll, np.nan) for noll in nolls])
+            )
     table = fits.BinTableHDU.from_columns(columns, name="ZERNIKE")
     table.header["COMMENT"] = "RMS optical path difference of modes with unit RMS on the full disc."
     return table

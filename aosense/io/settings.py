@@ -13,19 +13,21 @@ from aosense.errors import InputError
 from aosense.estimation.detector import Detector
 from aosense.estimation.setup import Setup
 from aosense.optics.system import Optics
-from aosense.units import format_length
+from aosense.units import ARCSECOND_RAD, format_length
 
 OPTICS = tuple(item.name for item in fields(Optics))
 DETECTOR = tuple(item.name for item in fields(Detector))
-SCALES = ("f_number", "na", "sampling")
+SCALES = ("f_number", "na", "sampling", "plate_scale")
+BAND = ("bandwidth", "spectrum")
 PLANES = ("defocus", "z", "z_step", "diversity")
-FITTING = ("method", "max_noll", "fit", "options")
+FITTING = ("method", "max_noll", "fit", "options", "spot")
 
-_LENGTHS = ("wavelength", "pixel_size", "bandwidth", "source_size", "defocus", "z", "z_step")
+_LENGTHS = ("wavelength", "pixel_size", "bandwidth", "source_size", "defocus", "z", "z_step", "depth")
 _TITLES = {"f_number": "f-number", "na": "NA", "max_noll": "max Noll"}
 _HOW_TO_GIVE = {
     "wavelength": "the wavelength (--wavelength)",
     "scale": "the aperture (--f-number, --na or --sampling)",
+    "diameter": "the telescope's diameter (--diameter)",
     "pixel_size": "the pixel size (--pixel)",
     "planes": "the planes' positions (--defocus, --z or --z-step)",
 }
@@ -46,11 +48,12 @@ def settings_of(*parts: Optics | Detector | Setup | None) -> dict[str, Any]:
 
 
 def missing(settings: Mapping[str, Any]) -> list[str]:
-    """Which of "wavelength", "scale", "pixel_size" and "planes" must still be given."""
+    """Which of "wavelength", "scale", "pixel_size", "diameter" and "planes" must still be given."""
     known = {
         "wavelength": "wavelength" in settings,
         "scale": any(name in settings for name in SCALES),
-        "pixel_size": "pixel_size" in settings or "sampling" in settings,
+        "pixel_size": "pixel_size" in settings or "sampling" in settings or "plate_scale" in settings,
+        "diameter": "diameter" in settings or "plate_scale" not in settings,
         "planes": any(name in settings for name in PLANES),
     }
     return [name for name, present in known.items() if not present]
@@ -94,6 +97,17 @@ def describe(settings: Mapping[str, Any]) -> str:
 
 
 def _shown(name: str, value: Any) -> str:
+    if name == "spectrum":
+        ends = (_shown("wavelength", end(row[0] for row in value)) for end in (min, max))
+        return f"({' to '.join(ends)})"
+    if name == "diversity" and isinstance(value, list) and all(isinstance(row, Mapping) for row in value):
+        return f"({' '.join(f'Z{noll}' for noll in sorted(set().union(*value)))} in {len(value)} planes)"
+    if isinstance(value, bool):
+        return "on" if value else "off"
+    if name == "plate_scale":
+        return f"{value / ARCSECOND_RAD:.6g}arcsec"
+    if name == "diameter":
+        return f"{value:.6g}m"
     if isinstance(value, Mapping):
         return " ".join(f"{key}={item}" for key, item in value.items())
     if np.ndim(value) > 1:
@@ -102,5 +116,5 @@ def _shown(name: str, value: Any) -> str:
         items = [_shown(name, item) for item in value]
         return ",".join(items if len(items) <= 7 else [*items[:2], "...", items[-1]])
     if name in _LENGTHS:
-        return format_length(float(f"{value:.6g}"))
+        return format_length(float(f"{value:.{7 if name == 'z' else 6}g}"))
     return value if isinstance(value, str) else f"{value:.6g}{'rad' * (name == 'spider_angle')}"

@@ -33,7 +33,7 @@ class Stack:
     settings: by the names of `aosense.io.settings`. Often incomplete.
     notes: sentences on what was assumed or passed over.
     repeats_first: False where the file does not say which of two leading axes holds the repeats.
-    doubtful_scale: the pixel size and z step are a TIFF's or an MRC's, and so often wrong.
+    doubtful_scale: the pixel size and z step are a TIFF's, and so often wrong.
     remarks: by setting, a sentence on what it rests on, to show if that setting is used.
     binning: camera pixels to a stored pixel, along x and y.
     """

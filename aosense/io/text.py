@@ -10,6 +10,7 @@ import numpy as np
 
 from aosense.errors import InputError, unknown_name
 from aosense.io.atomic import PathLike
+from aosense.io.encodings import decode_legacy
 
 MAX_TEXT_BYTES = 64 << 20
 
@@ -20,8 +21,6 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_CODE_PAGES = ("cp1252", "cp850", "cp932", "gbk", "cp949", "cp950", "cp1253")
-_MICRO_UNIT = re.compile(r"[\d\s(\[][\u00b5\u03bc][ms]\b")
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 _PLAIN = str.maketrans(
     {"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u200b": ""}
@@ -46,7 +45,16 @@ class Table(NamedTuple):
 
 
 def read_text(path: PathLike, max_bytes: int = MAX_TEXT_BYTES) -> str:
-    """A file's text through `decode`. Failures are InputErrors that name the file."""
+    """A file's text, every word of which matters. Failures are InputErrors that name the file."""
+    return decode(_content(path, max_bytes), str(path), exact=True)
+
+
+def read_table_text(path: PathLike) -> str:
+    """The text of a table, whose titles may be garbled with no harm."""
+    return decode(_content(path, MAX_TEXT_BYTES), str(path))
+
+
+def _content(path: PathLike, max_bytes: int) -> bytes:
     try:
         with Path(path).open("rb") as file:
             content = file.read(max_bytes + 1)
@@ -54,11 +62,14 @@ def read_text(path: PathLike, max_bytes: int = MAX_TEXT_BYTES) -> str:
         raise InputError(f"cannot read {path}: {error.strerror or error}") from None
     if len(content) > max_bytes:
         raise InputError(f"{path} is too large: the limit for this kind of file is {max_bytes} bytes")
-    return decode(content, str(path))
+    return content
 
 
-def decode(content: bytes, name: str = "the file") -> str:
-    """Text with "\\n" line ends and no byte-order mark, from UTF-8, -16, -32 or a legacy code page."""
+def decode(content: bytes, name: str = "the file", exact: bool = False) -> str:
+    """Text with "\\n" line ends and no byte-order mark, from UTF-8, -16, -32 or a legacy code page.
+
+    exact: refuse a code page that cannot be told for certain.
+    """
     wide = next((encoding for mark, encoding in _MARKS if content.startswith(mark)), None)
     if wide is None and content[:200].count(0) * 4 > len(content[:200]):
         wide = "utf-16-be" if content[:200:2].count(0) > content[1:200:2].count(0) else "utf-16-le"
@@ -67,24 +78,19 @@ def decode(content: bytes, name: str = "the file") -> str:
     except UnicodeDecodeError:
         if wide:
             raise InputError(f"{name} is not text, or is cut short") from None
-        text = _decode_legacy(content.removeprefix(codecs.BOM_UTF8))
+        text, certain = decode_legacy(content.removeprefix(codecs.BOM_UTF8))
+        if exact and not certain:
+            raise InputError(
+                f"{name} is in an encoding that cannot be told for certain: save it as UTF-8"
+            ) from None
     if _CONTROL.search(text):
         raise InputError(f"{name} is not plain text: save it as CSV or text")
     return text.replace("\ufeff", "").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _decode_legacy(content: bytes) -> str:
-    # A code page is not marked. The one sign outside ASCII that changes a value is the micro of a unit.
-    for encoding in _CODE_PAGES:
-        text = content.decode(encoding, "replace")
-        if _MICRO_UNIT.search(text):
-            return text
-    return content.decode("cp1252", "replace")
-
-
 def read_table(path: PathLike, blank: float | None = None) -> Table:
     """The rectangle of numbers in a text file. See `parse_table`."""
-    return parse_table(read_text(path), str(path), blank)
+    return parse_table(read_table_text(path), str(path), blank)
 
 
 def parse_table(text: str, name: str = "the table", blank: float | None = None) -> Table:
@@ -102,7 +108,7 @@ def read_column(path: PathLike, column: int | str | None = None) -> np.ndarray:
 
     `column` picks one from a wider table, by its header or its place from 0.
     """
-    lines, delimiter = _lines(read_text(path))
+    lines, delimiter = _lines(read_table_text(path))
     delimiter = delimiter or _delimiter(lines)
     if delimiter == "," and column in (None, 0) and _is_column_with_decimal_commas(lines, str(path)):
         delimiter = ";"

@@ -1,5 +1,6 @@
 """What an estimate has learnt of the bench, in words."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -24,10 +25,22 @@ def _said(fitted: Mapping[str, Any], **phrases: str) -> list[str]:
     return [phrase.format(**fitted) for key, phrase in phrases.items() if key in fitted]
 
 
-def length_text(metres: float) -> str:
-    """Three digits and a unit, as in "250 nm"."""
-    text = format_length(float(f"{metres:.3g}") + 0.0)
+def length_text(metres: float, digits: int = 3) -> str:
+    """A number and a unit, as in "250 nm"."""
+    text = format_length(float(f"{metres:.{digits}g}") + 0.0)
     return f"{text[:-2]} {text[-2:]}"
+
+
+def position_text(metres: float) -> str:
+    """To the nanometre, since a stage's readings may be large beside its steps."""
+    return length_text(round(metres, 9), 8)
+
+
+def plane_texts(positions_m: Any) -> list[str]:
+    """Each plane's position, with as many digits as the stack's depth needs."""
+    depth_m, furthest_m = max(positions_m) - min(positions_m), max(map(abs, positions_m))
+    digits = 3 + (math.ceil(math.log10(furthest_m / depth_m)) if furthest_m > depth_m > 0 else 0)
+    return [length_text(position, digits).replace("um", "µm").replace("-", "−") for position in positions_m]
 
 
 def _outline(fitted: Mapping[str, Any]) -> list[str]:

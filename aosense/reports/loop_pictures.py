@@ -11,6 +11,7 @@ from aosense.control.records import Step
 from aosense.io.archive import dated_path
 from aosense.io.atomic import PathLike, atomic_write
 from aosense.io.flats import Flat, save_flat
+from aosense.reports.lettering import as_typed, plain
 from aosense.reports.pictures import picture_format
 
 if TYPE_CHECKING:
@@ -32,7 +33,7 @@ def _figure(width: float, height: float, title: str) -> "Figure":
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(width, height), layout="constrained")
-    figure.suptitle(title, parse_math=False, wrap=True)
+    figure.suptitle(plain(title, round(10 * width)), **as_typed())
     return figure
 
 

@@ -1,7 +1,7 @@
 """A result as one figure: measured, modelled and residual frames, the pupil, the modes and the bench."""
 
-import textwrap
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,8 +11,11 @@ from aosense.errors import InputError
 from aosense.estimation.result import Result
 from aosense.estimation.setup import Setup
 from aosense.io.atomic import PathLike, atomic_write
-from aosense.reports.bench_summary import bench_lines, length_text
-from aosense.reports.summary import Notation, residual_text
+from aosense.io.settings import describe, settings_of
+from aosense.reports.beads import draw_field
+from aosense.reports.bench_summary import plane_texts
+from aosense.reports.lettering import as_typed, plain
+from aosense.reports.summary import Notation, fitted_lines, focus_lines, residual_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,6 +43,7 @@ def write_picture(
     *,
     title: str = "",
     notation: Notation | None = None,
+    notes: Sequence[str] = (),
     overwrite: bool = False,
 ) -> None:
     """Write `result_figure` atomically, as PNG, PDF or SVG by the extension."""
@@ -48,52 +52,72 @@ def write_picture(
     kind = picture_format(path)
     with rc_context(_STYLE), warnings.catch_warnings(), atomic_write(path, overwrite) as file:
         warnings.filterwarnings("ignore", "Glyph .* missing")  # a file name in another script
-        result_figure(result, estimator, title, notation or Notation()).savefig(file, format=kind, dpi=200)
+        figure = result_figure(result, estimator, title, notation or Notation(), notes)
+        figure.savefig(file, format=kind, dpi=200)
 
 
-def result_figure(result: Result, setup: Setup | None, title: str, notation: Notation) -> "Figure":
+def result_figure(
+    result: Result, setup: Setup | None, title: str, notation: Notation, notes: Sequence[str] = ()
+) -> "Figure":
     """The figure. Of a long stack it shows seven planes, evenly spread. `setup` gives their labels."""
     from matplotlib.figure import Figure
 
+    # A reply of the service may lack the map at best focus.
+    focus = focus_lines(result, notation) if result.best_focus_opd_m.size else []
+    result = result.at_best_focus() if focus else result
     if not (result.opd_m.size and result.amplitude.size and result.model.size and result.measured.size):
         raise InputError("this result holds no maps or frames to plot")
     planes = _shown_planes(len(result.model), setup)
     widths = (1.3 * max(len(planes), 3) + 1.1, 2.7)
-    lines = _bench_text(result, round(16 * sum(widths)))
-    heights = (4.3, 3.0, 0.1 + 0.15 * len(lines))
+    lines = _wrapped(
+        [
+            *(("Warning", sentence) for sentence in result.warnings),
+            *(("Note", sentence) for sentence in notes),
+            *focus,
+            *_optics_lines(setup),
+            *fitted_lines(result),
+        ],
+        round(16 * sum(widths)),
+    )
+    heights = (4.3, 3.0, *[0.25 * sum(widths) + 0.7] * bool(result.beads), 0.1 + 0.15 * len(lines))
     figure = Figure(figsize=(sum(widths), sum(heights) + 0.4), layout="constrained")
-    grid = figure.add_gridspec(3, 2, width_ratios=widths, height_ratios=heights)
-    words = figure.add_subfigure(grid[2, :])
+    grid = figure.add_gridspec(len(heights), 2, width_ratios=widths, height_ratios=heights)
+    words = figure.add_subfigure(grid[-1, :])
     for row, (label, text) in enumerate(lines):
-        style: dict[str, Any] = {"y": 1 - row / (len(lines) + 0.6), "va": "top", "parse_math": False}
+        style: dict[str, Any] = {"y": 1 - row / (len(lines) + 0.6), "va": "top", **as_typed()}
         words.text(0.15 / sum(widths), s=label, weight="bold", **style)
         words.text(0.85 / sum(widths), s=text, **style)
     _draw_frames(figure.add_subfigure(grid[0, 0]), result, planes)
     _draw_pupil(figure.add_subfigure(grid[0, 1]), result, notation)
     _draw_modes(figure.add_subfigure(grid[1, :]).subplots(), result, notation)
+    if result.beads:
+        draw_field(figure.add_subfigure(grid[2, :]), result, notation)
     figures = (
-        f"status {result.status},  RMS {notation.rms_text(result)},  Strehl {result.strehl:.3f},  "
-        f"residual {residual_text(result)}"
+        f"status {result.status},  {'at best focus: ' * bool(focus)}RMS {notation.rms_text(result)},  "
+        f"Strehl {result.strehl:.3f},  residual {residual_text(result)}"
     )
     if len(planes) < len(result.model):
         figures += f",  {len(planes)} of {len(result.model)} planes shown"
-    name = title.encode("utf-8", "replace").decode()
+    name = plain(title, 1000)
     figure.suptitle(
         f"{name if len(name) < 80 else '...' + name[-76:]}\n{figures}".strip(),
         color="black" if result.status == "ok" else _WARNING_COLOUR,
         fontsize=10,
-        parse_math=False,
+        **as_typed(),
     )
     return figure
 
 
-def _bench_text(result: Result, columns: int) -> list[tuple[str, str]]:
-    """The warnings and the bench, as (label, line). A line that runs on has no label."""
-    rows = [*(("Warning", sentence) for sentence in result.warnings), *bench_lines(result.fitted)]
+def _optics_lines(setup: Setup | None) -> list[tuple[str, str]]:
+    return [] if setup is None else [("Optics", describe(settings_of(setup.optics)))]
+
+
+def _wrapped(rows: Sequence[tuple[str, str]], columns: int) -> list[tuple[str, str]]:
+    """(label, line) from (label, text). A line that runs on has no label."""
     return [
         (label * (not count), line)
         for label, text in rows
-        for count, line in enumerate(textwrap.wrap(text, columns - 12))
+        for count, line in enumerate(plain(text, columns - 12).split("\n"))
     ]
 
 
@@ -103,8 +127,7 @@ def _shown_planes(count: int, setup: Setup | None) -> dict[int, str]:
     if setup is not None and setup.planes == count:
         for name, positions in (("defocus", setup.defocus), ("z =", setup.z)):
             if positions is not None:
-                texts = (length_text(position) if position else "0" for position in positions)
-                labels = [f"{name} {text}".replace("um", "µm").replace("-", "−") for text in texts]
+                labels = [f"{name} {'0' if text == '0 nm' else text}" for text in plane_texts(positions)]
                 order = np.argsort(positions, kind="stable")
     chosen = order[np.linspace(0, count - 1, min(count, _MOST_PLANES)).round().astype(int)]
     return {int(plane): labels[plane] for plane in chosen}

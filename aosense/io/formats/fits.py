@@ -25,6 +25,7 @@ STACK_VERSION = 1
 SETTING_EXTENSIONS = {
     "DIVERSITY_M": "diversity",
     "PUPIL": "pupil",
+    "SPECTRUM": "spectrum",
     "DARK": "dark",
     "FLAT": "flat",
     "BAD_PIXELS": "bad_pixels",

@@ -12,7 +12,7 @@ from astropy.io import fits
 from aosense.errors import InputError
 from aosense.io.formats.base import Header
 from aosense.io.formats.scales import aspect_setting, binning_of, metres, number, positive
-from aosense.units import parse_length
+from aosense.units import ARCSECOND_RAD, parse_length
 
 # setting -> keyword, unit, comment
 _CARDS = {
@@ -55,7 +55,6 @@ _BINNING = (
 )
 _PLATE_SCALES = ("PIXSCALE", "PIXELSCL", "SECPIX", "SECPIX1")
 _DIAMETERS = (("APTDIA", "mm"), ("TELDIAM", "m"), ("DIAM", "m"))
-_ARCSECOND_RAD = math.pi / 648_000
 
 
 def setting_cards(settings: Mapping[str, Any]) -> dict[str, tuple[Any, str]]:
@@ -139,7 +138,7 @@ def _add_telescope(header: Header, cards: fits.Header) -> None:
         header.settings["f_number"] = focal_length / diameter
     elif arcseconds:
         header.settings |= {
-            "plate_scale": next(iter(arcseconds.values())) * _ARCSECOND_RAD,
+            "plate_scale": next(iter(arcseconds.values())) * ARCSECOND_RAD,
             "diameter": diameter,
         }
 

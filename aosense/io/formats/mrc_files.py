@@ -32,7 +32,7 @@ def read_mrc(path: Path, dataset: str | None) -> Iterator[Recording]:
             by_axis = file.voxel_size.item()
         order = [int(file.header[name]) for name in ("mapc", "mapr", "maps")]
         sizes = [by_axis[axis - 1] for axis in (order if sorted(order) == [1, 2, 3] else (1, 2, 3))]
-        header = Header(scale_settings(*(metres(size, "angstrom", 6) for size in sizes)), doubtful_scale=True)
+        header = Header(scale_settings(*(metres(size, "angstrom", 6) for size in sizes)))
         if 0 < header.settings.get("pixel_size", 0) < _LEAST_PIXEL_M:
             header.settings = {
                 name: header.settings[name] for name in header.settings.keys() & {"pixel_aspect"}
