@@ -37,8 +37,10 @@ def unseen_variance(fit: Fit) -> float:
     if "fine_phase" not in fit.values:
         return 0.0
     values, variance = fit.values["fine_phase"], fit.sigma("fine_phase") ** 2
-    cycles, finest = ripple_frequencies(len(values)), slice(len(values) // 2, None)
-    level = np.mean(((values**2 + variance) * cycles**2.5)[finest])
+    cycles = ripple_frequencies(len(values))
+    # Polish goes on to finer scales. A mirror's ripple stands above it in one band, and does not.
+    levels = ((values**2 + variance) * cycles**2.5)[len(values) // 7 :]
+    level = min(levels[: len(levels) // 3 + 1].mean(), levels[len(levels) // 2 :].mean())
     beyond = 4 * np.pi * level * (cycles[-1] ** -0.5 - _FINEST_POLISH_CYCLES**-0.5)
     return float(beyond + variance[cycles > 3].sum())
 
