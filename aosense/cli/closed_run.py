@@ -49,13 +49,13 @@ class ClosedRun:
                 true_strehl = self.truth.strehl() if self.truth else None
                 step = loop.tick(correct=done != self._steps)
                 assert step is not None
-                if self.truth and self._still_holds(step):
+                if self.truth and step.dither is None and self._still_holds(step):
                     true_strehl = self.truth.strehl()  # The loop may have gone back to its best shape.
                 self._record(step, true_strehl, last=done == self._steps or not loop.state.closed)
                 if done == self._steps or not loop.state.closed:
                     break
                 time.sleep(max(0.0, began + interval_s - time.monotonic()))
-            if step is not None and not self._still_holds(step):
+            if step is not None and step.dither is None and not self._still_holds(step):
                 with suppress(InputError):  # What opened the loop may also spoil this stack.
                     self._record(loop.measure(), self.truth.strehl() if self.truth else None, last=True)
 
@@ -117,6 +117,11 @@ class ClosedRun:
         )
         self._shown_at = time.monotonic()
 
+    def _frames_per_s(self) -> float | None:
+        """In focus the parts of a step overlap, so their sum does not give the rate."""
+        times = [record["time_s"] for record in self.records if "dither_rms_nm" in record]
+        return 1 / max(float(np.median(np.diff(times))), 1e-9) if len(times) > 1 else None
+
     def report(self) -> None:
         timing_s = {
             name: median([record["timing_s"][name] for record in self.records] or [0.0]) for name in TIMED
@@ -124,6 +129,8 @@ class ClosedRun:
         best = {"best_strehl": self.truth.best_strehl()} if self.truth else {}
         if self._as_json:
             document = {"status": self.status, "reason": self.reason, "bench": self._loop.config.name, **best}
+            if rate := self._frames_per_s():
+                document["frames_per_s"] = rate
             print(
                 json.dumps(
                     document | {"timing_s": timing_s, "files": self.files, "steps": list(self.records)}
@@ -144,5 +151,7 @@ class ClosedRun:
                 "A median step, in ms: "
                 + ", ".join(f"{title} {1e3 * seconds:.1f}" for title, seconds in parts)
             )
+        if rate := self._frames_per_s():
+            print(f"Frames a second: {rate:.3g}")
         for kind, path in self.files.items():
             print(f"{kind.capitalize()}: {path}")

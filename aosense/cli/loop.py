@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 EXAMPLE = """aosense loop --bench sim --steps 10
 aosense loop --bench bench.toml --steps 20 --save-flat morning
 aosense loop --bench bench.toml --forever --interval 1s --target 5=30nm
+aosense loop --bench bench.toml --in-focus --forever --dither-cost 0.01
 aosense loop --from-log logs/loop-20260301T141500Z.jsonl --plot night.png"""
 
 
@@ -46,7 +47,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     length = parser.add_mutually_exclusive_group()
     length.add_argument(
-        "--steps", type=running.whole_number, default=10, metavar="N", help="corrections to make (default 10)"
+        "--steps",
+        type=running.whole_number,
+        default=10,
+        metavar="N",
+        help="corrections to make, each from a stack or, in focus, from one frame (default 10)",
     )
     length.add_argument(
         "--forever", action="store_true", help="go on until Ctrl-C, or until the loop opens itself"
@@ -60,6 +65,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     control.add_argument("--modes", type=flag_type(_modes), metavar="4-11,22", help="Noll indices to correct")
     control.add_argument(
         "--target", type=flag_type(_target), metavar="5=30nm,...", help="a wavefront to hold"
+    )
+    control.add_argument(
+        "--in-focus",
+        action=argparse.BooleanOptionalAction,
+        help="take one frame a step, with a small dither in place of the defocus",
+    )
+    control.add_argument(
+        "--dither-cost",
+        type=float,
+        metavar="SHARE",
+        help="in focus: the most of the Strehl ratio that the dither may cost (default 0.02)",
+    )
+    control.add_argument(
+        "--never-leave-focus",
+        action=argparse.BooleanOptionalAction,
+        help="in focus: take no stack when the lock is lost",
     )
     output = parser.add_argument_group("output")
     output.add_argument(
@@ -108,7 +129,10 @@ def _with_flags(config: "BenchConfig", args: argparse.Namespace) -> "BenchConfig
     from aosense.io.archive import bench_folder
 
     flags = {"gain": args.gain, "leak": args.leak, "modes": args.modes, "target_m": args.target}
+    flags |= {name: getattr(args, name) for name in ("in_focus", "dither_cost", "never_leave_focus")}
     settings = replace(config.loop, **{name: value for name, value in flags.items() if value is not None})
+    if not settings.in_focus and (args.never_leave_focus or args.dither_cost is not None):
+        raise InputError("--dither-cost and --never-leave-focus need --in-focus")
     if args.save_flat is not None and bench_folder(config) is None:
         raise InputError("--save-flat needs --folder on this bench, which has none of its own")
     if not 0 <= args.interval <= 86_400:

@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
@@ -21,9 +21,11 @@ from aosense.control.registry import Devices, open_devices, open_in_bench
 from aosense.control.sensing import Sensing
 from aosense.errors import DeviceError, InputError, ServiceError
 from aosense.estimation.estimator import Estimator
+from aosense.estimation.focus.estimator import InFocusEstimator, InFocusResult
 from aosense.estimation.result import Result
 
 Start = Result | Mapping[str, Any] | None
+R = TypeVar("R", bound=Result)
 
 _PASSING_FAULTS = ("busy", "worker_died")
 _SLIGHT_HYSTERESIS = 0.01
@@ -47,6 +49,15 @@ class Solver(Protocol):
         cancel: threading.Event | None = None,
     ) -> Result: ...
 
+    def estimate_in_focus(
+        self,
+        estimator: InFocusEstimator,
+        frame: np.ndarray,
+        change_m: np.ndarray,
+        start: Any = None,
+        cancel: threading.Event | None = None,
+    ) -> InFocusResult: ...
+
     def reconnect(self) -> None: ...
 
     def ping(self) -> object: ...
@@ -57,6 +68,7 @@ class Bench:
 
     lost: why each of "camera", "mirror", "stage" and "service" failed, until `reconnect`.
     seconds: the time spent on each kind of work since it was last cleared.
+    dithering: whether the in-focus loop's dither is on the mirror.
     """
 
     def __init__(self, config: BenchConfig, solver: Solver | None, devices: Devices) -> None:
@@ -79,7 +91,7 @@ class Bench:
             with self.using("stage"):
                 self._focus_m, self._z_m = devices.stage.position_m, 0.0
         self._fresh_since: int | None = None
-        self._closed = False
+        self._closed = self.dithering = False
         self.configure(Sensing.of(config, self.identity.actuators))
 
     def _identify(self) -> Identity:
@@ -123,6 +135,15 @@ class Bench:
         with self.using("mirror"):
             self.require_mirror().set(**channels)
 
+    def set_dither(self, dither: np.ndarray | None, **channels: np.ndarray) -> None:
+        """Put a dither on, or with None take it off, in one move with any other `channels`."""
+        if dither is not None:
+            self.dithering = True
+            self.set_mirror(diversity=dither, **channels)
+        elif self.dithering or channels:
+            self.set_mirror(diversity=self.require_mirror().zeros, **channels)
+            self.dithering = False
+
     def configure(self, sensing: Sensing | None = None, **changes: Any) -> None:
         """Change how stacks are taken and solved. Nothing changes if the settings are refused."""
         whole, sensing = sensing is not None, replace(sensing or self.sensing, **changes)
@@ -158,10 +179,11 @@ class Bench:
         """The light has changed, so the camera may still hold frames from before."""
         self._fresh_since = None
 
-    def grab(self, plane: int | None = None) -> Frame:
-        """A frame that was exposed after the last move."""
+    def grab(self, plane: int | None = None, *, discard: int | None = None) -> Frame:
+        """A frame that was exposed after the last move. `discard` replaces the settings' `discard_frames`."""
         moves = self.mirror.moves if self.mirror else 0
-        stale = 0 if self._fresh_since == moves else self.sensing.discard_frames
+        discard = self.sensing.discard_frames if discard is None else discard
+        stale = 0 if self._fresh_since == moves else discard
         for _ in range(stale + 1):
             self.check_stop()
             with self.using("camera", "camera"):
@@ -186,6 +208,7 @@ class Bench:
         """A stack [plane, y, x], or [repeat, plane, y, x]. The diversity is removed however this ends."""
         if reason := self.cannot_measure():
             raise InputError(reason)
+        self.set_dither(None)
         repeats = range(self.sensing.frames_per_plane)
         defocus_m = self.sensing.planes.defocus_m(self.sensing.optics)
         # The plane in focus comes first: it needs no move, and shows the held shape free of hysteresis.
@@ -230,25 +253,35 @@ class Bench:
 
     def solve(self, frames: np.ndarray, start: Start = None, **changes: Any) -> Result:
         """Estimate the wavefront. `changes` replace the estimator's settings for this stack alone."""
+        estimator, solver = replace(self.estimator, **changes) if changes else self.estimator, self._solver
+        if solver is None:
+            return self._timed(lambda: estimator.estimate(frames, start=start))
+        return self._timed(lambda: solver.estimate(estimator, frames, start=start, cancel=self.cancel))
+
+    def solve_in_focus(
+        self, estimator: InFocusEstimator, frame: np.ndarray, change_m: np.ndarray, start: Start
+    ) -> InFocusResult:
+        """This touches no device, so it may run on another thread while the camera works."""
+        if (solver := self._solver) is None:
+            return self._timed(
+                lambda: estimator.estimate(frame, change_m, start, progress=lambda *_: self.check_stop())
+            )
+        return self._timed(lambda: solver.estimate_in_focus(estimator, frame, change_m, start, self.cancel))
+
+    def _timed(self, solve: Callable[[], R]) -> R:
         self.check_stop()
-        estimator = replace(self.estimator, **changes) if changes else self.estimator
         started = time.perf_counter()
-        result = (
-            self._ask_service(estimator, frames, start)
-            if self._solver
-            else estimator.estimate(frames, start=start)
-        )
+        result = self._ask_service(solve) if self._solver else solve()
         self.seconds["estimate"] += result.seconds
         self.seconds["transport"] += max(0.0, time.perf_counter() - started - result.seconds)
         self.check_stop()
         return result
 
-    def _ask_service(self, estimator: Estimator, frames: np.ndarray, start: Start) -> Result:
-        assert self._solver is not None
+    def _ask_service(self, solve: Callable[[], R]) -> R:
         pauses_s = list(_RETRY_AFTER_S)
         while True:
             try:
-                return self._solver.estimate(estimator, frames, start=start, cancel=self.cancel)
+                return solve()
             except ServiceError as error:
                 self.check_stop()
                 if error.code not in _PASSING_FAULTS or not pauses_s:
@@ -260,11 +293,13 @@ class Bench:
         if self.mirror is not None:
             with self.using("mirror"):
                 self.mirror.make_safe()
+            self.dithering = False
 
     def retire_mirror(self, wait_s: float = -1) -> None:
         if self.mirror is not None:
             with self.using("mirror"):
                 self.mirror.retire(wait_s)
+            self.dithering = False
 
     def close(self) -> None:
         """The mirror first. The others are closed even if that fails."""

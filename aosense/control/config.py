@@ -13,6 +13,7 @@ from aosense.control.devices import MirrorLimits, Region
 from aosense.control.layouts import layout_positions
 from aosense.errors import InputError, unknown_name
 from aosense.estimation.detector import Detector
+from aosense.estimation.focus import DITHER_COST, DITHER_COSTS
 from aosense.estimation.limits import LIMITS
 from aosense.estimation.setup import Setup
 from aosense.optics.system import Optics
@@ -187,6 +188,9 @@ class LoopConfig:
     modes: Noll indices to correct; None means all that are seen well.
     regularisation: damping of the reconstructor, over the largest singular value.
     target_m: the wavefront to hold, as RMS OPD by Noll index.
+    in_focus: a closed loop takes one frame a step, with a dither in place of the defocus.
+    dither_cost: the largest share of the Strehl ratio that the dither may cost while the lock holds.
+    never_leave_focus: take no stack when the lock is lost.
     """
 
     gain: float = 0.7
@@ -194,6 +198,9 @@ class LoopConfig:
     modes: Sequence[int] | None = None
     regularisation: float = 0.01
     target_m: Mapping[int, float] = field(default_factory=dict)
+    in_focus: bool = False
+    dither_cost: float = DITHER_COST
+    never_leave_focus: bool = False
 
     def __post_init__(self) -> None:
         _check(self, "gain", number_within, 0.0, 1.5)
@@ -201,6 +208,10 @@ class LoopConfig:
         _check(self, "regularisation", number_within, 0.0, 1.0)
         _check(self, "modes", _modes)
         _check(self, "target_m", zernike_terms)
+        _check(self, "dither_cost", number_within, *DITHER_COSTS)
+        for name in ("in_focus", "never_leave_focus"):
+            if not isinstance(getattr(self, name), bool):
+                raise InputError(f"{name} must be true or false, not {getattr(self, name)!r:.60}")
 
 
 def _modes(value: Any, name: str) -> tuple[int, ...]:

@@ -15,6 +15,7 @@ from aosense.control.calibration import Calibration
 from aosense.control.config import BenchConfig, Planes
 from aosense.control.corrector import Corrector
 from aosense.control.devices import MirrorLimits, Region
+from aosense.control.focus_run import FocusRun
 from aosense.control.limits import checked_command
 from aosense.control.manual import Manual
 from aosense.control.prediction import predict
@@ -23,6 +24,7 @@ from aosense.control.registry import Devices
 from aosense.control.run import Run
 from aosense.control.sensing import require_measured
 from aosense.control.verification import Verifier
+from aosense.control.watchdog import is_best
 from aosense.errors import DeviceError, InputError, ServiceError, unknown_name
 from aosense.estimation.setup import MAX_NOLL
 
@@ -52,13 +54,14 @@ class Loop:
         self._lock = threading.RLock()
         self._listeners: tuple[Listener, ...] = ()
         self._corrector = Corrector(self.bench, config.loop)
-        self._run: Run | None = None  # There is one while the loop is closed.
+        self._run: Run | FocusRun | None = None  # There is one while the loop is closed.
         self._by_step: Verifier | None = None  # It checks corrections that `step` makes one at a time.
         self._activity = self._reason = ""
         self._shut = False
         self._still = False  # No shape is the best of a mirror that was found not to move.
         self._last: Step | None = None
         self._best: Step | None = None
+        self._least_variance = 0.0  # in rad^2, of any step since there has been a best one
         self._manual = Manual(self.bench)
         atexit.register(self.shut_down)
         try:
@@ -102,6 +105,19 @@ class Loop:
         self._run = None
         self.bench.cancel.set()
         self.state = replace(self.state, closed=False)
+        if self.bench.dithering and not self._shut:
+            # Between two steps no operation is running that would take it off.
+            helper = threading.Thread(target=self._rest_after_stop, name="aosense stop", daemon=True)
+            helper.start()
+            helper.join(0.02)
+
+    def _rest_after_stop(self) -> None:
+        with self._lock, suppress(DeviceError):
+            self._end_dither()
+
+    def _end_dither(self) -> None:
+        if self._run is None and "mirror" not in self.bench.lost:
+            self.bench.set_dither(None)
 
     def listen(self, listener: Listener) -> Callable[[], None]:
         """Call `listener`, on the working thread, with each `Frame`, `Step` and new `LoopState`.
@@ -121,6 +137,7 @@ class Loop:
         with self._lock:
             if self._activity:
                 yield self.bench
+                self._end_dither()
                 return
             self.bench.cancel.clear()
             if self._shut:
@@ -128,7 +145,13 @@ class Loop:
             try:
                 self._activity = activity
                 self._publish()
-                yield self.bench
+                try:
+                    self._end_dither()
+                    yield self.bench
+                except (InputError, Stopped):
+                    self._end_dither()
+                    raise
+                self._end_dither()
             except (InputError, Stopped):
                 raise
             except BaseException as error:
@@ -171,7 +194,7 @@ class Loop:
             self._forget_best()
 
     def set_control(self, **changes: Any) -> None:
-        """Change `gain`, `leak`, `modes`, `regularisation` or `target_m`, as in `LoopConfig`."""
+        """Change `gain`, `target_m`, `in_focus` or any other setting of `LoopConfig`."""
         with self.operation("changing settings"):
             for name in changes.keys() - vars(self._corrector.settings).keys():
                 raise unknown_name("loop setting", name, vars(self._corrector.settings))
@@ -181,6 +204,11 @@ class Loop:
             require_measured(settings, self.bench.sensing.max_noll)
             moved = settings.target_m != self._corrector.settings.target_m
             self._corrector.settings = settings
+            if self._run is not None and settings.in_focus != isinstance(self._run, FocusRun):
+                self._run, self._reason = None, self._cannot_correct()
+                self._end_dither()
+                if not self._reason:
+                    self._begin_run()
             if moved:
                 self._forget_best()
             self._watch_afresh()
@@ -196,7 +224,7 @@ class Loop:
             with bench.using("mirror"):
                 mirror.set_limits(limits)
             self._forget_best()
-            if self._run is not None and (reason := bench.cannot_measure()):
+            if self._run is not None and (reason := self._cannot_correct()):
                 self._run, self._reason = None, reason
 
     def use_calibration(self, calibration: Calibration, title: str = "the calibration") -> None:
@@ -275,14 +303,17 @@ class Loop:
 
     def close_loop(self) -> None:
         """Let `tick` correct. One `undo` takes back the whole closed run."""
-        with self.operation("closing the loop") as bench:
+        with self.operation("closing the loop"):
             self._require_correction()
             if self._run is None:
                 self._manual.remember()
-                self._run = Run(self._corrector)
-                self._reason, self._still, self._by_step = "", False, None
-            if bench.cancel.is_set():
-                self._run = None
+                self._begin_run()
+
+    def _begin_run(self) -> None:
+        self._run = (FocusRun if self._corrector.settings.in_focus else Run)(self._corrector)
+        self._reason, self._still, self._by_step = "", False, None
+        if self.bench.cancel.is_set():
+            self._run = None
 
     def open_loop(self) -> None:
         """The mirror holds its shape."""
@@ -380,7 +411,7 @@ class Loop:
         self.bench.seconds.clear()
         self._last = None
 
-    def _advance(self, run: Run, correct: bool) -> Step:
+    def _advance(self, run: Run | FocusRun, correct: bool) -> Step:
         self._begin_step()
         step = run.step(correct)
         if run.still:
@@ -392,9 +423,9 @@ class Loop:
     def _record(self, step: Step) -> Step:
         step = replace(step, seconds={name: self.bench.seconds[name] for name in TIMED})
         self._corrector.steps, self._last = self._corrector.steps + 1, step
-        best_nm = self._best.error_nm if self._best else None
-        if step.error_nm is not None and not self._still and (best_nm is None or step.error_nm < best_nm):
-            self._best = step
+        least, rad_per_nm = self._least_variance if self._best else np.inf, 1e-9 / self._corrector.m_per_rad
+        if step.error_nm is not None and not self._still and is_best(step, least, rad_per_nm):
+            self._best, self._least_variance = step, min(least, (step.error_nm * rad_per_nm) ** 2)
         self._tell(step)
         return step
 
@@ -403,11 +434,9 @@ class Loop:
     def _cannot_correct(self) -> str:
         if self.bench.mirror is None:
             return "the bench has no [mirror]"
-        return (
-            "the mirror is not calibrated"
-            if self._corrector.calibration is None
-            else self.bench.cannot_measure()
-        )
+        if self._corrector.calibration is None:
+            return "the mirror is not calibrated"
+        return "" if self._corrector.settings.in_focus else self.bench.cannot_measure()
 
     def _require_correction(self) -> None:
         if reason := self._cannot_correct():
@@ -421,6 +450,7 @@ class Loop:
             last is None
             or last.command is None
             or last.applied
+            or last.dither is not None
             or not np.allclose(last.command, held, 0, 1e-9)
         ):
             return "measure first: there is no estimate of the mirror's present shape"

@@ -39,6 +39,8 @@ class Step:
     followed: the share of the latest corrections that this measurement shows; None if they were too small.
     remedy: what was changed for the next stack, because this one was doubtful.
     seconds: the time spent on each of "move", "camera", "estimate", "transport" and "control".
+    dither, dither_m: for a frame in focus, what was on the mirror beside `command`, and its Zernikes from
+        Z2. `result` includes it, and `error_nm` does not. Both are None for a stack.
     """
 
     index: int
@@ -54,6 +56,8 @@ class Step:
     note: str = ""
     followed: float | None = None
     remedy: str = ""
+    dither: np.ndarray | None = field(default=None, repr=False)
+    dither_m: np.ndarray | None = field(default=None, repr=False)
 
     @property
     def ok(self) -> bool:
@@ -62,7 +66,11 @@ class Step:
     def to_dict(self) -> dict[str, Any]:
         """The result's JSON keys, and the step's own."""
         document = self.result.to_dict() if self.result else {"status": "unusable", "warnings": [self.note]}
+        dither = (
+            {} if self.dither_m is None else {"dither_rms_nm": 1e9 * np.linalg.norm(self.dither_m[2:]).item()}
+        )
         return document | {
+            **dither,
             "step": self.index,
             "time_s": self.time,
             "error_nm": self.error_nm,

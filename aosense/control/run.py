@@ -13,8 +13,8 @@ from aosense.control.watchdog import BAD_FITS, Watchdog
 
 _GOOD_STEPS_BEFORE_EASING = 10
 # A loss of phase variance, in rad^2, that is not worth going back for: 0.5 % of the Strehl ratio.
-_SLIGHT_LOSS = 0.005
-_WENT_BACK = "The mirror went back to its best shape."
+SLIGHT_LOSS = 0.005
+WENT_BACK = "The mirror went back to its best shape."
 
 
 class Run:
@@ -76,7 +76,7 @@ class Run:
             self.reason += " The loop has taken back its corrections."
         elif (best := self._best()) is not None and best.command is not None:
             self._corrector.hold(best.command)
-            self.reason += f" {_WENT_BACK}"
+            self.reason += f" {WENT_BACK}"
 
     def _after_doubt(self, step: Step, verdict: str) -> Step:
         self._good_steps = 0
@@ -150,7 +150,7 @@ class Run:
         noise_nm = 1e9 * beam.noise_m(step.result)
         # Only the part of the noise that lies along the wavefront changes its size much.
         scatter = noise_nm**2 + 6 * than.error_nm * noise_nm / np.sqrt(beam.modes)
-        slight = _SLIGHT_LOSS * (1e9 * self._corrector.m_per_rad) ** 2
+        slight = SLIGHT_LOSS * (1e9 * self._corrector.m_per_rad) ** 2
         return self._dimmer(step, than) or bool(step.error_nm**2 - than.error_nm**2 > scatter + slight)
 
     def _no_worse(self, step: Step) -> Step:
@@ -165,6 +165,6 @@ class Run:
             self._corrector.hold(step.command)
             return step
         self.reason = (
-            f"{self.reason or 'the corrections made the wavefront worse than it began.'} {_WENT_BACK}"
+            f"{self.reason or 'the corrections made the wavefront worse than it began.'} {WENT_BACK}"
         )
         return again

@@ -46,6 +46,8 @@ def with_sampling(optics: Optics, sampling: float) -> Optics:
         return replace(optics, f_number=optics.f_number * ratio)
     if optics.na is not None:
         return replace(optics, na=optics.na / ratio)
+    if optics.plate_scale is not None:
+        return replace(optics, plate_scale=optics.plate_scale / ratio)
     return replace(optics, sampling=sampling)
 
 

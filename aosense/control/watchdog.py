@@ -10,6 +10,16 @@ SATURATED_SHARE = 0.25
 FALLING_STEPS = 4
 FALLEN_TO = 0.8
 
+# Steps in focus come fast and differ mostly by noise. Of those that are within this phase variance of the
+# best, in rad^2, the latest counts as best: the bench has drifted least since.
+_AS_GOOD = 0.005
+
+
+def is_best(step: Step, least_variance: float, rad_per_nm: float) -> bool:
+    """Whether an ok step takes the place of the best, given the least phase variance so far."""
+    assert step.error_nm is not None
+    return (step.error_nm * rad_per_nm) ** 2 < least_variance + (0 if step.dither is None else _AS_GOOD)
+
 
 class Watchdog:
     """Follows one closed run. A single bad step, or a knock that the loop is mending, does not open it."""
@@ -53,8 +63,8 @@ class Watchdog:
         # The phase variance about the target is -log(Strehl), but goes on rising once that is speckle.
         assert step.error_nm is not None
         variance = (step.error_nm * self._rad_per_nm) ** 2
-        if variance < self._least_variance:
-            self._least_variance, self.best = variance, step
+        if is_best(step, self._least_variance, self._rad_per_nm):
+            self._least_variance, self.best = min(variance, self._least_variance), step
         if variance < self._least_variance - log(FALLEN_TO):
             self._falling, self._mended_to = 0, inf
         elif self._falling and variance < 0.97 * self._mended_to:

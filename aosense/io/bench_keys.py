@@ -26,6 +26,7 @@ from aosense.optics.system import Optics
 from aosense.units import format_length, parse_angle, parse_length, parse_lengths, parse_time
 
 VERSION = 1
+_ARCSEC = math.radians(1 / 3600)
 
 _TABLES: dict[str, type] = {
     "optics": Optics,
@@ -62,6 +63,21 @@ def _read_terms(value: Any, name: str) -> dict[int, float]:
     return terms
 
 
+def _read_plate_scale(value: Any, name: str) -> float:
+    match = re.fullmatch(r"\s*([\d.eE+-]+)\s*(arcsec|mas)\s*", str(value))
+    if match is None:
+        raise InputError(f'{name} must be the angle of a pixel with its unit, such as "0.1arcsec" or "25mas"')
+    return parse_angle(f"{match[1]}rad", name) * _ARCSEC / (1000 if match[2] == "mas" else 1)
+
+
+def _read_spectrum(value: Any, name: str) -> list[tuple[float, Any]]:
+    if not (isinstance(value, list) and all(isinstance(row, list) and len(row) == 2 for row in value)):
+        raise InputError(
+            f'{name} must be rows of a wavelength and a weight, as in [["600nm", 1], ["650nm", 2]]'
+        )
+    return [(parse_length(wavelength, name), weight) for wavelength, weight in value]
+
+
 def _plain(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items() if item is not None}
@@ -74,7 +90,9 @@ _PLAIN = _Codec(lambda value, name: value, _plain)
 _LENGTH = _Codec(parse_length, format_length)
 _TIME = _Codec(parse_time, lambda seconds: f"{seconds * 1e3:.12g}ms")
 _CODECS = {
-    **dict.fromkeys(("wavelength", "pixel_size", "bandwidth", "source_size"), _LENGTH),
+    **dict.fromkeys(("wavelength", "pixel_size", "bandwidth", "source_size", "diameter", "depth"), _LENGTH),
+    "plate_scale": _Codec(_read_plate_scale, lambda rad: f"{rad / _ARCSEC:.12g}arcsec"),
+    "spectrum": _Codec(_read_spectrum, lambda rows: [[format_length(m), weight] for m, weight in rows]),
     **dict.fromkeys(("defocus", "z"), _Codec(_read_lengths, lambda sizes: list(map(format_length, sizes)))),
     **dict.fromkeys(
         ("target_m", "zernike_m"),

@@ -7,11 +7,11 @@ import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from aosense.checks import integer_within, number_within
+from aosense.checks import integer_within, number_within, real_array
 from aosense.errors import InputError, ServiceError
 from aosense.estimation.progress import Progress
 from aosense.estimation.result import ARRAY_NAMES, Result
@@ -23,6 +23,9 @@ from aosense.service.following import QUERY_ID, Follower
 from aosense.service.keys import read_client_keys
 from aosense.service.link import Link
 from aosense.service.private import PrivateService
+
+if TYPE_CHECKING:
+    from aosense.estimation.focus.estimator import InFocusEstimator, InFocusResult
 
 KEY_VARIABLE = "AOSENSE_KEY"
 DEFAULT_TIMEOUT_S = 120.0
@@ -81,6 +84,27 @@ class Client:
         fields, sent = _estimate_request(estimator, frames, start, arrays)
         reply, received = self.request(fields, sent, cancel, progress=progress)
         return Result.from_dict(reply["result"], received)
+
+    def estimate_in_focus(
+        self,
+        estimator: "InFocusEstimator",
+        frame: Any,
+        change_m: Any = None,
+        start: Result | Mapping[str, Any] | None = None,
+        cancel: threading.Event | None = None,
+        *,
+        arrays: Sequence[str] = ARRAY_NAMES,
+    ) -> "InFocusResult":
+        """`estimator.estimate(frame, change_m, start)`, run by the service. Keep "state" among `arrays`."""
+        # Imported here, so that a client of stacks alone does not load the estimator.
+        from aosense.estimation.focus.estimator import InFocusResult
+
+        sent = {"frame": frame, **estimator.setup.arrays(), **_estimate_start(start)[1]}
+        if change_m is not None:
+            sent["change_m"] = real_array(change_m, "change_m", 1, "m")
+        fields = {"op": "in_focus", **estimator.to_dict(), "reply_arrays": list(arrays)}
+        reply, received = self.request(fields, sent, cancel)
+        return InFocusResult.from_dict(reply["result"], received)
 
     def ping(self) -> dict[str, Any]:
         """The service's `version`, `limits` and so on."""
@@ -265,7 +289,12 @@ def _estimate_request(
     estimator: Setup, frames: Any, start: Result | Mapping[str, Any] | None, wanted: Sequence[str]
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     fields = {"op": "estimate", **estimator.to_dict(), "reply_arrays": list(wanted)}
-    arrays = {"frames": frames, **estimator.arrays()}
+    more, state = _estimate_start(start)
+    return fields | more, {"frames": frames, **estimator.arrays(), **state}
+
+
+def _estimate_start(start: Result | Mapping[str, Any] | None) -> tuple[dict[str, Any], dict[str, Any]]:
+    fields, arrays = {}, {}
     if isinstance(start, Result):
         start = {"zernike_nm": start.zernike_nm, "state": start.state}
     elif not isinstance(start, Mapping | None):

@@ -9,6 +9,7 @@ import numpy as np
 from aosense.control.calibration import Calibration
 from aosense.errors import InputError
 from aosense.estimation.estimator import Estimator
+from aosense.estimation.focus.estimator import IN_FOCUS_ARRAYS, IN_FOCUS_KEYS, InFocusEstimator
 from aosense.estimation.progress import Progress
 from aosense.estimation.result import ARRAY_NAMES
 from aosense.estimation.setup import SETUP_ARRAYS, SETUP_KEYS
@@ -37,6 +38,7 @@ class Handler:
     def __init__(self, calibration: Calibration | None = None) -> None:
         self._calibration = calibration
         self._estimators: Cache[Estimator] = Cache()
+        self._in_focus_estimators: Cache[InFocusEstimator] = Cache(max_entries=4)
         self._responses: Cache[Calibration] = Cache(max_entries=4)
 
     def answer(self, parts: Sequence[bytes], progress: Progress | None = None) -> list[bytes]:
@@ -46,6 +48,8 @@ class Handler:
             arrays = decode_arrays(request.specs, parts[1:])
             if request.op == "line":
                 fields, arrays = _line(request, arrays)
+            elif request.op == "in_focus":
+                fields, arrays = self._in_focus(request, arrays, parts[1:], progress)
             else:
                 fields, arrays = self._estimate(request, arrays, parts[1:], progress)
             return [b"ok", *encode_message(wire.ok_header(request.id, **fields), arrays)]
@@ -53,6 +57,7 @@ class Handler:
             code, message = getattr(error, "code", "bad_input"), str(error)
         except MemoryError:
             self._estimators.clear()
+            self._in_focus_estimators.clear()
             code, message = "too_large", "the service has too little memory for this request"
         except Exception as error:
             log.exception("a request failed")
@@ -82,6 +87,29 @@ class Handler:
         if correction is not None:
             fields["control"], sent["command"] = correction.step(result)
         return fields, sent
+
+    def _in_focus(
+        self, request: wire.Request, arrays: Arrays, parts: Sequence[bytes], progress: Progress | None
+    ) -> tuple[dict[str, Any], Arrays]:
+        header = request.header
+        wire.check_keys(header, (*wire.ENVELOPE_KEYS, *IN_FOCUS_KEYS, "reply_arrays"))
+        wire.check_keys(arrays, ("frame", "change_m", "state", *IN_FOCUS_ARRAYS), "array")
+        if "frame" not in arrays:
+            raise wire.Refusal("in_focus needs an array named frame")
+        wanted = _wanted(
+            header, (*ARRAY_NAMES, "wavefront_m", "dither_m"), ["wavefront_m", "dither_m", "state"]
+        )
+        settings = {key: header[key] for key in IN_FOCUS_KEYS if header.get(key) is not None}
+        images = {name: arrays[name] for name in IN_FOCUS_ARRAYS if name in arrays}
+        # Until a state comes back, what the served calibration learnt of the bench is the best start.
+        start = {"state": arrays.get("state", self._calibration and self._calibration.bench)}
+        key = [wire.encode_header(settings), *_bytes_of(IN_FOCUS_ARRAYS, request, parts)]
+        with self._in_focus_estimators.borrow(
+            key, lambda: InFocusEstimator.from_dict(settings, images)
+        ) as estimator:
+            result = estimator.estimate(arrays["frame"], arrays.get("change_m"), start, progress=progress)
+        held = result.arrays() | {"wavefront_m": result.coefficients_m, "dither_m": result.dither_m}
+        return {"result": result.to_dict()}, {name: held[name] for name in wanted if name in held}
 
     def _correction(self, request: wire.Request, arrays: Arrays, parts: Sequence[bytes]) -> Correction | None:
         control = request.header.get("control")

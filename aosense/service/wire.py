@@ -26,7 +26,7 @@ MAX_DEADLINE_S = 86400.0
 
 # The codes that blame the request. The Python client raises InputError for these.
 INPUT_CODES = ("bad_request", "bad_version", "unknown_op", "too_large", "bad_input")
-SOLVING_OPS = ("estimate", "line")
+SOLVING_OPS = ("estimate", "in_focus", "line")
 ENVELOPE_KEYS = ("v", "op", "id", "deadline_s", "arrays")
 # The server answers these itself; each has the keys that it adds to the envelope's.
 _SERVER_OPS = {"ping": (), "status": (), "progress": ("target",), "cancel": ("target",)}
@@ -72,7 +72,7 @@ SOLVING = Stage("Solving", 0.0)  # until the worker names a step
 
 
 def decode_request(parts: Sequence[Any]) -> Request:
-    """Check a message's form and size. What `estimate` and `line` make of its fields is their own affair."""
+    """Check a message's form and size. What a solving op makes of its fields is its own affair."""
     if not parts:
         raise Refusal("the message is empty: part 0 must be a JSON object")
     if len(parts[0]) > MAX_HEADER_BYTES:

@@ -232,3 +232,18 @@ def test_closing_leaves_the_mirror_safe(me):
     me.session.wait_closed()
     assert not me.sent[-1].any() and not me.session.shutdown_error
     me.wait(lambda: not [thread for thread in threading.enumerate() if thread.name == "aosense bench"])
+
+
+def test_the_loop_stays_in_focus_and_leaves_no_dither(me):
+    panel = me.panel("Loop")
+    assert not panel.dither_cost.isEnabled()
+    me.wait(panel.in_focus.isEnabled)
+    panel.in_focus.click()
+    me.type(panel.dither_cost, "1")
+    me.do("loop")
+    me.readings(8)
+    assert (me.view.loop.settings.in_focus, me.view.loop.settings.dither_cost) == (True, 0.01)
+    assert me.view.result.method == "in_focus" and len(me.view.reading.frames) == 1
+    me.do("stop")
+    me.wait(lambda: np.array_equal(me.sent[-1], me.session.loop.bench.mirror.held))
+    assert truth(me).strehl() > 0.97

@@ -9,6 +9,7 @@ import numpy as np
 
 from aosense.errors import ServiceError
 from aosense.estimation.estimator import Estimator
+from aosense.estimation.focus.estimator import InFocusEstimator, InFocusResult
 from aosense.estimation.result import Result
 from aosense.service import Client
 
@@ -52,6 +53,22 @@ class ServiceLink:
             raise
         finally:
             self.solving = None
+        self.up, self.solves = True, self.solves + 1
+        return result
+
+    def estimate_in_focus(
+        self,
+        estimator: InFocusEstimator,
+        frame: np.ndarray,
+        change_m: np.ndarray,
+        start: Any = None,
+        cancel: threading.Event | None = None,
+    ) -> InFocusResult:
+        try:
+            result = self._client.estimate_in_focus(estimator, frame, change_m, start, cancel)
+        except ServiceError as error:
+            self._note(error)
+            raise
         self.up, self.solves = True, self.solves + 1
         return result
 

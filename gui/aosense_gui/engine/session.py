@@ -300,7 +300,8 @@ class Session:
             if step is not None:
                 self.show(Reading(step.result, step.frames, step.estimator, step.note, step.command, truth))
                 if step.remedy:
-                    self.log(f"A stack was doubtful, so {step.remedy}", "warning")
+                    what = "A stack" if step.dither is None else "A frame"
+                    self.log(f"{what} was doubtful, so {step.remedy}", "warning")
 
     def show(self, reading: Reading) -> None:
         self._readings += 1

@@ -1,0 +1,150 @@
+"""What is believed of the wavefront between frames, as a Gaussian, and how it ages from one to the next."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from aosense.estimation.fit.memory import Bench
+from aosense.estimation.fit.prior import Prior
+from aosense.estimation.geometry import Geometry
+from aosense.estimation.model.groups import CORE_NOLL, GROUPS, opened, radial_orders
+from aosense.estimation.model.unknowns import unknowns_for
+
+# With no learnt bench, these are fitted beside the wavefront.
+_SMOOTH_BENCH = ("amplitude", "oval", "vibration", "sampling")
+# A calibrated mirror misses a large move by about this share. Hysteresis grows as the square of the move,
+# so a move below the second figure is missed by less.
+_MOVE_ERROR, _LARGE_MOVE_RAD = 0.12, 0.5
+_GAIN_WIDTH, _GAIN_DRIFT = 0.15, 0.005
+_LEAST_JITTER_RAD = 0.3
+_STRONGEST_RAD = 4.0  # the prior's width of a mode, times its radial order to the power 1.25
+
+
+class Motion(NamedTuple):
+    """RMS radians in each frame. The drift adds up from frame to frame, and the air does not."""
+
+    drift_rad: float = 0.01
+    air_rad: float = 0.03
+
+
+@dataclass(frozen=True, eq=False)
+class Belief:
+    """The numbers of a one-plane fit, and last the mirror's gain: its true moves over the given ones.
+
+    Tilt counts from the axis of the window. Flux and background do not last, so here they stay at zero.
+    """
+
+    mean: np.ndarray
+    covariance: np.ndarray
+
+    @property
+    def gain(self) -> float:
+        return float(self.mean[-1])
+
+    def tilted(self, tilt_rad: np.ndarray) -> "Belief":
+        mean = self.mean.copy()
+        mean[:2] += tilt_rad
+        return replace(self, mean=mean)
+
+
+def inverse(matrix: np.ndarray) -> np.ndarray:
+    """Of a symmetric, positive matrix. Raises `LinAlgError` for any other."""
+    factor, failed = lapack.dpotrf(matrix, lower=True, clean=True)
+    if failed:
+        raise np.linalg.LinAlgError("the matrix is not positive")
+    root = lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
+    return root.T @ root
+
+
+class Space:
+    """The unknowns of one frame on one bench, and the variances with which they change."""
+
+    def __init__(self, geometry: Geometry, bench: Bench) -> None:
+        self.geometry, self.bench = geometry, bench
+        self.held = bench.values
+        further = max(geometry.setup.max_noll - CORE_NOLL, 0)
+        free = opened(geometry, {}, wavefront=None, asked_modes=further)
+        if not bench.stacks:
+            free = opened(geometry, free, **{name: None for name in _SMOOTH_BENCH if name not in self.held})
+        self.unknowns = unknowns_for(geometry, free)
+        self.size, self.modes = self.unknowns.size, CORE_NOLL - 1 + further
+        self.light = self.unknowns.places("flux", "background")
+        self.orders = radial_orders(range(1, self.modes + 1))
+        self.even = self.padded(self.orders % 2 == 0).astype(bool)
+        self.prior = bench.prior(1)
+        self.motion = Motion(air_rad=float(np.clip(bench.widths.get("air", Motion().air_rad), 0.01, 0.3)))
+
+    def padded(self, modes: np.ndarray) -> np.ndarray:
+        """Numbers for the modes, with zeros for the rest of a belief."""
+        vector = np.zeros(self.size + 1)
+        vector[: len(modes)] = modes
+        return vector
+
+    def _shares(self, widths: np.ndarray) -> np.ndarray:
+        """Variances that sum to one over the modes from Z4."""
+        variances = self.padded(widths**2 * (self.orders > 1))
+        return variances / variances.sum()
+
+    @cached_property
+    def drift_shares(self) -> np.ndarray:
+        return self._shares(self.orders**-1.25)
+
+    @cached_property
+    def air_shares(self) -> np.ndarray:
+        return self._shares(np.append([0, 0], GROUPS["air"].shape(self.modes - 2)))
+
+    @cached_property
+    def _widths(self) -> np.ndarray:
+        return self.padded(np.sqrt(Prior().moments(self.unknowns)[1]))
+
+    def ignorance(self) -> Belief:
+        """The belief before any frame."""
+        widths = self._widths.copy()
+        widths[2 : self.modes] = _STRONGEST_RAD * self.orders[2:] ** -1.25
+        widths[self.light], widths[-1] = 1e-3, _GAIN_WIDTH
+        return Belief(np.append(np.zeros(self.size), 1.0), np.diag(widths**2))
+
+    def passing(self, motion: Motion) -> np.ndarray:
+        """The variances of what is new in each frame: the air, the spot's shift, the flux and so on."""
+        variances = motion.air_rad**2 * self.air_shares + (1e-3 * self._widths) ** 2 * self._lasts
+        variances[:2] = max(self.bench.widths.get("jitter", 0.0), _LEAST_JITTER_RAD) ** 2
+        variances[self.light] = self._widths[self.light] ** 2
+        return variances[:-1]
+
+    @cached_property
+    def _lasts(self) -> np.ndarray:
+        return np.arange(self.size + 1) >= self.modes
+
+    def ageing(self, motion: Motion, change_rad: np.ndarray) -> np.ndarray:
+        """The variances that one frame's drift and one move of the mirror add."""
+        move_rad = float(np.linalg.norm(change_rad[2:]))
+        missed_rad = _MOVE_ERROR * move_rad * min(move_rad / _LARGE_MOVE_RAD, 1.0)
+        variances = (motion.drift_rad**2 + missed_rad**2) * self.drift_shares
+        variances += (1e-3 * self._widths) ** 2 * self._lasts
+        variances[:2] = (0.2 * _LEAST_JITTER_RAD) ** 2 + missed_rad**2 + (_MOVE_ERROR * change_rad[:2]) ** 2
+        variances[self.light], variances[-1] = 0.0, _GAIN_DRIFT**2
+        return variances
+
+    def moved(self, belief: Belief, motion: Motion, change_rad: np.ndarray) -> Belief:
+        """The belief one frame on, after the mirror was told to add `change_rad`."""
+        change, covariance = self.padded(change_rad), belief.covariance
+        cross = np.outer(change, covariance[-1] + covariance[-1, -1] / 2 * change)
+        covariance = covariance + cross + cross.T
+        covariance.flat[:: self.size + 2] += self.ageing(motion, change_rad)
+        return Belief(belief.mean + belief.gain * change, covariance)
+
+    def twin(self, vector: np.ndarray) -> np.ndarray:
+        """The numbers with the even modes flipped, which make the same image in focus."""
+        return np.where(self.even[: len(vector)], -vector, vector)
+
+    def rms_rad(self, vector: np.ndarray) -> float:
+        """Of the modes from Z4."""
+        return float(np.linalg.norm(vector[2 : self.modes]))
+
+
+def space_for(geometry: Geometry, bench: Bench) -> Space:
+    # The bench is itself kept by the geometry, and the space keeps it alive, so its identity is a safe key.
+    return geometry.keep(("focus", id(bench)), lambda: Space(geometry, bench))

@@ -1,0 +1,226 @@
+"""One frame and the mirror's last move in; the wavefront and the next dither out."""
+
+import time
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from aosense.checks import number_within, real_array
+from aosense.errors import InputError
+from aosense.estimation import thresholds
+from aosense.estimation.detector import Detector
+from aosense.estimation.fit.memory import Bench, pack_bench, unpack_bench
+from aosense.estimation.fit.posterior import Solution
+from aosense.estimation.focus import DITHER_COST, DITHER_COSTS
+from aosense.estimation.focus.belief import Space, space_for
+from aosense.estimation.focus.capturing import capture
+from aosense.estimation.focus.dither import next_dither_rad
+from aosense.estimation.focus.holding import hold
+from aosense.estimation.focus.outcome import Doubt, Outcome
+from aosense.estimation.focus.state import Lock, State, is_in_focus, pack, unpack
+from aosense.estimation.frames.prepare import as_stack
+from aosense.estimation.geometry import Geometry
+from aosense.estimation.numerics import numerics
+from aosense.estimation.progress import Progress, watched_by
+from aosense.estimation.result import Result, bench_part
+from aosense.estimation.setup import Setup
+from aosense.estimation.verdict.judge import Verdict
+from aosense.estimation.verdict.report import report
+from aosense.estimation.verdict.wavefront import Wavefront, wavefront_of
+from aosense.optics.system import Optics
+
+LEAST_NOLL, MOST_NOLL = 11, 231
+IN_FOCUS_KEYS = ("optics", "detector", "max_noll", "dither_cost")
+IN_FOCUS_ARRAYS = ("pupil", "dark", "flat", "bad_pixels")
+_NO_BENCH = Bench()
+_UNUSABLE_STATE = "The state is damaged, or is from other settings, so the capture has begun again."
+# What the model cannot explain is alike in every frame, so its effect does not average out. About this
+# share of it passes for wavefront.
+_MISFIT_AS_WAVEFRONT = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class InFocusResult(Result):
+    """The wavefront in one frame, with whatever dither was on the mirror, and without that frame's air.
+
+    dither_m: the dither for the next frame, in place of the last one, as RMS OPD from Z2.
+    locked: whether the estimate follows on from the last. If not, the wavefront is still being captured.
+    """
+
+    dither_m: np.ndarray = field(default_factory=lambda: np.zeros(0), repr=False)
+    locked: bool = False
+
+    def to_dict(self) -> dict[str, Any]:
+        dither_nm = {str(noll): 1e9 * m for noll, m in enumerate(self.dither_m.tolist(), 2) if m}
+        return super().to_dict() | {"locked": self.locked, "next_dither_nm": dither_nm}
+
+    @classmethod
+    def from_dict(
+        cls, document: Mapping[str, Any], arrays: Mapping[str, np.ndarray] | None = None
+    ) -> "InFocusResult":
+        result = Result.from_dict(document, arrays)
+        try:
+            dither_nm = [float(document["next_dither_nm"].get(str(noll), 0)) for noll in result.zernike_nm]
+            return cls(**vars(result), dither_m=1e-9 * np.array(dither_nm), locked=bool(document["locked"]))
+        except (KeyError, TypeError, ValueError, AttributeError) as error:
+            raise InputError(f"not an in-focus result: missing or bad field ({error})") from None
+
+
+@dataclass(frozen=True, eq=False)
+class InFocusEstimator:
+    """Follows a wavefront from single frames in focus. Keep it: it caches what it builds.
+
+    max_noll: the last Zernike to fit and report.
+    dither_cost: the largest share of the Strehl ratio that the dither may cost while the lock holds.
+    """
+
+    optics: Optics
+    _: KW_ONLY
+    detector: Detector | None = None
+    max_noll: int = 66
+    dither_cost: float = DITHER_COST
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "dither_cost", number_within(self.dither_cost, "dither_cost", *DITHER_COSTS))
+        if not LEAST_NOLL <= self.setup.max_noll <= MOST_NOLL:
+            raise InputError(
+                f"in focus, max_noll must be from {LEAST_NOLL} to {MOST_NOLL}, not {self.max_noll}"
+            )
+
+    @cached_property
+    def setup(self) -> Setup:
+        """The same settings, as those of a stack of one plane."""
+        return Setup(self.optics, [0.0], detector=self.detector, max_noll=self.max_noll)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The settings as the JSON keys of a service request. `setup.arrays()` has the rest."""
+        settings = self.setup.to_dict() | {"dither_cost": self.dither_cost}
+        return {key: settings[key] for key in IN_FOCUS_KEYS if key in settings}
+
+    @classmethod
+    def from_dict(cls, document: Mapping[str, Any], arrays: Mapping[str, np.ndarray] | None = None) -> Self:
+        """The inverse of `to_dict`."""
+        settings = {"max_noll": cls.max_noll, **document, "defocus_m": [0.0]}
+        cost = settings.pop("dither_cost", DITHER_COST)
+        setup = Setup.from_dict(settings, arrays)
+        return cls(setup.optics, detector=setup.detector, max_noll=setup.max_noll, dither_cost=cost)
+
+    def estimate(
+        self,
+        frame: Any,
+        change_m: Any = None,
+        start: Result | Mapping[str, Any] | None = None,
+        *,
+        progress: Progress | None = None,
+    ) -> InFocusResult:
+        """`frame` is [y, x] in counts, and `start` is the last frame's result.
+
+        `change_m` is all that the mirror has added to the wavefront since that frame, correction and dither
+        together, as RMS OPD from Z2. For the first frame, `start` may be a stack's result or
+        `{"state": calibration.bench}`, whose knowledge of the bench is then used.
+        """
+        began = time.perf_counter()
+        stack = _one_frame(frame)
+        with numerics(), watched_by(progress):
+            space, state, notes = self._read(start)
+            outcome = _outcome(space, state, stack, self._change_rad(change_m, space))
+            result = self._result(space, outcome, state.frames + 1 if state else 1, notes)
+        return replace(result, seconds=time.perf_counter() - began)
+
+    @cached_property
+    def _geometry(self) -> Geometry:
+        return Geometry(self.setup)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_geometry"}
+
+    def _read(self, start: Result | Mapping[str, Any] | None) -> tuple[Space, State | None, list[str]]:
+        if not isinstance(start, Result | Mapping | None):
+            raise InputError("start must be an earlier result")
+        given = start.state if isinstance(start, Result) else (start or {}).get("state")
+        if given is None or not np.size(given):
+            return space_for(self._geometry, _NO_BENCH), None, []
+        if not (isinstance(given, np.ndarray) and given.ndim == 1 and given.dtype == np.float64):
+            raise InputError("the state must be the one-dimensional float64 array of an earlier result")
+        numbers = np.ascontiguousarray(given)
+        bench, rest = unpack_bench(numbers, self._geometry), numbers[len(bench_part(numbers)) :]
+        space = space_for(self._geometry, bench or _NO_BENCH)
+        state = unpack(rest, space) if bench and is_in_focus(rest) else None
+        return space, state, [_UNUSABLE_STATE] * (not bench or (is_in_focus(rest) and not state))
+
+    def _change_rad(self, change_m: Any, space: Space) -> np.ndarray:
+        change_rad = np.zeros(space.modes)
+        if change_m is not None:
+            given = real_array(change_m, "change_m", 1, "m")
+            if np.abs(given).max() > 1e-4:
+                raise InputError(f"change_m reaches {np.abs(given).max():g} m: it must be in metres")
+            if len(given) > space.modes:
+                raise InputError(
+                    f"change_m runs to Z{len(given) + 1}, beyond max_noll, which is {self.max_noll}"
+                )
+            change_rad[: len(given)] = given * (1e9 / space.geometry.nm_per_rad)
+        return space.geometry.as_modelled(change_rad, change=True)
+
+    def _result(self, space: Space, outcome: Outcome, frames: int, notes: list[str]) -> InFocusResult:
+        belief, nm_per_rad = outcome.belief, space.geometry.nm_per_rad
+        vector = belief.mean[:-1].copy()
+        vector[:2] = outcome.fit.vector[:2]  # The spot's place is that in this frame.
+        vector[space.light] = outcome.fit.vector[space.light]
+        covariance = belief.covariance[:-1, :-1].copy()
+        misfit_rad = max(outcome.habits.misfit_rad, outcome.fit.unexplained_rad)
+        further = (_MISFIT_AS_WAVEFRONT * misfit_rad) ** 2 * space.drift_shares + space.padded(
+            outcome.spread_rad
+        ) ** 2
+        covariance.flat[:: space.size + 1] += further[:-1]
+        fit = replace(outcome.fit, vector=vector, covariance=covariance / outcome.fit.dispersion)
+        wavefront = wavefront_of(Solution(fit), None)
+        doubt = outcome.doubt or _imprecision(wavefront, nm_per_rad)
+        verdict = Verdict(doubt.status if doubt else "ok", [doubt.sentence, *notes] if doubt else notes, True)
+        state = State(frames, outcome.camera, outcome.habits, outcome.known)
+        result = report(fit, wavefront, verdict, pack(state, space, pack_bench(space.bench, space.geometry)))
+        drift_rad, air_rad = outcome.habits.motion
+        learnt = {
+            "drift_nm": drift_rad * nm_per_rad,
+            "air_nm": air_rad * nm_per_rad,
+            "mirror_gain": belief.gain,
+        }
+        dither_rad = next_dither_rad(space, outcome, frames, self.dither_cost)[: self.max_noll - 1]
+        return InFocusResult(
+            **vars(replace(result, method="in_focus", fitted=result.fitted | learnt)),
+            dither_m=dither_rad * (1e-9 * nm_per_rad),
+            locked=isinstance(outcome.known, Lock),
+        )
+
+
+def _one_frame(frame: Any) -> np.ndarray:
+    try:
+        shape = np.shape(frame)
+    except ValueError:
+        raise InputError("the frame must be a rectangular array of numbers") from None
+    if len(shape) < 2 or any(size != 1 for size in shape[:-2]):
+        raise InputError(f"in focus, give one frame as [y, x], not an array of shape {shape}")
+    return as_stack(frame, 1)
+
+
+def _outcome(space: Space, state: State | None, stack: np.ndarray, change_rad: np.ndarray) -> Outcome:
+    if state and isinstance(state.known, Lock) and state.camera.frame_shape == stack.shape[2:]:
+        try:
+            if outcome := hold(space, state, state.known, stack, change_rad):
+                return outcome
+        except np.linalg.LinAlgError:
+            pass  # A state's covariance is not trusted to be one.
+    return capture(space, state, stack, change_rad)
+
+
+def _imprecision(wavefront: Wavefront, nm_per_rad: float) -> Doubt | None:
+    error_rad = max(wavefront.beam_error_rad, wavefront.modes_error_rad)
+    if error_rad < thresholds.MOST_ERROR_RAD:
+        return None
+    return Doubt(
+        "ambiguous",
+        f"The wavefront is uncertain by {error_rad * nm_per_rad:.0f} nm RMS: "
+        "use more light, or allow a larger dither.",
+    )

@@ -1,0 +1,156 @@
+"""Hold the lock: predict the frame, fit it, and learn how fast the bench changes."""
+
+from dataclasses import replace
+from math import ceil
+
+import numpy as np
+
+from aosense.errors import InputError
+from aosense.estimation import thresholds
+from aosense.estimation.fit.posterior import Fit
+from aosense.estimation.fit.residuals import without_outliers
+from aosense.estimation.focus.belief import Belief, Motion, Space
+from aosense.estimation.focus.joint import Expectation, Frames, Joint
+from aosense.estimation.focus.outcome import LEAST_GAIN, Outcome
+from aosense.estimation.focus.state import Camera, Habits, Lock, State
+from aosense.estimation.frames.observation import Observation
+from aosense.estimation.frames.prepare import prepare
+from aosense.estimation.frames.window import Window
+from aosense.estimation.model.forward import stretch_of
+
+# One frame cannot tell the sign of a change in the even modes that is larger than the dither. So a jump
+# beyond this, and beyond so many times the usual, is captured afresh.
+_JUMP_RAD, _JUMP_OVER_USUAL = 0.12, 3.0
+# A twin is ruled out where the prediction favours the fit over it by this chi-square.
+_TWIN_MARGIN = 16.0
+_STEPS, _TOLERANCE = 12, 6.0
+_SLOWEST_LEARNING = 0.03  # a memory of some thirty frames
+_LEAST, _MOST = Motion(0.001, 0.005), Motion(0.1, 0.3)
+_TREND_KEPT = 0.7
+_PATTERN_RATE, _PATTERN_SHARE = 0.07, 0.9
+
+
+def hold(space: Space, state: State, lock: Lock, stack: np.ndarray, change_rad: np.ndarray) -> Outcome | None:
+    """None if the lock is lost."""
+    geometry, camera, habits = space.geometry, state.camera, state.habits
+    belief = space.moved(lock.belief, habits.motion, change_rad)
+    window, belief = _window_for(space, camera, belief)
+    try:
+        measured = prepare(stack, geometry, window, camera.gain)
+    except InputError:
+        return None  # a search of the whole frame finds the spot, or says what is wrong
+    observation = measured.with_noise(measured.gain, camera.floor_counts2, space.bench.scatter)
+    observation = observation.allowing(observation.allowance, observation.signal)
+    samples = geometry.samples_for(2 * geometry.reach_of(window.shape) + 12, space.modes + 1)
+    pattern = lock.pattern if window == camera.window else np.zeros(window.shape, np.float32)
+    expectation = Expectation(space, belief, habits.motion)
+    frames = Frames(space, [observation], samples, habits.dispersion, pattern)
+    joint = frames.fitted(expectation, _start(frames, expectation), _STEPS, _TOLERANCE)
+    if (cleaned := without_outliers(joint.fits[0])) is not observation:
+        frames = Frames(space, [cleaned], samples, habits.dispersion, pattern)
+        joint = frames.fitted(expectation, joint.vector, _STEPS, _TOLERANCE, joint.covariance)
+
+    twin = space.twin(joint.vector)
+    margin = expectation.cost(twin) - expectation.cost(joint.vector)
+    rival = margin < _TWIN_MARGIN and space.rms_rad(twin - joint.vector) > thresholds.RIVAL_RAD
+    if _surprising(space, joint, habits) or joint.belief.gain < LEAST_GAIN:
+        return None
+    # Were the twin the truth, the belief would have gone as much further as it goes with any other change.
+    further = (expectation.precision @ (twin - joint.vector)) @ expectation.cross
+    spread = further * np.sqrt(1 / (1 + np.exp(np.clip(margin / 2, -30, 30))))
+    if rival and space.rms_rad(further) > thresholds.RIVAL_RAD:
+        return None
+    belief = replace(joint.belief, covariance=joint.belief.covariance + np.outer(spread, spread))
+    rate = max(1 / (lock.age + 4), _SLOWEST_LEARNING)
+    floor_counts2 = camera.floor_counts2 + rate * (measured.floor_counts2 - camera.floor_counts2)
+    trend = _TREND_KEPT * lock.trend + belief.mean - expectation.belief.mean
+    return Outcome(
+        joint.fits[0],
+        belief,
+        np.zeros(space.modes),
+        None,
+        camera._replace(window=window, floor_counts2=floor_counts2),
+        _learnt(space, joint, habits, lock.trend, rate),
+        Lock(belief, trend, lock.age + 1, _pattern_after(pattern, joint.fits[0])),
+    )
+
+
+def _pattern_after(pattern: np.ndarray, fit: Fit) -> np.ndarray:
+    """The mean residual of the recent frames, or most of it.
+
+    Even modes of either sign add the same light. Light that the model lacks, such as a ghost or fine polish,
+    would be fitted with them, and the loop would then build up their twin. With the steady residual set
+    aside, they are measured only by their beat with the dither, which has a sign. The share that is left in
+    keeps the pattern from slowly taking over the odd modes' signal.
+    """
+    residual = (fit.observation.signal[0] - fit.rendered.frames[0]) * fit.observation.used[0]
+    return pattern + np.float32(_PATTERN_RATE) * (np.float32(_PATTERN_SHARE) * residual - pattern)
+
+
+def _window_for(space: Space, camera: Camera, belief: Belief) -> tuple[Window, Belief]:
+    """A small window round the predicted spot, and the belief with its tilt counted from there."""
+    geometry, before = space.geometry, camera.window
+    # In wavelength/D: a mode of radial order n lights a ring near n / pi, and steep rays land further out.
+    slope = float(np.linalg.norm(belief.mean[2 : space.modes] * space.orders[2:] ** 1.5)) / np.pi
+    reach = (
+        max(space.orders[-1] / np.pi + 4.5, 4 * ceil(slope + 0.6)) + geometry.source_px / geometry.sampling
+    )
+    tilts_per_px = geometry.tilt_for(1, 1) / stretch_of(space.held)
+    corner, shape, shift_px = [], [], []
+    for axis, off_px in enumerate((belief.mean[:2] / tilts_per_px)[::-1].tolist()):
+        sampling = geometry.samplings[axis]
+        size = min(8 * ceil(reach * sampling / 4), camera.frame_shape[axis])
+        middle = before.corner[axis] + before.shape[axis] / 2
+        first = round(middle - size / 2 + (off_px if abs(off_px) > sampling else 0))
+        corner.append(min(max(first, 0), camera.frame_shape[axis] - size))
+        shape.append(size)
+        shift_px.append(corner[-1] + size / 2 - middle)
+    window = Window((corner[0], corner[1]), (shape[0], shape[1]))
+    return window, belief.tilted(-tilts_per_px * shift_px[::-1])
+
+
+def _start(frames: Frames, expectation: Expectation) -> np.ndarray:
+    """The prediction, with the flux and the place that the frame's spot has."""
+    space, observation = frames.space, frames.observations[0]
+    start = expectation.mean.copy()
+    predicted = frames.model.render(space.unknowns.point(start, space.held)).spots[0]
+    seen = observation.filled[0]
+    shift_px = _centre(seen, observation) - _centre(predicted, observation)
+    start[:2] += space.geometry.tilt_for(*shift_px)
+    start[space.light[0]] = np.log(observation.plane_flux[0] / max(float(predicted.sum()), 0.02))
+    return start
+
+
+def _centre(image: np.ndarray, observation: Observation) -> np.ndarray:
+    """Along y and x. The square of the light follows the core, and gives noise little say."""
+    squares, (rows, columns) = np.square(image), observation.window.pixel_offsets()
+    by_column = squares.sum(axis=0)
+    return np.array([squares.sum(axis=1) @ rows, by_column @ columns]) / max(float(by_column.sum()), 1e-30)
+
+
+def _surprising(space: Space, joint: Joint, habits: Habits) -> bool:
+    expectation, fit = joint.expectation, joint.fits[0]
+    usual = float(np.sum(expectation.covariance.diagonal()[2 : space.modes]))
+    jump = space.rms_rad(joint.vector - expectation.mean) ** 2
+    jump += max(fit.unexplained_rad**2 - habits.misfit_rad**2, 0)
+    expected = max(_JUMP_RAD**2, _JUMP_OVER_USUAL**2 * usual)
+    return not (jump < expected and fit.unexplained_rad < thresholds.POOR_FIT_RAD)
+
+
+def _learnt(space: Space, joint: Joint, habits: Habits, trend: np.ndarray, rate: float) -> Habits:
+    """A step up the evidence for the air and for the drift.
+
+    The air is what makes the frames pull harder than expected. Too slow a drift shows otherwise: the filter
+    then lags, so each frame pulls the same way as those before it.
+    """
+    pull, variance, trend = joint.pull, joint.pull_covariance, trend[:-1] * (space.drift_shares[:-1] > 0)
+    shares, fit = space.air_shares[:-1], joint.fits[0]
+    harder = float(shares @ pull**2) / max(float(shares @ variance.diagonal()), 1e-30) - 1
+    along = float(pull @ trend) / max(float(trend @ variance @ trend), 1e-30) ** 0.5
+    steps = np.clip([along, harder], -2, 2) * rate
+    drift_rad, air_rad = np.clip(np.multiply(habits.motion, np.exp(steps)), _LEAST, _MOST).tolist()
+    return Habits(
+        Motion(drift_rad, air_rad),
+        habits.misfit_rad + rate * (fit.unexplained_rad - habits.misfit_rad),
+        habits.dispersion + rate * (fit.dispersion - habits.dispersion),
+    )

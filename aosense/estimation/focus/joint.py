@@ -1,0 +1,178 @@
+"""Fit a few frames together under a belief, and hand back the belief that follows.
+
+Each frame has a whole set of numbers of its own. The prior ties them together: they differ by the mirror's
+moves, which are known nearly, and by a little drift and air. With one frame, this is a step of an iterated
+Kalman filter.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from aosense.estimation.fit.descent import descend
+from aosense.estimation.fit.misfit import Likelihood
+from aosense.estimation.fit.polish import Objective, fit_of
+from aosense.estimation.fit.posterior import Fit
+from aosense.estimation.focus.belief import Belief, Motion, Space, inverse
+from aosense.estimation.frames.observation import Observation
+from aosense.estimation.model.forward import exact_model
+from aosense.estimation.model.information import information_of
+
+# Samples per wavelength/D of the Fisher matrix. In focus the light lies in rings one wavelength/D apart,
+# so one sample could fall between them every time.
+_DENSITY = 1.4
+
+
+class Expectation:
+    """The prior of the frames' numbers, [frame x number], from a `belief` about the last frame.
+
+    changes_rad: the mirror's move before each frame but the first.
+    """
+
+    def __init__(
+        self, space: Space, belief: Belief, motion: Motion, changes_rad: Sequence[np.ndarray] = ()
+    ) -> None:
+        self.space, self.belief, size = space, belief, space.size
+        frames = len(changes_rad) + 1
+        passing = np.tile(space.passing(motion), frames)
+        if frames == 1:
+            self.mean, self.cross = belief.mean[:-1], belief.covariance[:-1]
+            self.covariance = self.cross[:, :-1].copy()
+        else:
+            mapping = np.tile(np.eye(size, size + 1), (frames, 1))
+            between = np.zeros((frames * size,) * 2)
+            for later, change in enumerate(changes_rad, 1):
+                mapping[: later * size, -1] -= np.tile(space.padded(change)[:-1], later)
+                ageing = np.diag(space.ageing(motion, change)[:-1])
+                between[: later * size, : later * size] += np.tile(ageing, (later, later))
+            self.mean, self.cross = mapping @ belief.mean, mapping @ belief.covariance
+            self.covariance = self.cross @ mapping.T + between
+        self.covariance.flat[:: frames * size + 1] += passing
+        self.precision = inverse(self.covariance)
+
+    def cost(self, vector: np.ndarray) -> float:
+        offset = vector - self.mean
+        return float(offset @ self.precision @ offset)
+
+
+@dataclass(frozen=True, eq=False)
+class Joint:
+    """vector, covariance: of all the frames' numbers. cost: the chi-square of the frames and the prior."""
+
+    expectation: Expectation
+    fits: list[Fit]
+    vector: np.ndarray
+    covariance: np.ndarray
+    cost: float
+
+    @cached_property
+    def pull(self) -> np.ndarray:
+        """How hard the frames pull each number from what was expected, in inverse units."""
+        return self.expectation.precision @ (self.vector - self.expectation.mean)
+
+    @cached_property
+    def mean(self) -> np.ndarray:
+        return self.expectation.belief.mean + self.pull @ self.expectation.cross
+
+    @cached_property
+    def pull_covariance(self) -> np.ndarray:
+        """That of `pull`, if the prior is right."""
+        precision = self.expectation.precision
+        return precision - precision @ self.covariance @ precision
+
+    @cached_property
+    def belief(self) -> Belief:
+        expectation = self.expectation
+        if len(self.fits) == 1:
+            covariance = (
+                expectation.belief.covariance - expectation.cross.T @ self.pull_covariance @ expectation.cross
+            )
+        else:  # That difference would be lost in the rounding of a wide prior.
+            gain = np.linalg.solve(expectation.covariance, expectation.cross)
+            covariance = (
+                expectation.belief.covariance - expectation.cross.T @ gain + gain.T @ self.covariance @ gain
+            )
+        return Belief(self.mean, (covariance + covariance.T) / 2)
+
+    @property
+    def unexplained_rad(self) -> float:
+        excess, photons = (sum(getattr(fit, n) for fit in self.fits) for n in ("excess", "telling_photons"))
+        return float(np.sqrt(excess / (4 * photons)))
+
+
+class Frames:
+    """One-plane observations of one window, ready to be fitted.
+
+    dispersion: how many times the noise's variance the model's own error makes it act like.
+    pattern: a residual that is expected in every frame, and is not to be fitted.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        observations: Sequence[Observation],
+        samples: int,
+        dispersion: float = 1.0,
+        pattern: np.ndarray | None = None,
+    ) -> None:
+        self.space, self.observations, self.dispersion = space, observations, dispersion
+        self.model = exact_model(space.geometry, observations[0].window, samples, space.held)
+        zero, endless = np.zeros(space.size), np.full(space.size, np.inf)
+        self.objectives = [
+            Objective(self.model, space.unknowns, space.held, Likelihood(each), zero, endless)
+            for each in (
+                observations
+                if pattern is None
+                else [replace(o, signal=o.signal - pattern) for o in observations]
+            )
+        ]
+        self.parts = [slice(k * space.size, (k + 1) * space.size) for k in range(len(observations))]
+
+    def covariance_at(self, expectation: Expectation, vector: np.ndarray) -> np.ndarray:
+        space, precision = self.space, expectation.precision.copy()
+        samples = max(self.model.grid.samples - 8, min(self.model.grid.samples, 32))
+        for observation, part in zip(self.observations, self.parts, strict=True):
+            point = space.unknowns.point(vector[part], space.held)
+            background = point.light[:, 1] / observation.signal.size
+            floor = observation.floor + np.maximum(background, -0.5 * observation.floor)
+            counted = observation.counted * np.float32(observation.flux_e / self.dispersion)
+            precision[part, part] += information_of(
+                self.model, space.unknowns, point, counted, floor, samples, density=_DENSITY
+            )
+        precision.flat[:: len(vector) + 1] *= 1 + 1e-6  # the Fisher matrix is summed in float32
+        return inverse(precision)
+
+    def fitted(
+        self,
+        expectation: Expectation,
+        start: np.ndarray,
+        steps: int,
+        tolerance: float,
+        covariance: np.ndarray | None = None,
+    ) -> Joint:
+        """Descend from `start`. The covariance is taken there, unless it is given."""
+        if covariance is None:
+            covariance = self.covariance_at(expectation, start)
+
+        def objective(vector: np.ndarray) -> tuple[float, np.ndarray]:
+            offset = vector - expectation.mean
+            gradient = 2 * (expectation.precision @ offset)
+            cost = float(offset @ gradient) / 2
+            for each, part in zip(self.objectives, self.parts, strict=True):
+                misfit, slope = each(vector[part])
+                cost += misfit / self.dispersion
+                gradient[part] += slope / self.dispersion
+            return cost, gradient
+
+        space, noise = self.space, 1.3 * sum(each.signal.size for each in self.observations) / self.dispersion
+        longest = np.tile(space.unknowns.steps, len(self.parts))
+        vector, cost, converged = descend(
+            objective, start, covariance, steps, tolerance, 3e-3, longest, noise
+        )
+        fits = [
+            fit_of(each, observation, space.prior, vector[part], covariance[part, part], converged)
+            for each, observation, part in zip(self.objectives, self.observations, self.parts, strict=True)
+        ]
+        return Joint(expectation, fits, vector, covariance, cost)
