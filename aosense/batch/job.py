@@ -86,10 +86,15 @@ class Job:
         grouped = self.repeats * self.sweeps > 1 and self.reading.get("time") is None
         return {**self.reading, "time": AS_PLANES} if grouped else dict(self.reading)
 
+    def merged(self, source: Source) -> Merged:
+        """A stack's frames, and the settings for them."""
+        stack = read_stack(source.paths, **self.read_options | dict(source.part.options))
+        return merge(stack, self.flags, self.bench)
+
     def run(self, task: Task) -> Solved:
         """Solve one stack and write its files."""
         part = dict(task.source.part.options)
-        merged = merge(read_stack(task.source.paths, **self.read_options | part), self.flags, self.bench)
+        merged = self.merged(task.source)
         arguments, frames = merged.prepare(self.repeats, self.sweeps)
         estimator = _warm(Estimator(**arguments))
         result = (self.solve or Estimator.estimate)(estimator, frames, self.start)
@@ -137,6 +142,8 @@ class Job:
                 "version": __version__,
             }
         )
+        if merged.z_origin_m is not None:
+            document["z_origin_m"] = merged.z_origin_m
         return Solved(result, merged, document)
 
     def attempt(self, task: Task) -> dict[str, Any]:

@@ -118,14 +118,16 @@ def _one_channel(
     return channel_number(channel, len(colours), known)
 
 
-def channel_number(channel: int | str | None, count: int, known: Sequence[Channel]) -> int:
+def channel_number(
+    channel: int | str | None, count: int, known: Sequence[Channel], flag: str = "--axes"
+) -> int:
     """The channel that a number or a name means. With none given, the error lists those that there are."""
     titles = [_title(each) for each in known[:count]]
     listed = ", ".join(f"{place} is {title}" for place, title in enumerate(titles[:12]) if title)
     if channel is None:
         raise InputError(
             f"it has {count} colour channels that differ: choose one with --channel "
-            f"({listed or f'0 to {count - 1}'}), or, if they are planes or repeats, say so with --axes"
+            f"({listed or f'0 to {count - 1}'}), or, if they are planes or repeats, say so with {flag}"
         )
     names = [each.name.casefold() for each in known[:count]]
     if isinstance(channel, str) and names.count(channel.casefold()) == 1:

@@ -34,6 +34,11 @@ class Merged:
         """Which of "wavelength", "scale", "pixel_size", "diameter" and "planes" nobody gave."""
         return missing(self.settings)
 
+    @property
+    def z_origin_m(self) -> float | None:
+        """The stage's reading at z = 0, where the positions are the file's readings."""
+        return self.stack.z_origin_m if self.sources.get("z") == "header" else None
+
     def prepare(self, repeats: int = 1, sweeps: int = 1) -> tuple[dict[str, Any], np.ndarray]:
         """The arguments of `Estimator`, and the frames for it. Raises InputError while anything is missing.
 

@@ -1,6 +1,7 @@
 """Results as versioned FITS, with units, the settings that were used and the software's version."""
 
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from astropy.io import fits
 
 from aosense.errors import InputError
 from aosense.estimation.result import Result
-from aosense.estimation.setup import Setup
+from aosense.estimation.setup import SETUP_ARRAYS, Setup
 from aosense.io.atomic import PathLike
 from aosense.io.formats.fits_cards import setting_cards
 from aosense.io.settings import settings_of
@@ -90,6 +91,26 @@ def read_result(path: PathLike) -> Result:
     if not isinstance(document, Mapping):
         raise InputError(f"cannot read {path}: its JSON extension holds no result")
     return Result.from_dict(document, stored.arrays)
+
+
+def read_result_setup(path: PathLike) -> tuple[Setup | None, list[str]]:
+    """The settings that were stored beside a result, if any were, and the notes on its stack."""
+    stored = read_stored(path, "result", RESULT_VERSION)
+    notes = [str(note) for note in stored.document.get("notes") or ()]
+    if not isinstance(setup := stored.document.get("setup"), Mapping):
+        return None, notes
+    return Setup.from_dict(
+        setup, {name: stored.arrays[name] for name in SETUP_ARRAYS if name in stored.arrays}
+    ), notes
+
+
+def is_result(path: PathLike) -> bool:
+    """Whether a file says that it is one of our results. It may still be damaged."""
+    try:
+        with Path(path).open("rb") as file:
+            return b"AOSKIND = 'result " in file.read(2 * 2880)
+    except OSError:
+        return False
 
 
 def _zernike_table(result: Result) -> fits.BinTableHDU:

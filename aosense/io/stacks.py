@@ -20,6 +20,7 @@ from aosense.io.numbered_files import NumberedFiles, sort_by_name
 from aosense.io.settings import settings_of
 from aosense.io.z_positions import settle_planes
 
+_ALL_PLANES = "--file-order given"
 _FILE_ORDERS = ("natural", "given")
 # As a `time`: files that are numbered by time are planes, which `repeats` or `sweeps` will group.
 AS_PLANES = "planes"
@@ -36,6 +37,7 @@ class Stack:
     doubtful_scale: the pixel size and z step are a TIFF's, and so often wrong.
     remarks: by setting, a sentence on what it rests on, to show if that setting is used.
     binning: camera pixels to a stored pixel, along x and y.
+    z_origin_m: the stage's reading at z = 0, where `z` comes from such readings.
     """
 
     frames: np.ndarray
@@ -45,6 +47,7 @@ class Stack:
     doubtful_scale: bool = False
     remarks: dict[str, str] = field(default_factory=dict)
     binning: tuple[int, int] = (1, 1)
+    z_origin_m: float | None = None
 
 
 def read_stack(
@@ -88,6 +91,7 @@ def read_stack(
         header.doubtful_scale,
         header.remarks,
         header.binning,
+        header.z_origin_m,
     )
 
 
@@ -123,7 +127,7 @@ def _read_named(named: NumberedFiles, choice: Choice) -> Frames:
     with reading(next(iter(named.stacks.values()))[0].parent):
         chosen, notes = checked_part(named.counts, choice)
         if "c" in named.counts:
-            chosen["c"] = channel_number(choice.channel, named.counts["c"], named.channels)
+            chosen["c"] = channel_number(choice.channel, named.counts["c"], named.channels, _ALL_PLANES)
     within = Choice(choice.dataset, choice.axes, None if "c" in chosen else choice.channel, SUM)
     times = [chosen["t"]] if "t" in chosen else range(named.counts.get("t", 1))
     found = [_read_planes(named.files(chosen | {"t": time}), within) for time in times]

@@ -39,6 +39,7 @@ class Header:
     doubtful_scale: its lengths are of a kind that programs often fill in wrongly.
     converter_gain: its gain is for the converter's counts, which may have been stored shifted.
     film: its frames were all taken at one focus, for all that it says.
+    z_origin_m: the stage's reading from which `z` is counted.
     focuser: a focuser's reading, in steps of unknown length.
     """
 
@@ -51,6 +52,7 @@ class Header:
     doubtful_scale: bool = False
     converter_gain: bool = False
     film: bool = False
+    z_origin_m: float | None = None
     focuser: float | None = None
 
 

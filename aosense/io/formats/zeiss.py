@@ -90,10 +90,10 @@ def _header(root: Element) -> Header:
 
 
 def _positions_m(root: Element, count: int) -> list[float]:
-    """About the middle of the stack. They are stored in micrometres, as a list or as an even step."""
+    """They are stored in micrometres, as a list or as an even step."""
     where = f"{_IMAGE}Dimensions/Z/Positions/"
     z_m = [metres(offset, "um") for offset in root.findtext(f"{where}List/Offsets", "").split()]
     if len(z_m) != count:
         step_m = metres(root.findtext(f"{where}Interval/Increment"), "um") or math.nan
         z_m = [step_m * plane for plane in range(count)]
-    return [round(z - (z_m[0] + z_m[-1]) / 2, 15) for z in z_m]
+    return z_m

@@ -9,7 +9,7 @@ from PySide6.QtWidgets import QLineEdit, QWidget
 from shiboken6 import isValid
 
 from aosense.errors import InputError
-from aosense.units import parse_length, parse_lengths
+from aosense.units import parse_length, parse_lengths, parse_place, parse_sky_angle
 from aosense_gui import rules
 from aosense_gui.dialogs.bench_fields import parse_number
 from aosense_gui.dialogs.small import Dialog
@@ -32,10 +32,20 @@ def _text(text: str, name: str) -> str:
 
 
 def _count(text: str, name: str) -> int:
-    least = int(name != "Colour channel")
+    least = int(name != "Stage position")
     if not (text.isascii() and text.isdigit() and len(text) < 7 and int(text) >= least):
         raise InputError(f"{name} must be a whole number from {least}")
     return int(text)
+
+
+def _channel(text: str, name: str) -> int | str:
+    return int(text) if text.isascii() and text.isdigit() and len(text) < 7 else text
+
+
+def _yes_or_no(text: str, name: str) -> bool:
+    if text.lower() not in ("yes", "y", "no", "n"):
+        raise InputError(f"{name} must be yes or no")
+    return text.lower().startswith("y")
 
 
 _SETTINGS = {
@@ -43,6 +53,15 @@ _SETTINGS = {
     "f_number": _Setting("f-number", "20", parse_number),
     "na": _Setting("NA", "0.85", parse_number),
     "sampling": _Setting("Pixels per λ/D", "2.17", parse_number),
+    "plate_scale": _Setting("Plate scale", "0.05arcsec", parse_sky_angle),
+    "diameter": _Setting("Telescope diameter", "1.2m", parse_length),
+    "sample_index": _Setting("Sample's index", "1.33, for the vector model", parse_number),
+    "depth": _Setting("Depth in the sample", "2um", parse_length),
+    "obscuration": _Setting("Obscuration", "0.3 of the diameter", parse_number),
+    "spot": _Setting("Only the spot at", "120, 85 (column, row)", parse_place),
+    "reverse_z": _Setting("Reverse z", "yes, if the stage counts the other way", _yes_or_no),
+    "mosaic": _Setting("Colour mosaic", "yes, for a colour camera's raw frames", _yes_or_no),
+    "position": _Setting("Stage position", "0", _count),
     "index": _Setting("Refractive index", "1.33; empty for air", parse_number),
     "pixel_size": _Setting("Pixel size", "5.86um; with an NA, in the sample", parse_length),
     "z_step": _Setting("z step", "300nm", parse_length),
@@ -50,13 +69,14 @@ _SETTINGS = {
     "defocus": _Setting("Defocus (Z4 RMS)", "-150nm, 0nm, 150nm", parse_lengths),
     "dataset": _Setting("Dataset", "frames", _text),
     "axes": _Setting("Axes", "tzyx", _text),
-    "channel": _Setting("Colour channel", "0", _count),
+    "channel": _Setting("Colour channel", "0, or its name", _channel),
     "file_order": _Setting("File order", "natural, or given", _text),
     "repeats": _Setting("Repeats", "2 frames in a row at each plane", _count),
     "sweeps": _Setting("Sweeps", "2 passes through the planes", _count),
 }
-_EITHER = {"scale": ("f_number", "na", "sampling"), "planes": ("z_step", "z", "defocus")}
+_EITHER = {"scale": ("f_number", "na", "sampling", "plate_scale"), "planes": ("z_step", "z", "defocus")}
 _BASICS = ("wavelength", "scale", "pixel_size", "planes")
+_EXTRAS = ("reverse_z", "sample_index", "depth", "obscuration", "mosaic", "spot")
 Answers = dict[str, tuple[str, str]]
 
 
@@ -80,7 +100,7 @@ class StackErrand:
         typed = {row: answer for row, answer in self._answers.items() if answer[0] in request.given}
         self._form = StackForm(self._window, request, typed, self._answers.update, self.send)
         self._form.heading.setText("An empty field keeps what the file says.")
-        self._form.add_rows(_BASICS)
+        self._form.add_rows([*_BASICS, *_EXTRAS, *["channel"] * ("channel" in request.given)])
         self._form.show()
 
     def _answered(self, request: StackRequest, lack: Lack | None) -> None:
@@ -157,7 +177,7 @@ class StackForm(Dialog):
         scale = self._setting("scale")
         for name, field in self.fields.items():
             field.setPlaceholderText(f"such as {_SETTINGS[self._setting(name)].example}")
-            field.setEnabled(name != "index" or scale == "na")
+            field.setEnabled(name != "index" or scale == "na" or "scale" not in self.fields)
 
     def _submit(self) -> None:
         typed = {name: (self._setting(name), field.text().strip()) for name, field in self.fields.items()}

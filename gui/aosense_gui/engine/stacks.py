@@ -7,18 +7,22 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from aosense.batch.job import Job
+from aosense.batch.sources import Source, find_stacks, split_into_parts
 from aosense.control.config import BenchConfig
 from aosense.errors import InputError
 from aosense.estimation.estimator import Estimator
-from aosense.io.merge import merge
+from aosense.estimation.result import Result
+from aosense.io.merge import Merged, bench_settings
+from aosense.io.results import is_result, read_result, read_result_setup
 from aosense.io.settings import describe
-from aosense.io.stacks import read_stack
+from aosense.reports.bench_summary import position_text
 from aosense_gui.engine.session import Session
 from aosense_gui.engine.view import Reading
 
-_READING = ("dataset", "axes", "channel", "file_order")
-_GROUPING = ("repeats", "sweeps")
-_FLAG = re.compile(r"--(dataset|axes|channel|file-order|repeats|sweeps)\b")
+_READING = ("dataset", "axes", "channel", "file_order", "time", "position")
+_FLAG = re.compile(r"--(dataset|axes|channel|file-order|repeats|sweeps|position)\b")
+_OTHER_FLAG = re.compile(r"(?<!\S)--([a-z]+(?:-[a-z]+)*)")
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +41,12 @@ class StackRequest:
         first = self.paths[0].name
         return first if len(self.paths) == 1 else f"{first} and {len(self.paths) - 1} more"
 
+    def job(self) -> Job:
+        given = dict(self.given)
+        reading = {name: given.pop(name) for name in _READING if name in given}
+        repeats, sweeps = given.pop("repeats", 1), given.pop("sweeps", 1)
+        return Job(given, bench_settings(self.bench) if self.bench else {}, reading, repeats, sweeps)
+
 
 @dataclass(frozen=True, eq=False)
 class Lack:
@@ -48,44 +58,126 @@ class Lack:
     problem: str = ""
 
 
+@dataclass(frozen=True, eq=False)
+class Series:
+    """The stacks of one request: its times and positions. Their results are kept, but not their frames."""
+
+    job: Job
+    sources: Sequence[Source]
+    titles: Sequence[str]
+    results: dict[int, Result] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class SavedReading(Reading):
+    """place: which stack of `series` it is. notes: on what was assumed or passed over in reading it."""
+
+    series: Series | None = None
+    place: int = 0
+    notes: Sequence[str] = ()
+
+
 def solve_stack(session: Session, request: StackRequest, answered: Callable[[Lack | None], object]) -> None:
-    """Show the stack's wavefront. On the Qt thread, `answered` gets what is lacking, or None."""
+    """Show the wavefront of each stack in turn. On the Qt thread, `answered` gets what is lacking, or None."""
 
     def work(stop: threading.Event) -> None:
-        given = dict(request.given)
-        reading = {name: given.pop(name) for name in _READING if name in given}
-        grouping = {name: given.pop(name) for name in _GROUPING if name in given}
+        if len(request.paths) == 1 and is_result(request.paths[0]):
+            _show_stored(session, request.paths[0])
+            session.call_back(answered, None)
+            return
         known = ""
         try:
-            merged = merge(read_stack(request.paths, **reading), given, request.bench)
-            found = {
-                name: merged.settings[name] for name, origin in merged.sources.items() if origin != "flags"
-            }
-            shape = merged.stack.frames.shape
-            known = (
-                f"{shape[-3]} frames of {shape[-1]} × {shape[-2]} pixels{'; ' * bool(found)}{describe(found)}"
-            )
+            series = _series(request)
+            merged = series.job.merged(series.sources[0])
+            known = _known(merged)
             if merged.missing:
                 session.call_back(answered, Lack(request, merged.missing, known))
                 return
-            arguments, frames = merged.prepare(**grouping)
-            estimator = Estimator(**arguments)
+            Estimator(**merged.prepare(series.job.repeats, series.job.sweeps)[0])
         except InputError as error:
             names = [flag.replace("-", "_") for flag in _FLAG.findall(str(error))]
+            names += ["index"] * ("needs an index" in str(error))
             if not names and not request.given:
                 raise
-            problem = _FLAG.sub(lambda flag: flag[1].replace("-", " "), str(error))
-            session.call_back(answered, Lack(request, names, known, problem))
+            session.call_back(answered, Lack(request, names, known, _without_flags(str(error))))
             return
         session.call_back(answered, None)
-        session.aligning = False
-        result = session.service.estimate(estimator, frames, cancel=stop)
-        session.show(Reading(result, frames, estimator, file=request.name))
-        session.log(f"Solved {request.name}: {result.status}")
-        for note in merged.notes:
+        first = _solve(session, series, 0, merged, stop)
+        del merged  # its frames may be large
+        for place in range(1, len(series.sources)):
+            if stop.is_set():
+                return
+            try:
+                _solve(session, series, place, series.job.merged(series.sources[place]), stop)
+            except InputError as error:
+                session.log(f"Did not solve {series.titles[place]}: {_without_flags(str(error))}", "warning")
+        for note in first:
             session.say(note)
+        if len(series.sources) > 1:
+            solved = f"Solved {len(series.results)} of the {len(series.sources)} stacks in {request.name}"
+            session.say(f"{solved}. Choose one in the Stack panel")
 
     session.submit(work, f"Solving {request.name}")
+
+
+def show_part(session: Session, series: Series, place: int) -> None:
+    """Show another stack of a series. It is solved only if it has not been."""
+    session.submit(
+        lambda stop: _solve(session, series, place, series.job.merged(series.sources[place]), stop),
+        f"Opening {series.titles[place]}",
+        key="part",
+    )
+
+
+def _series(request: StackRequest) -> Series:
+    job = request.job()
+    # Files that were chosen together are the planes of one stack. A folder may hold many stacks.
+    sources, _ = find_stacks(request.paths, job.read, "one" if len(request.paths) > 1 else None)
+    sources = split_into_parts(sources, job.read_options)
+    names = [
+        request.name
+        if len(request.paths) > 1 and len(each.paths) > 1 and each.paths[0] in request.paths
+        else Path(each.name).name
+        for each in sources
+    ]
+    return Series(
+        job, sources, [replace(each, name=name).title for each, name in zip(sources, names, strict=True)]
+    )
+
+
+def _known(merged: Merged) -> str:
+    found = {name: merged.settings[name] for name, origin in merged.sources.items() if origin != "flags"}
+    shape = merged.stack.frames.shape
+    return f"{shape[-3]} frames of {shape[-1]} × {shape[-2]} pixels{'; ' * bool(found)}{describe(found)}"
+
+
+def _without_flags(text: str) -> str:
+    """A message of the command line, in the window's words."""
+    text = text.replace("give --reverse-z", "reverse z in the stack's settings")
+    return _OTHER_FLAG.sub(lambda flag: flag[1].replace("-", " "), text)
+
+
+def _solve(session: Session, series: Series, place: int, merged: Merged, stop: threading.Event) -> list[str]:
+    """Returns the notes."""
+    arguments, frames = merged.prepare(series.job.repeats, series.job.sweeps)
+    estimator, title = Estimator(**arguments), series.titles[place]
+    session.aligning = False
+    if place not in series.results:
+        series.results[place] = session.service.estimate(estimator, frames, cancel=stop)
+    result, notes = series.results[place], [_without_flags(note) for note in merged.notes]
+    session.show(SavedReading(result, frames, estimator, file=title, series=series, place=place, notes=notes))
+    focus = result.best_focus and f", with the best focus at z = {position_text(result.best_focus['z_m'])}"
+    session.log(f"Solved {title}: {result.status}{focus or ''}")
+    return notes
+
+
+def _show_stored(session: Session, path: Path) -> None:
+    result, (setup, notes) = read_result(path), read_result_setup(path)
+    session.aligning = False
+    session.show(
+        SavedReading(result, None, setup, file=path.name, notes=[_without_flags(note) for note in notes])
+    )
+    session.say(f"Opened the result in {path.name}")
 
 
 def solve_again(session: Session, **changes: Any) -> None:

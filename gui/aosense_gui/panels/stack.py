@@ -1,25 +1,30 @@
 """The measured, modelled and residual frame of each plane."""
 
+import textwrap
 from math import ceil
 
 import numpy as np
 from PySide6.QtCore import QPointF, QRectF, Qt
 from PySide6.QtGui import QColor, QImage, QPainter, QResizeEvent, QWheelEvent
-from PySide6.QtWidgets import QScrollBar
+from PySide6.QtWidgets import QComboBox, QScrollBar
 
 from aosense.estimation.result import Result
 from aosense.estimation.setup import Setup
-from aosense.units import format_length
+from aosense.reports.beads import tally
+from aosense.reports.bench_summary import plane_texts, position_text
 from aosense_gui import theme
 from aosense_gui.engine.picture import scale_counts
+from aosense_gui.engine.stacks import SavedReading, Series, show_part
 from aosense_gui.engine.view import View
 from aosense_gui.panels.base import Panel
 from aosense_gui.widgets.canvas import BAR_WIDTH, Canvas, centred_ticks, draw_colour_bar, map_image, write
-from aosense_gui.wording import minus, round_reach
+from aosense_gui.widgets.inputs import label
+from aosense_gui.wording import round_reach
 
 ROWS = ("Measured", "Model", "Residual")
 _HEAD = 17
 _GAP = 3
+_MOST_LETTERS = 420
 _STRETCH = 1e3
 _LEAST_CELLS, _MOST_CELLS = 64, 256
 
@@ -27,13 +32,7 @@ _LEAST_CELLS, _MOST_CELLS = 64, 256
 def plane_titles(setup: Setup | None, count: int) -> list[str]:
     for prefix, positions in (("", setup.defocus), ("z ", setup.z)) if setup else ():
         if positions is not None and len(positions) == count:
-            texts = (
-                format_length(float(f"{position:.3g}") + 0.0) if position else "0nm" for position in positions
-            )
-            return [
-                minus(f"{prefix}{text[:-2]} {text[-2:]}").replace("um", "µm").replace(" 0 nm", " 0")
-                for text in texts
-            ]
+            return [prefix + ("0" if prefix and text == "0 nm" else text) for text in plane_texts(positions)]
     return [f"plane {plane + 1}" for plane in range(count)]
 
 
@@ -140,13 +139,47 @@ class StackPanel(Panel):
         scroll = QScrollBar(Qt.Orientation.Horizontal)
         scroll.setToolTip("Scroll through the planes")
         self.grid = Grid(scroll)
-        self.column.addWidget(self.grid)
+        self._series: Series | None = None
+        self.parts = QComboBox()
+        self.parts.setToolTip("The times and stage positions in the file")
+        self.parts.activated.connect(
+            lambda place: self._series and show_part(self.session, self._series, place)
+        )
+        self.parts.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
+        self.facts = label(role="note", wrap=True)
+        self.facts.setTextFormat(Qt.TextFormat.PlainText)
+        self.column.addWidget(self.parts)
+        self.column.addWidget(self.grid, 1)
         self.column.addWidget(scroll)
+        self.column.addWidget(self.facts)
+        self.parts.hide()
+        self.facts.hide()
 
     def watched(self, view: View) -> tuple[object, ...]:
         return view.reading, view.config
 
+    def _show_origin(self, saved: SavedReading | None) -> None:
+        """Which stack of a file is on show, and what its result rests on."""
+        series = saved.series if saved and saved.series and len(saved.series.titles) > 1 else None
+        if series is not self._series:
+            self._series = series
+            self.parts.clear()
+            self.parts.addItems(list(series.titles) if series else [])
+        self.parts.setVisible(series is not None)
+        facts = []
+        if saved is not None and saved.result is not None:
+            self.parts.setCurrentIndex(saved.place)
+            if (best := saved.result.best_focus) is not None:
+                facts.append(f"The wavefront is shown at best focus, z = {position_text(best['z_m'])}.")
+            facts += [f"Beads: {tally(saved.result.beads)}."] * bool(saved.result.beads)
+            facts += saved.notes
+        text = " ".join(facts)
+        self.facts.setText(textwrap.shorten(text, _MOST_LETTERS, placeholder=" … (the Log has the rest)"))
+        self.facts.setToolTip("\n".join(textwrap.fill(fact, 100) for fact in facts))
+        self.facts.setVisible(bool(facts))
+
     def refresh(self, view: View) -> None:
+        self._show_origin(view.reading if isinstance(view.reading, SavedReading) else None)
         if view.reading is None or view.result is None or not view.result.model.size:
             self.grid.titles = []
             self.grid.resizeEvent(None)
