@@ -37,7 +37,7 @@ def settle_planes(header: Header, readings_m: np.ndarray) -> None:
     moved = len(known) > 1 and np.ptp(known) > _LEAST_TRAVEL_M
     if moved and len(known) == len(z_m) and not (step_m and _too_coarse(z_m, step_m)):
         z_m, remark = _in_step_with(z_m, step_m, unit_remark)
-        # As with an even step, z = 0 is the middle of the stack. The stage's own zero may be millimetres away.
+        # As with an even step, z = 0 is the middle of the stack. The stage's own zero may be far away.
         header.z_origin_m = float(f"{np.median(z_m):.12g}")
         header.settings["z"] = [round(float(z) - header.z_origin_m, 15) + 0.0 for z in z_m]
         ends = f"from {_text(z_m[0])} to {_text(z_m[-1])}"

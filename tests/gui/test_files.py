@@ -22,6 +22,7 @@ from aosense_gui.dialogs.small import FlatUnitDialog, PictureDialog
 from aosense_gui.dialogs.stack_form import StackForm
 from aosense_gui.engine import tasks
 from tests import reference
+from tests.io.microscopes import ome
 
 
 def save(me, command, path, says="Saved"):
@@ -254,3 +255,30 @@ def test_the_layout_is_remembered_and_a_damaged_one_is_passed_over(open_window, 
     for key in settings.allKeys():
         settings.setValue(key, "junk")
     assert reopened()[1].isVisible()
+
+
+def test_each_time_of_a_file_is_solved_and_its_stored_result_opens(open_window, tmp_path):
+    rng = np.random.default_rng(1)
+    frames = reference.add_noise(rng, reference.clean_stack(reference.draw_aberration(rng))).astype("f4")
+    times = np.stack([frames, frames[:, :, ::-1]])[:, np.newaxis] * np.float32([1, 0])[:, None, None, None]
+    path = ome(tmp_path / "a.ome.tif", times, "TCZYX", PhysicalSizeX=5.86, PhysicalSizeZ=1663)
+    me = open_window()
+    me.drop(path)
+    form = me.dialog(StackForm)
+    me.type(form.fields["channel"], "0")
+    me.wait(lambda: "wavelength" in form.fields)
+    me.type(form.fields["wavelength"], "635nm", enter=False)
+    me.type(form.fields["scale"], "20")
+    me.wait(lambda: "Solved 2 of the 2" in me.banner)
+    panel, coma_nm = me.panel("Stack"), me.view.result.zernike_nm[8]
+    me.wait(lambda: panel.parts.currentText() == "a.ome.tif [time 1]")
+    assert "direction of z is assumed" in panel.facts.toolTip() and "--" not in panel.facts.toolTip()
+    me.select(panel.parts, "a.ome.tif [time 0]")
+    me.wait(lambda: me.view.reading.file.endswith("[time 0]"))
+    assert me.view.result.zernike_nm[8] == pytest.approx(-coma_nm, abs=0.5) and abs(coma_nm) > 3
+
+    save(me, "save_stack", tmp_path / "b.fits")
+    strehl = me.view.result.strehl
+    me.drop(tmp_path / "b.wavefront.fits")
+    me.wait(lambda: me.view.reading.file == "b.wavefront.fits")
+    assert me.view.result.strehl == strehl and me.view.reading.setup.planes == 3

@@ -78,7 +78,7 @@ class SavedReading(Reading):
 
 
 def solve_stack(session: Session, request: StackRequest, answered: Callable[[Lack | None], object]) -> None:
-    """Show the wavefront of each stack in turn. On the Qt thread, `answered` gets what is lacking, or None."""
+    """Show each stack's wavefront in turn. On the Qt thread, `answered` gets what is lacking, or None."""
 
     def work(stop: threading.Event) -> None:
         if len(request.paths) == 1 and is_result(request.paths[0]):
