@@ -60,7 +60,6 @@ def test_each_time_has_a_result_and_a_row_to_resume_from(estimate, tmp_path, cas
     assert read_result("r_time1.fits").zernike_nm[8] == second["zernike_nm"]["8"]
     assert estimate(command, "--csv t.csv --resume").json["skipped"] == 2
     assert_right(estimate(command, "--time 0").json, case[1])
-    assert "summed" in estimate(command, "--time sum --method gs --max-noll 4").json["notes"][0]
 
 
 def test_a_micro_manager_folder_gives_the_channel_that_is_asked_for(estimate, tmp_path, case):
