@@ -10,6 +10,7 @@ from typing import Any
 
 from aosense.errors import InputError
 from aosense.io.folders import is_batch_output, is_folder, list_folder, no_images
+from aosense.io.image_files import companions
 from aosense.io.parts import Part, list_parts
 from aosense.io.stacks import Stack
 
@@ -104,6 +105,8 @@ def _are_planes(files: Sequence[Path], read: Callable[[Path], Stack], grouping: 
         return grouping == "one"
     if all(file.suffix.lower() == ".ser" for file in files) and len(files) > 1:
         return True  # a film is taken at one focus, unless --batch says otherwise
+    if companions(files):
+        return True
     # A sample of three settles it; unreadable files say nothing, so others are tried in their place.
     single = 0
     for place in dict.fromkeys([0, len(files) - 1, len(files) // 2, *range(min(len(files), 20))]):

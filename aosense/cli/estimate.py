@@ -130,8 +130,6 @@ def run(args: argparse.Namespace) -> int:
     sources, is_batch = find_stacks(paths, job.read, args.grouping, not_stacks)
     _refuse_to_replace(outputs, [*inputs, *paths, *(path for source in sources for path in source.paths)])
     sources = split_into_parts(sources, job.read_options)
-    # Several files that turn out to be pieces of one stack are no batch, unless the user says so.
-    is_batch &= len(sources) > 1 or not sources[0].part.home or args.grouping == "each"
     if is_batch or len(sources) > 1 or args.scheduler or args.resume:
         return run_batch(args, job, sources, is_batch)
     return _run_one(args, job, sources[0])

@@ -3,6 +3,7 @@
 import argparse
 import json
 import re
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from aosense.cli import options
@@ -11,11 +12,13 @@ from aosense.units import parse_length
 
 if TYPE_CHECKING:
     from aosense.control.config import BenchConfig
+    from aosense.estimation.setup import Setup
 
 EXAMPLE = """aosense simulate --out stack.fits
 aosense simulate --out lab.fits --bench ordinary --seed 3
 aosense simulate --out coma.fits --zernike 8=60nm,11=-20nm --photons 1e5 --obscuration 0.2"""
 
+_NOT_SIMULATED = ("pixel_aspect", "spectrum", "sample_index")
 _REFERENCE_OPTICS = {"wavelength": 635e-9, "f_number": 20.0, "pixel_size": 5.86e-6}
 
 
@@ -70,6 +73,22 @@ def _settings(args: argparse.Namespace, bench: "BenchConfig | None") -> dict[str
     return settings
 
 
+def _for_simulator(setup: "Setup") -> "Setup":
+    """The header must not describe what the frames do not show."""
+    from aosense.io.settings import describe, settings_of
+
+    optics = setup.optics
+    if beyond := {name: value for name, value in settings_of(optics).items() if name in _NOT_SIMULATED}:
+        raise InputError(
+            f"the simulator has square pixels, a flat band and scalar light, so not {describe(beyond)}"
+        )
+    if optics.plate_scale is None:
+        return setup
+    return replace(
+        setup, optics=replace(optics, sampling=optics.pixels_per_lambda_d, plate_scale=None, diameter=None)
+    )
+
+
 def run(args: argparse.Namespace) -> int:
     from aosense.estimation.detector import Detector
     from aosense.estimation.setup import Setup
@@ -87,7 +106,7 @@ def run(args: argparse.Namespace) -> int:
     from aosense_drivers.simulated.stack import simulate_stack
 
     stack = simulate_stack(
-        wanted,
+        _for_simulator(wanted),
         seed=args.seed,
         aberration_rad=0.0 if args.zernike and args.aberration is None else args.aberration,
         zernike_m=args.zernike,

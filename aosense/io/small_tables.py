@@ -23,6 +23,7 @@ _MODE = re.compile(r"(?i)(?:z|noll|zernike)[ _]?(\d{1,4})(?!\d)")
 _MODE_ROW = re.compile(
     r"""(?im)^([ \t"']*)(?:z|noll ?|zernike ?)(\d{1,4})(?=["']?[ ,;\t|]+["']?[-+\u2212]?[.,]?\d)"""
 )
+_ROW_OF_UNITS = re.compile(r"""(?m)^(?:[ \t,;|"()\[\]-]*\b(?:nm|um|mm|m)\b)+[ \t,;|"()\[\]-]*$""")
 _LARGEST_IN_METRES = 1e-4
 
 
@@ -71,7 +72,7 @@ def read_spectrum(path: PathLike, near_m: float | None = None) -> list[tuple[flo
     wavelengths, weights = values[:, first], values[:, (emission or others)[0]]
     if emission:
         weights = np.nan_to_num(weights)  # blank where the dye is only excited
-    if not (np.isfinite(weights).all() and (wavelengths > 0).all()):
+    if not (np.isfinite([wavelengths, weights]).all() and (wavelengths > 0).all()):
         raise InputError(f"{path} needs a wavelength above zero and a weight in every row")
     if weights.min() < -0.1 * weights.max():
         raise InputError(f"{path} has negative weights: give the share of the photons at each wavelength")
@@ -98,7 +99,7 @@ def read_zernike_table(path: PathLike, unit: str | None = None) -> list[dict[int
     written = _with_plain_units(read_table_text(path))
     if other := re.search(r"(?i)\b(ansi|osa|fringe)", written):
         raise InputError(f"{path} speaks of {other[1]} indices: number its modes as Noll does")
-    text, mode_rows = _MODE_ROW.subn(r"\1\2", written)
+    text, mode_rows = _MODE_ROW.subn(r"\1\2", _ROW_OF_UNITS.sub("", written))
     text, has_units = _in_metres(text)
     values, names = parse_table(_headings(text), str(path))
     if not (names or mode_rows) and values.shape[0] == values.shape[1] >= 8:

@@ -129,20 +129,11 @@ def _draw_choice(axis: "Axes", result: Result) -> None:
         axis.imshow(result.field, "gray", PowerNorm(0.5, low, high, clip=True), origin="lower", extent=extent)
         axis.set(xlim=extent[:2], ylim=extent[2:])
     area = min(90, 5000 / len(result.beads))
-    for used, title, marker, colour in ((True, "used", "o", _USED), (False, "left out", "s", _LEFT_OUT)):
+    for used, marker, colour in ((True, "o", _USED), (False, "s", _LEFT_OUT)):
         places = [(bead["x_px"], bead["y_px"]) for bead in result.beads if bead["used"] == used]
         if places:
             x, y = np.transpose(places)
-            axis.scatter(
-                x,
-                y,
-                area,
-                marker=marker,
-                facecolors="none",
-                edgecolors=colour,
-                linewidths=0.8,
-                label=f"{len(places)} {title}",
-            )
+            axis.scatter(x, y, area, marker=marker, facecolors="none", edgecolors=colour, linewidths=0.8)
     for number, bead in enumerate(result.beads if len(result.beads) <= _MOST_ROWS else (), 1):
         colour = _USED if bead["used"] else _LEFT_OUT
         axis.annotate(
@@ -153,12 +144,6 @@ def _draw_choice(axis: "Axes", result: Result) -> None:
             size=5,
             color=colour,
         )
-    axis.set(title="beads", aspect="equal", xlabel="x (pixels)", ylabel="y (pixels)")
-    axis.legend(
-        loc="upper center",
-        bbox_to_anchor=(0.5, -0.22),
-        ncols=2,
-        frameon=False,
-        columnspacing=0.5,
-        handletextpad=0.1,
-    )
+    count = sum(bead["used"] for bead in result.beads)
+    title = f"{count} used (circles), {len(result.beads) - count} left out (squares)"
+    axis.set(title=title, aspect="equal", xlabel="x (pixels)", ylabel="y (pixels)")

@@ -79,7 +79,7 @@ def result_figure(
         ],
         round(16 * sum(widths)),
     )
-    heights = (4.3, 3.0, *[0.25 * sum(widths) + 0.7] * bool(result.beads), 0.1 + 0.15 * len(lines))
+    heights = (4.3, 3.0, *[0.22 * sum(widths) + 0.7] * bool(result.beads), 0.1 + 0.15 * len(lines))
     figure = Figure(figsize=(sum(widths), sum(heights) + 0.4), layout="constrained")
     grid = figure.add_gridspec(len(heights), 2, width_ratios=widths, height_ratios=heights)
     words = figure.add_subfigure(grid[-1, :])

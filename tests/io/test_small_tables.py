@@ -55,6 +55,7 @@ def test_a_doubtful_spectrum_is_refused(saved, text):
         "noll,plane 1 [nm],plane 2 [nm]\n4,0,-115.5\n5,0,200\n",
         "Z4, 0nm, -115.5nm\nZ5, 0, 200 nm\n",
         "plane,noll,nm\n0,4,0\n0,5,0\n1,4,-115.5\n1,5,200\n",
+        "plane,Z4,Z5\n,[nm],[nm]\n1,0,0\n2,-115.5,200\n",
         "Z4,Z5\n0,0\n-1.155e-7,2e-7\n",
     ],
 )

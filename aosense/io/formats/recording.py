@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from aosense.errors import InputError
-from aosense.io.formats.base import Header, Pixels, check_size, choose_dataset
+from aosense.io.formats.base import Header, Pixels, check_size, choose_dataset, describe_shape
 
 Index = tuple[int, ...]
+_MOST_FRAMES = 5_000_000
 TITLES = {"t": "time", "p": "position"}
 
 
@@ -38,6 +39,12 @@ class Recording:
     header: Header = field(default_factory=Header)
     z_m: Callable[[Index], float] | None = None
     file_of: Callable[[Index], Path] | None = None
+
+    def __post_init__(self) -> None:
+        if math.prod(self.shape[: self.leading]) > _MOST_FRAMES:
+            raise InputError(
+                f"it declares {describe_shape(self.shape)} pixels, too large to read: it is damaged"
+            )
 
     def place(self, index: Index, letter: str) -> int:
         """The part of an index that lies along one axis: 0 if there is no such axis."""
