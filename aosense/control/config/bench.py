@@ -1,0 +1,65 @@
+"""A whole bench."""
+
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, Self
+
+from aosense.control.config.devices import SIMULATED, CameraConfig, MirrorConfig, StageConfig
+from aosense.control.config.methods import EstimatorConfig, LoopConfig, Planes
+from aosense.control.config.simulation import SimulationConfig
+from aosense.errors import InputError
+from aosense.estimation.detector import Detector
+from aosense.estimation.setup import Setup
+from aosense.optics.system import Optics
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class BenchConfig:
+    """A whole bench. Only `optics` is required; change a copy with `dataclasses.replace`.
+
+    folder: where calibrations, flats and logs go. calibration: the one to use; None means the newest.
+    pupil_file: where `optics.pupil` was read from. path: the bench file, if there is one.
+    """
+
+    optics: Optics
+    name: str = "bench"
+    detector: Detector | None = None
+    planes: Planes | None = None
+    camera: CameraConfig | None = None
+    mirror: MirrorConfig | None = None
+    stage: StageConfig | None = None
+    estimator: EstimatorConfig = field(default_factory=EstimatorConfig)
+    loop: LoopConfig = field(default_factory=LoopConfig)
+    simulation: SimulationConfig = field(default_factory=SimulationConfig)
+    calibration: Path | None = None
+    folder: Path | None = None
+    pupil_file: Path | None = None
+    path: Path | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.name, str) or not self.name.strip():
+            raise InputError("name must be some text")
+        stand_in: dict[str, Any] = {} if self.planes else {"defocus": [0.0]}
+        Setup(**self.estimator_arguments() | stand_in)
+
+    @property
+    def simulated(self) -> bool:
+        """Whether any device is the simulated bench's."""
+        return any(device and device.driver == SIMULATED for device in (self.camera, self.mirror, self.stage))
+
+    @property
+    def diversity_source(self) -> str:
+        """Which device makes the planes: "stage" or "mirror"."""
+        if self.planes is not None and self.planes.source is not None:
+            return self.planes.source
+        return "mirror" if self.stage is None and self.mirror is not None else "stage"
+
+    def estimator_arguments(self) -> dict[str, Any]:
+        """Keyword arguments for `aosense.Estimator`."""
+        planes = {"defocus": self.planes.defocus, "z": self.planes.z} if self.planes else {}
+        given = {name: value for name, value in vars(self.estimator).items() if value is not None}
+        return {"optics": self.optics, "detector": self.detector, **planes, **given}
+
+    def with_simulation(self, **changes: Any) -> Self:
+        """A copy with other `SimulationConfig` fields, such as `seed`."""
+        return replace(self, simulation=replace(self.simulation, **changes))

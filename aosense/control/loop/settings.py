@@ -1,0 +1,89 @@
+"""Changing a loop's settings."""
+
+from dataclasses import replace
+from typing import Any
+
+from aosense.checks import integer_within
+from aosense.control.calibration import Calibration
+from aosense.control.config import Planes
+from aosense.control.devices import MirrorLimits, Region
+from aosense.control.focus_run import FocusRun
+from aosense.control.loop.operations import Operations
+from aosense.control.sensing import require_measured
+from aosense.errors import InputError, unknown_name
+from aosense.estimation.setup import MAX_NOLL
+
+
+class Settings(Operations):
+    def set_exposure(self, seconds: float) -> float:
+        """Returns the exposure that the camera took."""
+        with self.operation("setting the exposure") as bench:
+            return bench.set_exposure(seconds)
+
+    def set_region(self, region: Region | None) -> Region:
+        """None is the whole sensor. Returns the region that the camera took."""
+        with self.operation("setting the region") as bench:
+            return bench.set_region(region)
+
+    def set_sensing(
+        self, *, planes: Planes | None = None, method: str | None = None, max_noll: int | None = None
+    ) -> None:
+        """Change the planes, the method or the number of modes that are measured."""
+        with self.operation("changing settings") as bench:
+            if planes is not None and planes.source is None:
+                planes = replace(planes, source=bench.sensing.planes.source)
+            changes = {"planes": planes, "method": method, "max_noll": max_noll}
+            given: dict[str, Any] = {name: value for name, value in changes.items() if value is not None}
+            if max_noll is not None:
+                require_measured(self._corrector.settings, integer_within(max_noll, "max_noll", 4, MAX_NOLL))
+            bench.configure(**given)
+            self._forget_best()
+
+    def set_control(self, **changes: Any) -> None:
+        """Change `gain`, `target_m`, `in_focus` or any other setting of `LoopConfig`."""
+        with self.operation("changing settings"):
+            for name in changes.keys() - vars(self._corrector.settings).keys():
+                raise unknown_name("loop setting", name, vars(self._corrector.settings))
+            settings = replace(self._corrector.settings, **changes)
+            if self._corrector.calibration is not None:
+                self._corrector.calibration.require_modes([*settings.target_m, *(settings.modes or ())])
+            require_measured(settings, self.bench.sensing.max_noll)
+            moved = settings.target_m != self._corrector.settings.target_m
+            self._corrector.settings = settings
+            if self._run is not None and settings.in_focus != isinstance(self._run, FocusRun):
+                self._run, self._reason = None, self._cannot_correct()
+                self._end_dither()
+                if not self._reason:
+                    self._begin_run()
+            if moved:
+                self._forget_best()
+            self._watch_afresh()
+
+    def set_limits(self, limits: MirrorLimits) -> None:
+        """Replace the bench's limits on the mirror. See `state.limits` for those in force.
+
+        A mirror that is outside them moves inside at once, within the step limit. If they leave no room
+        for the mirror's defocus they hold all the same: the loop opens, and `state.cannot_measure` says why.
+        """
+        with self.operation("changing the limits") as bench:
+            mirror = bench.require_mirror()
+            with bench.using("mirror"):
+                mirror.set_limits(limits)
+            self._forget_best()
+            if self._run is not None and (reason := self._cannot_correct()):
+                self._run, self._reason = None, reason
+
+    def use_calibration(self, calibration: Calibration, title: str = "the calibration") -> None:
+        """Adopt a calibration, unless it is poor or from another set-up. This opens the loop."""
+        with self.operation("loading a calibration") as bench:
+            calibration.identity.require(bench.identity, title)
+            calibration.require_quality(title)
+            try:
+                bench.configure(
+                    bench.sensing.calibrated(self.config, calibration, self._corrector.calibration)
+                )
+            except InputError as error:
+                raise InputError(f"{title} cannot be used: {error}") from None
+            self._corrector.adopt(calibration)
+            self._run, self._by_step, self._still = None, None, False
+            self._publish()  # for a caller inside a longer operation, which ends later
