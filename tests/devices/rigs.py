@@ -5,7 +5,9 @@ import os
 import shutil
 import subprocess
 import sys
+import threading
 import time
+import uuid
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -14,6 +16,7 @@ import pytest
 from PIL import Image
 
 from aosense.control.config import DeviceConfig
+from aosense.control.layouts import layout_positions
 from aosense.control.registry import open_device
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -232,3 +235,56 @@ class MockAcquirer:
 
     def __exit__(self, *_):
         self._data[:] = 0  # the producer has its buffer back
+
+
+class Stream:
+    """A real pyshmem stream with a name of its own."""
+
+    def __init__(self, first):
+        pyshmem = pytest.importorskip("pyshmem", reason="pyshmem is not installed (the pyshmem extra)")
+        self.name = f"aosense_test_{uuid.uuid4().hex[:8]}"
+        self.handle = pyshmem.create(self.name, shape=first.shape, dtype=first.dtype)
+        self.handle.write(first)
+
+    def remove(self):
+        self.handle.unlink()
+
+
+class FreeCamera(Stream):
+    """Runs freely on a thread. Each frame shows the level as it was when its exposure began."""
+
+    def __init__(self):
+        super().__init__(np.zeros((200, 256), np.uint16))
+        self.level, self._ended = 0, threading.Event()
+        self._thread = threading.Thread(target=self._run, daemon=True)
+        self._thread.start()
+
+    def _run(self):
+        while True:
+            frame = np.full(self.handle.shape, self.level, np.uint16)
+            if self._ended.wait(0.003):
+                return
+            self.handle.write(frame)
+
+    def remove(self):
+        self._ended.set()
+        self._thread.join()
+        super().remove()
+
+
+class FastLoop:
+    """The reference slopes of a loop with 7 actuators, whose interaction matrix is stored transposed."""
+
+    def __init__(self, folder):
+        rng = np.random.default_rng(0)
+        self.matrix, self.reference = rng.normal(size=(20, 7)), rng.normal(size=(2, 10)).astype(np.float32)
+        self.stream, self.file = Stream(self.reference), folder / "interaction.npy"
+        np.save(self.file, self.matrix.T)
+
+    def open(self):
+        settings = {"interaction_file": self.file, "positions": layout_positions([2, 3, 2]), "scale": 3}
+        return open_driver("mirror", "slopes", stream=self.stream.name, **settings)
+
+    def held(self, scale=3):
+        """The shape that the loop would settle on."""
+        return np.linalg.lstsq(self.matrix, (self.stream.handle.read() - self.reference).ravel())[0] / scale

@@ -101,6 +101,17 @@ def replay_camera(folder, monkeypatch):
     return Rig(device=camera, top=1023, show=show, fixed_exposure=True, stage=stage)
 
 
+def pyshmem_camera(folder, monkeypatch):
+    source = rigs.FreeCamera()
+
+    def show(step):
+        source.level = 100 + step
+        return lambda frame: (frame == 100 + step).all()
+
+    camera = open_driver("camera", "pyshmem", stream=source.name, saturation=4095)
+    return Rig(device=camera, top=4095, show=show, fixed_exposure=True, remove=source.remove)
+
+
 def example_camera(folder, monkeypatch):
     camera = open_driver("camera", "lab_camera:LabCamera")
 
@@ -149,6 +160,19 @@ def mirao_mirror(folder, monkeypatch):
     return Rig(device=mirror, held=lambda: stub.sent(52), is_open=lambda: stub["open_handles"])
 
 
+def pyshmem_mirror(folder, monkeypatch):
+    stream = rigs.Stream(np.zeros((7, 1)))
+    mirror = open_driver(
+        "mirror", "pyshmem", stream=stream.name, scale=2, positions=layout_positions([2, 3, 2])
+    )
+    return Rig(device=mirror, held=lambda: stream.handle.read().ravel() / 2, remove=stream.remove)
+
+
+def slopes_mirror(folder, monkeypatch):
+    loop = rigs.FastLoop(folder)
+    return Rig(device=loop.open(), held=loop.held, resolution=1e-6, remove=loop.stream.remove)
+
+
 def example_mirror(folder, monkeypatch):
     port = folder / "port.txt"
     mirror = open_driver(
@@ -185,6 +209,7 @@ RIGS = {
         genicam_camera,
         genicam_mock_camera,
         replay_camera,
+        pyshmem_camera,
         example_camera,
     ],
     "mirror": [
@@ -194,6 +219,8 @@ RIGS = {
         bmc_library_mirror,
         mirao_mirror,
         thorlabs_mirror,
+        pyshmem_mirror,
+        slopes_mirror,
         example_mirror,
     ],
     "stage": [sim_stage, micromanager_stage, manual_stage, replay_stage],
@@ -209,6 +236,7 @@ def rig(request, tmp_path, monkeypatch):
     made = request.param(tmp_path, monkeypatch)
     yield made
     made.device.close()
+    getattr(made, "remove", bool)()
 
 
 @pytest.mark.parametrize("kind", RIGS)

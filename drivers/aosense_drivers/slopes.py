@@ -1,0 +1,91 @@
+"""A mirror that is behind a fast loop, and is moved through that loop's reference slopes."""
+
+from pathlib import Path
+
+import numpy as np
+
+from aosense.checks import number_within, real_array
+from aosense.errors import DeviceError, InputError
+from aosense.io.stacks import read_image
+from aosense_drivers.base import MirrorDriver
+from aosense_drivers.sdk import existing_file
+
+
+class SlopesDriver(MirrorDriver):
+    """A Shack-Hartmann or pyramid loop would undo a command at once. It does hold an offset to its reference:
+    its interaction matrix times that command. Closing puts the reference back.
+
+    Fill in `_read_reference` and `_write_reference`, and call `_take_over` once they work.
+    """
+
+    _reference: np.ndarray | None = None
+
+    def _take_over(
+        self,
+        interaction_file: str | Path,
+        positions: np.ndarray,
+        scale: float,
+        reference: np.ndarray | None = None,
+    ) -> None:
+        """`scale` is the fast loop's own command at ours of 1. `reference` is by default the present one."""
+        present = np.array(self._read_reference(), float).ravel()
+        if not np.isfinite(present).all():
+            raise DeviceError(f"the reference slopes of {self.name} hold NaN or infinity")
+        matrix = _interaction(interaction_file, len(present), len(positions))
+        self.positions, self._slopes_per_command = positions, matrix * checked_scale(scale)
+        self._reference, self._written = present if reference is None else reference, present
+
+    def _send(self, command: np.ndarray) -> None:
+        assert self._reference is not None
+        if self._changed_by_another():
+            raise DeviceError(
+                f"another program has changed the reference slopes of {self.name}, "
+                "so they are left as it set them"
+            )
+        self._put(self._reference + self._slopes_per_command @ command)
+
+    def _close(self) -> None:
+        if self._reference is not None and not self._changed_by_another():
+            self._put(self._reference)
+
+    def _put(self, slopes: np.ndarray) -> None:
+        # Ctrl-C may come between the write and the note of it. Either value is then this driver's own.
+        self._writing = slopes
+        self._write_reference(slopes)
+        self._written = slopes
+
+    def _changed_by_another(self) -> bool:
+        present = np.ravel(self._read_reference())
+        ours = (self._written, getattr(self, "_writing", self._written))
+        return not any(same_slopes(present, slopes) for slopes in ours)
+
+    def _read_reference(self) -> np.ndarray:
+        """The slopes that the fast loop now drives its sensor to."""
+        raise NotImplementedError
+
+    def _write_reference(self, slopes: np.ndarray) -> None:
+        """Replace them with this flat float64 array."""
+        raise NotImplementedError
+
+
+def same_slopes(first: np.ndarray, second: np.ndarray) -> bool:
+    """But for the rounding of a loop that keeps them in single precision."""
+    return bool(np.allclose(first, second, rtol=1e-6, atol=1e-30))
+
+
+def checked_scale(scale: float) -> float:
+    return number_within(scale, "scale", 1e-12, 1e12)
+
+
+def _interaction(file: str | Path, slopes: int, actuators: int) -> np.ndarray:
+    path = existing_file(file, "interaction_file")
+    matrix = real_array(read_image(path), f"the interaction matrix in {path}", ndim=2)
+    if matrix.shape not in ((slopes, actuators), (actuators, slopes)):
+        raise InputError(
+            f"the interaction matrix in {path} is {matrix.shape[0]} x {matrix.shape[1]}, but the "
+            f"reference has {slopes} slopes and the layout has {actuators} actuators. "
+            "Multiply a modal matrix by the inverse of the modes first"
+        )
+    if not matrix.any():
+        raise InputError(f"the interaction matrix in {path} is all zeros")
+    return matrix if matrix.shape == (slopes, actuators) else matrix.T
