@@ -3,9 +3,9 @@
     python service_client.py tcp://127.0.0.1:5555 stack.npy
     python service_client.py tcp://127.0.0.1:5555 frames.npy changes.npy
 
-The first estimates a stack [plane, y, x], and then tracks it. The second follows recorded frames in focus, given
-the mirror's move before each as [frame, mode from Z2] in metres. `hold_in_focus` closes such a loop on your own
-devices. Change SETTINGS to describe your bench.
+The first estimates a stack [plane, y, x], and then tracks it. The second follows recorded frames in focus,
+given the mirror's move before each as [frame, mode from Z2] in metres. `hold_in_focus` closes such a loop on
+your own devices. Change SETTINGS to describe your bench.
 """
 
 import json
@@ -41,7 +41,7 @@ def request(socket, fields, arrays):
 
 
 def sense_in_focus(socket, frame, change_m, earlier):
-    """The result, and the reply's arrays. Pass those as `earlier` with the next frame, and {} with the first."""
+    """The result, and the reply's arrays. Those are `earlier` for the next frame. For the first, give {}."""
     arrays = {"frame": frame, "change_m": change_m} | ({"state": earlier["state"]} if earlier else {})
     reply, received = request(socket, {"op": "in_focus", "optics": SETTINGS["optics"]}, arrays)
     return reply["result"], received

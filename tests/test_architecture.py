@@ -34,7 +34,8 @@ ONLY_IN = {
     "PySide6": {"aosense_gui"},
     "pyqtgraph": {"aosense_gui"},
     **{
-        name: {"aosense_drivers"} for name in ("poppy", "pypylon", "pymmcore", "harvesters", "genicam", "bmc")
+        name: {"aosense_drivers"}
+        for name in ("poppy", "pypylon", "pymmcore", "harvesters", "genicam", "bmc", "pyshmem")
     },
 }
 SOURCES = [(path, (ROOT / package).parent) for package in PACKAGES for path in (ROOT / package).rglob("*.py")]

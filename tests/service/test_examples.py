@@ -50,7 +50,8 @@ def test_the_matlab_client_holds_a_beam_in_focus_under_octave(service):
     if subprocess.run([*octave, "pkg load instrument-control"], capture_output=True).returncode:
         pytest.skip("Octave's package instrument-control is not installed")
     place = "'127.0.0.1', " + service.address.rpartition(":")[2]
-    refusal = f"try aosense_request(aosense_connect({place}), struct('op', 'no'), struct()); catch e; disp(e.identifier); end"
+    bad_request = f"aosense_request(aosense_connect({place}), struct('op', 'no'), struct())"
+    refusal = f"try {bad_request}; catch e; disp(e.identifier); end"
     printed = output_of(*octave, f"hold_in_focus({place}); {refusal}")
     assert re.findall(r"frame \d+: (\w+)", printed) == ["capturing"] * 2 + ["ok"] * 8
     ends_nm = re.search(r"Z5 at (\S+) nm and Z8 at (\S+) nm", printed).groups()

@@ -50,7 +50,9 @@ def save_stack(session: Session, reading: Reading, path: Path) -> None:
         write_stack(path, reading.frames, reading.setup)
         if reading.result is None:
             return str(path)
-        write_result(result_path, reading.result, reading.setup, source=path.name)
+        write_result(
+            result_path, reading.result, reading.setup, source=path.name, notes=getattr(reading, "notes", ())
+        )
         return f"{path} and {result_path.name}"
 
     _save(session, write)
@@ -63,7 +65,15 @@ def export_report(session: Session, reading: Reading, path: Path) -> None:
 
     def write() -> Path:
         assert reading.result is not None
-        write_picture(path, reading.result, reading.setup, title=title, notation=notation, overwrite=True)
+        write_picture(
+            path,
+            reading.result,
+            reading.setup,
+            title=title,
+            notation=notation,
+            notes=getattr(reading, "notes", ()),
+            overwrite=True,
+        )
         return path
 
     _save(session, write)

@@ -305,7 +305,7 @@ class Session:
 
     def show(self, reading: Reading) -> None:
         self._readings += 1
-        result, true_strehl = reading.result, reading.truth.strehl if reading.truth else nan
+        result, true_strehl = reading.shown, reading.truth.strehl if reading.truth else nan
         figures = (result.strehl, result.rms_nm) if result else (nan, nan)
         self.history.append(Sample(self._readings, *figures, true_strehl, reading.ok))
         self.reading = reading

@@ -67,6 +67,12 @@ class Reading:
     truth: TrueWavefront | None = None
     file: str = ""
 
+    @cached_property
+    def shown(self) -> Result | None:
+        """What the panels show: for a saved stack, the wavefront at best focus."""
+        result = self.result
+        return result.at_best_focus() if result and self.file and result.best_focus_opd_m.size else result
+
     @property
     def ok(self) -> bool:
         return self.result is not None and self.result.status == "ok"
@@ -138,7 +144,7 @@ class View:
 
     @property
     def result(self) -> Result | None:
-        return self.reading.result if self.reading else None
+        return self.reading.shown if self.reading else None
 
     @property
     def calibration(self) -> Calibration | None:
