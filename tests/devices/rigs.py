@@ -273,16 +273,16 @@ class FreeCamera(Stream):
 
 
 class FastLoop:
-    """The reference slopes of a loop with 7 actuators, whose interaction matrix is stored transposed."""
+    """The reference slopes of a loop with 9 actuators, whose interaction matrix is stored transposed."""
 
     def __init__(self, folder):
         rng = np.random.default_rng(0)
-        self.matrix, self.reference = rng.normal(size=(20, 7)), rng.normal(size=(2, 10)).astype(np.float32)
+        self.matrix, self.reference = rng.normal(size=(20, 9)), rng.normal(size=(2, 10)).astype(np.float32)
         self.stream, self.file = Stream(self.reference), folder / "interaction.npy"
         np.save(self.file, self.matrix.T)
 
     def open(self):
-        settings = {"interaction_file": self.file, "positions": layout_positions([2, 3, 2]), "scale": 3}
+        settings = {"interaction_file": self.file, "positions": layout_positions([3, 3, 3]), "scale": 3}
         return open_driver("mirror", "slopes", stream=self.stream.name, **settings)
 
     def held(self, scale=3):

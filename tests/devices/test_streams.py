@@ -52,7 +52,7 @@ def loop(tmp_path):
 def test_the_reference_comes_back_after_a_program_was_killed(loop):
     script = (
         "import os, numpy as np; from aosense_drivers.streams import StreamSlopes\n"
-        f"StreamSlopes({loop.stream.name!r}, {str(loop.file)!r}, np.eye(7, 2)).send(np.full(7, 0.5))\n"
+        f"StreamSlopes({loop.stream.name!r}, {str(loop.file)!r}, np.eye(9, 2)).send(np.full(9, 0.5))\n"
         "os._exit(1)"
     )
     assert subprocess.run([sys.executable, "-c", script]).returncode == 1
@@ -66,10 +66,10 @@ def test_the_reference_comes_back_after_a_program_was_killed(loop):
 
 def test_a_reference_that_another_program_sets_is_not_overwritten(loop):
     mirror = loop.open()
-    mirror.send(np.full(7, 0.2))
+    mirror.send(np.full(9, 0.2))
     loop.stream.handle.write(2 * loop.reference)
     with pytest.raises(DeviceError, match="another program has changed"):
-        mirror.send(np.zeros(7))
+        mirror.send(np.zeros(9))
     mirror.close()
     assert np.array_equal(loop.stream.handle.read(), 2 * loop.reference)
 
@@ -99,7 +99,7 @@ def test_streams_that_do_not_suit_are_named_and_left_alone(loop):
                 "slopes",
                 {"stream": loop.stream.name, "interaction_file": loop.file},
                 InputError,
-                "7 x 20",
+                "9 x 20",
             ),
         ):
             layout = {"positions": layout_positions([3])} if kind == "mirror" else {}
