@@ -39,6 +39,8 @@ class Estimator(Setup):
     fit: terms to fit even if the residuals do not ask for them: "amplitude", "sampling", "source_size",
         "defocus_scale", "defocus_shape", and "pixels" for the finest maps of phase and amplitude.
     spot: (x, y) in pixels, to fit only the spot nearest to that place, and not all of a field's beads.
+    scene: "point", or "extended" for an unknown object such as a cell. A scene may have a `region` to fit,
+        as (x, y, width, height) in pixels, and a number of `tiles` a side, each with its own wavefront.
     """
 
     def estimate(

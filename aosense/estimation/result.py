@@ -11,7 +11,7 @@ import numpy as np
 from aosense.errors import InputError, unknown_name
 from aosense.optics.zernike import noll_to_ansi, noll_to_fringe
 
-ARRAY_NAMES = ("opd_m", "amplitude", "measured", "model", "state", "best_focus_opd_m", "field")
+ARRAY_NAMES = ("opd_m", "amplitude", "measured", "model", "state", "best_focus_opd_m", "field", "restored")
 BENCH_VERSION = 1
 _LATER_KEYS = ("excess_residual", "error_nm")  # results of the first release lack them
 _INDEX_OF: dict[str, Callable[[int], int]] = {"noll": int, "ansi": noll_to_ansi, "fringe": noll_to_fringe}
@@ -55,6 +55,8 @@ class Result:
     annular_nm: for an obscured pupil, the same wavefront in annular Zernikes.
     beads: for a field of beads, each one's place, whether it was used, and its own wavefront.
     field: a picture of that field, binned by `fitted["field_binning"]`.
+    restored: for an extended scene, the object without its blur, in counts, over the window of `measured`.
+    tiles: for an extended scene, each tile's `row`, `column`, `region_px`, `status` and own wavefront.
     state: opaque numbers that make `Estimator.estimate(start=...)` fast.
 
     An array that a service reply or a file did not carry is empty.
@@ -84,6 +86,8 @@ class Result:
     annular_nm: dict[int, float] = dataclass_field(default_factory=dict, repr=False)
     beads: list[dict[str, Any]] = dataclass_field(default_factory=list, repr=False)
     field: np.ndarray = dataclass_field(default_factory=_empty, repr=False)
+    restored: np.ndarray = dataclass_field(default_factory=_empty, repr=False)
+    tiles: list[dict[str, Any]] = dataclass_field(default_factory=list, repr=False)
 
     def at_best_focus(self) -> "Result":
         """This result with the wavefront at best focus in place of that at z = 0. Without `z`, the same."""
@@ -137,6 +141,8 @@ class Result:
             later |= _keyed({"annular_zernike_nm": self.annular_nm}, str)
         if self.beads:
             later["beads"] = [_keyed(bead, str) for bead in self.beads]
+        if self.tiles:
+            later["tiles"] = [_keyed(tile, str) for tile in self.tiles]
         return {
             "status": self.status,
             "warnings": list(self.warnings),
@@ -173,6 +179,7 @@ class Result:
                 int(n): float(nm) for n, nm in document.get("annular_zernike_nm", {}).items()
             }
             optional["beads"] = [_keyed(bead, int) for bead in document.get("beads", ())]
+            optional["tiles"] = [_keyed(tile, int) for tile in document.get("tiles", ())]
             optional |= {name: array for name, array in (arrays or {}).items() if name in ARRAY_NAMES}
             return cls(
                 status=str(document["status"]),

@@ -15,10 +15,12 @@ from aosense.optics.zernike import zernike_map
 
 METHODS = ("auto", "ml", "copr", "gs", "airls", "altmin", "phasecut", "phaselift")
 FIT_TERMS = ("amplitude", "sampling", "source_size", "defocus_scale", "defocus_shape", "pixels")
+SCENES = ("point", "extended")
+MOST_TILES = 16
 MAX_NOLL = LIMITS["max_noll"]
 SETUP_KEYS = (
     "optics", "detector", "defocus_m", "z_m", "diversity_zernike_m", "spot_px",
-    "method", "max_noll", "fit", "options",
+    "method", "max_noll", "fit", "options", "scene", "region_px", "tiles",
 )  # fmt: skip
 SETUP_ARRAYS = ("diversity_m", "pupil", "dark", "flat", "bad_pixels")
 
@@ -59,6 +61,9 @@ class Setup:
     fit: Sequence[str] = ()
     options: Mapping[str, Any] = field(default_factory=dict)
     spot: Sequence[float] | None = None
+    scene: str = "point"
+    region: Sequence[int] | None = None
+    tiles: int = 1
 
     def __post_init__(self) -> None:
         if not isinstance(self.optics, Optics):
@@ -78,6 +83,27 @@ class Setup:
             object.__setattr__(self, "spot", tuple(spot.tolist()))
         self._check_fit()
         self._check_planes()
+        self._check_scene()
+
+    def _check_scene(self) -> None:
+        if not isinstance(self.scene, str) or self.scene not in SCENES:
+            raise unknown_name("scene", self.scene, SCENES)
+        object.__setattr__(self, "tiles", integer_within(self.tiles, "tiles", 1, MOST_TILES))
+        if self.region is not None:
+            region = real_array(self.region, "region", 1)
+            if len(region) != 4 or np.any(region % 1) or region.min() < 0 or region[2:].min() < 1:
+                raise InputError("region must be four whole numbers of pixels: x, y, width and height")
+            object.__setattr__(self, "region", tuple(int(each) for each in region))
+        if self.scene == "point":
+            if self.region is not None or self.tiles > 1:
+                name = "region" if self.region is not None else "tiles"
+                raise InputError(f'{name} is for an extended scene: add scene="extended" (--scene extended)')
+        elif self.method not in ("auto", "ml"):
+            raise InputError(f"method {self.method} needs a point source: use auto on an extended scene")
+        elif self.spot is not None:
+            raise InputError("spot is for a point source: give a region of an extended scene")
+        elif unseen := [name for name in self.fit if name in ("source_size", "pixels")]:
+            raise InputError(f"an extended scene cannot show {unseen[0]}: fit that on a bead")
 
     def _check_fit(self) -> None:
         names = (self.fit,) if isinstance(self.fit, str) else self.fit
@@ -127,6 +153,11 @@ class Setup:
                 document["optics"][key] = np.asarray(value).tolist()
         if self.spot is not None:
             document["spot_px"] = list(self.spot)
+        if self.region is not None:
+            document["region_px"] = list(self.region)
+        for name in ("scene", "tiles"):
+            if getattr(self, name) != getattr(Setup, name):
+                document[name] = getattr(self, name)
         for key, positions in (("defocus_m", self.defocus), ("z_m", self.z)):
             if positions is not None:
                 document[key] = np.asarray(positions).tolist()
@@ -166,6 +197,8 @@ class Setup:
             z=document.get("z_m"),
             diversity=arrays.get("diversity_m", document.get("diversity_zernike_m")),
             spot=document.get("spot_px"),
+            region=document.get("region_px"),
+            **{key: document[key] for key in ("scene", "tiles") if key in document},
             detector=Detector(**detector) if detector else None,
             **{key: document[key] for key in ("method", "max_noll", "fit", "options") if key in document},
         )
