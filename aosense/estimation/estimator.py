@@ -10,7 +10,8 @@ import numpy as np
 
 from aosense.estimation.fit.named import as_fit, check_method, run_method
 from aosense.estimation.fit.posterior import Solution
-from aosense.estimation.fit.tracking import follow, read_start, resume
+from aosense.estimation.fit.resuming import resume
+from aosense.estimation.fit.tracking import follow, read_start
 from aosense.estimation.frames.counts import UNWRAPPED, unwrapped
 from aosense.estimation.frames.focus import focus_origin_rad
 from aosense.estimation.frames.prepare import as_stack, prepare

@@ -121,7 +121,11 @@ class _Run:
         self.probe.response_m = rough.response_m
         self.progress("flattening the wavefront", 0.3)
         self.flatten(self.result(rough))
+        if sharpening.any():  # what the wide spot needed, the sharp one does not
+            self.probe.conditions.ease()
+            self.probe.remedies.clear()
         self.fit_optics("measuring the sampling")
+        self.poke_frames = min(self.poke_frames, self.frames_for(_POKE_NOISE_RAD))
         self.loop_frames = self.frames_for(_LOOP_NOISE_RAD)
         assert self.probe.last is not None
         self.raw |= {"stack": self.probe.frames, "working_point": self.mirror.held}

@@ -32,6 +32,8 @@ def window_for_rays(fit: Fit) -> Window:
 
 def in_wider_window(fit: Fit) -> Fit | None:
     """`fit` again, if the frames hold rays that its window does not."""
+    if fit.rays_lost < thresholds.SPILLING / 2 or not fit.unexplained_rad < thresholds.POOR_FIT_RAD:
+        return None
     geometry, seen, window = fit.geometry, fit.observation, window_for_rays(fit)
     if seen.stack is None or np.prod(window.shape) < 1.3 * np.prod(seen.window.shape):
         return None

@@ -167,9 +167,14 @@ class Fit:
 
         The part of the pupil that they come from is then hardly seen. Further planes that spill do no harm.
         """
+        return self.rays_beyond(
+            *(np.divide(self.observation.window.shape, self.geometry.samplings) / 2).tolist()
+        )
+
+    def rays_beyond(self, *edges: float) -> float:
+        """As `rays_lost`, for edges so many wavelength/D out along y and x."""
         seen = np.ones(self.geometry.planes)
-        edges = np.divide(self.observation.window.shape, self.geometry.samplings) / 2
-        for (far, light), edge in zip(self._rays, edges.tolist(), strict=True):
+        for (far, light), edge in zip(self._rays, edges, strict=True):
             seen = seen * (1 - (far > edge) @ light)
         best = sorted(seen.tolist())[-3:]
         return 1 - sum(best) / len(best)

@@ -4,20 +4,64 @@ That part, usually a stretch of the rim, shows only through diffraction. The lik
 minima along it, tens of nanometres apart, so a descent alone neither finds the best nor knows its error.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
+from aosense.estimation import thresholds
 from aosense.estimation.fit.capture import shaken
+from aosense.estimation.fit.learning import learn
 from aosense.estimation.fit.polish import polish, refit
-from aosense.estimation.fit.posterior import Fit
+from aosense.estimation.fit.posterior import Fit, Solution
 from aosense.estimation.fit.residuals import tidy
-from aosense.estimation.model.groups import CORE_NOLL, Values, distance_rad
+from aosense.estimation.frames.window import least_width
+from aosense.estimation.model.groups import CORE_NOLL, Values, distance_rad, lasting
+from aosense.estimation.progress import announce
 from aosense.optics.zernike import zernike_basis
 
 _HOPS_WITHOUT_GAIN = 10
 _MOST_HOPS = 45
 
 
-def settle_rim(fit: Fit) -> tuple[Fit, float]:
+def hidden_rim(fit: Fit) -> bool:
+    """Whether the rim could be waves out, with fine structure making up for it.
+
+    A steep rim spreads its light too thinly to tell, even where the window holds it.
+    """
+    lost, rough_rad = fit.rays_lost, fit.roughness_rad
+    if fit.mild:
+        return rough_rad > thresholds.PLAIN_BENCH_RAD and lost > 2 * thresholds.SPILLING
+    finer_rad = np.hypot(rough_rad, np.linalg.norm(fit.values.get("asked_modes", 0.0)))
+    if finer_rad > thresholds.RIVAL_RAD and fit.noise_rad > thresholds.PRECISE_RAD / 2:
+        lost = max(lost, fit.rays_beyond(*[least_width(fit.geometry) / 2] * 2))
+    elif rough_rad < thresholds.PLAIN_BENCH_RAD and not {"cut", "fine_phase"} & fit.values.keys():
+        return False
+    return lost > thresholds.SPILLING
+
+
+def with_rim_settled(solution: Solution) -> Solution:
+    """With the best rim, and its uncertainty, if enough rays are lost for that to matter."""
+    fit = held = solution.fit
+    if hidden_rim(fit):
+        return replace(solution, rim_rad=thresholds.RIVAL_RAD)  # no search would settle it
+    steep = not fit.mild and fit.noise_rad > thresholds.PRECISE_RAD
+    least_lost = thresholds.LOOSE_RIM if steep else thresholds.SPILLING
+    if fit.rays_lost < least_lost or fit.unexplained_rad > thresholds.FAIR_FIT_RAD:
+        return solution
+    announce("Settling the pupil's rim", 0.75)
+    if bench := lasting(fit.free, "bench"):
+        free = lasting(fit.free, "stack", "frame")
+        held = polish(
+            fit.geometry, fit.observation, free, fit.prior, held=bench, samples=fit.model.grid.samples
+        )
+    settled, rim_rad = _settled(held)
+    if settled is not held:
+        fit = learn(settled, fresh=False) if bench else settled
+    # The hops hold the fine map, which could make up for as much again.
+    return replace(solution, fit=fit, rim_rad=rim_rad * (2 if "fine_phase" in fit.values else 1))
+
+
+def _settled(fit: Fit) -> tuple[Fit, float]:
     """The best minimum near `fit`, and how far off, in radians, others lie that are about as good."""
     rng = np.random.default_rng(0)
     best, found, idle = fit, [(fit.deviance, fit.values)], 0

@@ -18,9 +18,9 @@ from aosense.estimation.fit.polish import polish
 from aosense.estimation.fit.posterior import Fit, Solution
 from aosense.estimation.fit.prior import Prior
 from aosense.estimation.fit.residuals import tidy, without_outliers
-from aosense.estimation.fit.rim import settle_rim
+from aosense.estimation.fit.rim import with_rim_settled
 from aosense.estimation.fit.smooth import with_smooth_bench
-from aosense.estimation.fit.valleys import Valleys, beyond_doubt
+from aosense.estimation.fit.valleys import Valleys, beyond_doubt, sure_but_for_rim
 from aosense.estimation.frames.observation import Observation
 from aosense.estimation.geometry import Geometry
 from aosense.estimation.model.forward import stretch_of
@@ -75,19 +75,21 @@ def _search(geometry: Geometry, observation: Observation) -> Solution:
         if smooth is plain and not _plain_beam(fit):
             smooth = with_smooth_bench(plain)
             fit = _likeliest([fit, with_bench(smooth)])[0]
-        if beyond_doubt(fit):
-            return _with_rim(_with_scale_checked(Solution(fit)))
+        wider = in_wider_window(fit) or fit
+        if beyond_doubt(wider) or sure_but_for_rim(wider):
+            return with_rim_settled(_with_scale_checked(Solution(wider)))
 
     if fit and fit.geometric and fit.unexplained_rad < thresholds.POOR_FIT_RAD:
         solution = Solution(fit)
     else:
         solution = _among_valleys(plain, smooth, fit)
-    fit = solution.fit
+    solution = replace(solution, fit=(fit := in_wider_window(solution.fit) or solution.fit))
     telling = fit.as_field_rad(fit.chance_excess) < thresholds.POOR_FIT_RAD  # else any sampling fits
-    if telling and fit.roughness_rad > thresholds.CLOSE_FIT_RAD and not beyond_doubt(fit):
+    sure = beyond_doubt(fit) or sure_but_for_rim(fit)
+    if telling and fit.roughness_rad > thresholds.CLOSE_FIT_RAD and not sure:
         announce("Checking the sampling", 0.7)
         solution = _with_sampling_checked(solution, quick.misfit)
-    return solution if solution.better_sampling else _with_rim(_with_scale_checked(solution))
+    return solution if solution.better_sampling else with_rim_settled(_with_scale_checked(solution))
 
 
 def _with_sampling_checked(solution: Solution, guess_misfit: float) -> Solution:
@@ -198,29 +200,6 @@ def _with_scale_checked(solution: Solution) -> Solution:
     best, *draws = _likeliest([solution.fit, other])
     rival_rad = max([solution.rival_rad, *(distance_rad(best.values, fit.values) for fit in draws)])
     return replace(solution, fit=best, rival_rad=rival_rad if rival_rad > thresholds.RIVAL_RAD else 0.0)
-
-
-def _with_rim(solution: Solution) -> Solution:
-    fit = solution.fit
-    if fit.rays_lost > thresholds.SPILLING / 2 and fit.unexplained_rad < thresholds.POOR_FIT_RAD:
-        announce("Widening the window", 0.72)
-        solution = replace(solution, fit=(fit := in_wider_window(fit) or fit))
-    held, steep = fit, not fit.mild and fit.noise_rad > thresholds.PRECISE_RAD
-    if (
-        fit.rays_lost < (thresholds.LOOSE_RIM if steep else thresholds.SPILLING)
-        or fit.unexplained_rad > thresholds.FAIR_FIT_RAD
-    ):
-        return solution
-    announce("Settling the pupil's rim", 0.75)
-    if bench := lasting(fit.free, "bench"):
-        free = lasting(fit.free, "stack", "frame")
-        held = polish(
-            fit.geometry, fit.observation, free, fit.prior, held=bench, samples=fit.model.grid.samples
-        )
-    settled, rim_rad = settle_rim(held)
-    if settled is not held:
-        fit = learn(settled, fresh=False) if bench else settled
-    return replace(solution, fit=fit, rim_rad=rim_rad)
 
 
 def _with_all_planes(few: Fit, geometry: Geometry, observation: Observation, planes: np.ndarray) -> Fit:

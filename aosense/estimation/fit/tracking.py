@@ -9,23 +9,22 @@ import numpy as np
 from aosense.errors import InputError
 from aosense.estimation import thresholds
 from aosense.estimation.fit.capture import patient_guess
-from aosense.estimation.fit.learning import first_fit, learn
+from aosense.estimation.fit.learning import learn
 from aosense.estimation.fit.memory import Bench, Track, for_sums, unpack_bench, unpack_track
 from aosense.estimation.fit.polish import FRESH_RAD, polish, refit
 from aosense.estimation.fit.posterior import Fit, Solution
 from aosense.estimation.fit.residuals import tidy, without_stripes
-from aosense.estimation.fit.search import search, with_bench
 from aosense.estimation.fit.valleys import beyond_doubt
 from aosense.estimation.frames.observation import Observation
 from aosense.estimation.frames.prepare import prepare
 from aosense.estimation.geometry import Geometry
 from aosense.estimation.model.forward import stretch_of
-from aosense.estimation.model.groups import CORE_GROUPS, CORE_NOLL, Values, distance_rad, opened
+from aosense.estimation.model.groups import CORE_NOLL, Values, distance_rad, opened
 from aosense.estimation.progress import announce
 from aosense.estimation.result import Result
 from aosense.units import to_si
 
-_NEAR_RAD = 0.5
+NEAR_RAD = 0.5
 _STACKS_TO_LEARN_FROM = 4
 
 
@@ -99,15 +98,15 @@ def follow(geometry: Geometry, stack: np.ndarray, bench: Bench, track: Track) ->
         return None  # a search of the whole frame finds the spot, or says what is wrong
     fit = _followed(geometry, observation, bench, track)
     if not _as_good(fit, track) or (
-        distance_rad(fit.values, track.values) > _NEAR_RAD and fit.noise_rad > thresholds.PRECISE_RAD / 2
+        distance_rad(fit.values, track.values) > NEAR_RAD and fit.noise_rad > thresholds.PRECISE_RAD / 2
     ):
         fit = _with_second_opinion(fit)
     off_axis, before = (np.abs(each.values["wavefront"][:2]).max() for each in (fit, track))
     eighth_of_window = np.pi / 16 * min(track.window.shape) / geometry.sampling  # as a tilt
     if track.window.shape != track.frame_shape and off_axis > max(eighth_of_window, before):
         return None
-    near = distance_rad(fit.values, track.values) < _NEAR_RAD and track.trusted_rad >= 0
-    rim_rad = track.rim_rad if track.rim_rad and fit.rays_lost > thresholds.SPILLING else 0.0
+    near = distance_rad(fit.values, track.values) < NEAR_RAD and track.trusted_rad >= 0
+    rim_rad = track.rim_rad if track.rim_rad and fit.rays_lost > thresholds.LOOSE_RIM else 0.0
     if _as_good(fit, track):
         # Another wavefront shows the bench from another side.
         novel = bench.values and distance_rad(fit.values, {"wavefront": track.learnt_at}) > 2 * FRESH_RAD
@@ -183,34 +182,3 @@ def _followed(geometry: Geometry, observation: Observation, bench: Bench, track:
             ),
         )
     return tidy(fit, 4 * tolerance if bench.values else tolerance)
-
-
-def resume(geometry: Geometry, observation: Observation, start: Start) -> Solution:
-    """The solution from no track: by way of the start's wavefront if that fits, or else by a search."""
-    bench = start.bench or Bench()
-    if start.wavefront is not None:
-        wavefront = start.wavefront.copy()
-        wavefront[:2] -= axis_tilt_rad(geometry, observation, bench.values)
-        guess = {"wavefront": wavefront, "flux": np.log(observation.plane_flux)}
-        fit = _on_bench(geometry, observation, guess, bench)
-        if fit and distance_rad(fit.values, guess) < _NEAR_RAD:
-            return Solution(fit)
-    # A known bench does not shorten the search: held, it draws a first guess into false minima at the rim.
-    solution = search(geometry, observation)
-    if bench.values and beyond_doubt(found := solution.fit):
-        guess = {name: found.values[name] for name in (*CORE_GROUPS, "asked_modes") if name in found.values}
-        fit = _on_bench(geometry, found.observation, guess, bench)
-        if fit and distance_rad(fit.values, guess) < thresholds.RIVAL_RAD:
-            return replace(solution, fit=fit)
-    return solution
-
-
-def _on_bench(geometry: Geometry, observation: Observation, guess: Values, bench: Bench) -> Fit | None:
-    """The fit from `guess` that refines `bench`, if it is beyond doubt."""
-    fit = first_fit(geometry, observation, guess, bench.values, bench.prior(observation.repeats))
-    if not fit.unexplained_rad < thresholds.POOR_FIT_RAD:
-        return None
-    announce("Learning the bench", 0.05)
-    fresh = fit.unexplained_rad > thresholds.FAIR_FIT_RAD
-    fit = learn(fit, fresh=fresh) if bench.values else with_bench(tidy(fit))
-    return fit if beyond_doubt(fit) else None

@@ -16,13 +16,22 @@ _REFERENCE_PIXELS = 3 * 64 * 64
 
 def beyond_doubt(fit: Fit) -> bool:
     """So close a fit, on so plain a bench, that it cannot be a false minimum."""
-    diversity_rad = fit.geometry.full_diversity_rad
     if (
         fit.explained
         and fit.roughness_rad < thresholds.MODEL_ERROR_RAD
         and fit.noise_rad < thresholds.PRECISE_RAD
     ):
-        return diversity_rad > thresholds.LITTLE_DIVERSITY_RAD
+        return fit.geometry.full_diversity_rad > thresholds.LITTLE_DIVERSITY_RAD
+    return fit.rays_lost < thresholds.SPILLING and _close(fit)
+
+
+def sure_but_for_rim(fit: Fit) -> bool:
+    """Only the part whose rays are lost is in doubt, and in light too faint for restarts to settle it."""
+    faint = fit.noise_rad > thresholds.PRECISE_RAD
+    return faint and not fit.mild and fit.unexplained_rad < thresholds.TIGHT_FIT_RAD and _close(fit)
+
+
+def _close(fit: Fit) -> bool:
     return (
         fit.converged
         and fit.as_field_rad(fit.excess + fit.chance_excess) < thresholds.CLOSE_FIT_RAD
@@ -35,8 +44,7 @@ def beyond_doubt(fit: Fit) -> bool:
                 and not fit.slipped
             )
         )
-        and fit.rays_lost < thresholds.SPILLING
-        and diversity_rad > 2 * thresholds.LITTLE_DIVERSITY_RAD
+        and fit.geometry.full_diversity_rad > 2 * thresholds.LITTLE_DIVERSITY_RAD
     )
 
 

@@ -11,6 +11,8 @@ import numpy as np
 
 from aosense.estimation import thresholds
 from aosense.estimation.fit.posterior import Fit, Solution
+from aosense.estimation.fit.rim import hidden_rim
+from aosense.estimation.fit.valleys import sure_but_for_rim
 from aosense.estimation.geometry import Geometry
 from aosense.estimation.verdict.bench import dark_share
 from aosense.estimation.verdict.causes import CHECKS, Finding, wrong_sampling
@@ -22,6 +24,13 @@ _UNKNOWN = (
 )
 _UNSEEN = Finding(
     "truncated", True, "The frames do not pin down the part of the pupil whose light they miss."
+)
+
+_TOO_STEEP = Finding(
+    "ambiguous",
+    True,
+    "The wavefront is so steep at the pupil's rim that its light is spread too thinly to pin it down: "
+    "reduce the aberration first.",
 )
 
 
@@ -40,7 +49,10 @@ def judge(solution: Solution, wavefront: Wavefront) -> Verdict:
         findings = [wrong_sampling(fit, solution.better_sampling, True)]
     doubt = _doubt(solution)
     causes = [found for found in findings if found.fatal]
-    right_valley = not (doubt or causes) and wavefront.beam_error_rad < 2 * thresholds.MOST_ERROR_RAD
+    # A rim that is hardly seen makes the wavefront imprecise, but leaves its changes to be followed.
+    known = sure_but_for_rim(fit) if doubt in (_UNSEEN, _TOO_STEEP) else not doubt
+    narrow = wavefront.beam_error_rad < 2 * thresholds.MOST_ERROR_RAD + solution.rim_rad
+    right_valley = known and narrow and not causes
     doubt = doubt or _imprecision(fit, wavefront)
     if doubt and not causes:
         causes = [found for found in findings if found.status] or [doubt]
@@ -82,12 +94,8 @@ def _doubt(solution: Solution) -> Finding | None:
     if solution.rival_rad:
         sentence = f"Another wavefront, {_nm(fit, solution.rival_rad)} away, fits the frames as well"
         return Finding("ambiguous", True, f"{sentence}: use more defocus, more planes or more light.")
-    # A strong aberration has false minima where rays are lost. The fine maps can make up for one, and a cut
-    # can hide one.
-    hiding = fit.roughness_rad > thresholds.PLAIN_BENCH_RAD or ("cut" in fit.values and not fit.mild)
-    loose = hiding and fit.rays_lost > thresholds.SPILLING * (2 if fit.mild else 1)
-    if loose or solution.rim_rad > thresholds.MOST_ERROR_RAD:
-        return _UNSEEN
+    if hidden_rim(fit) or solution.rim_rad > thresholds.MOST_ERROR_RAD:
+        return _UNSEEN if fit.rays_lost > thresholds.SPILLING else _TOO_STEEP
     if not solution.confirmed:
         return Finding("ambiguous", True, "Separate starts did not agree on one wavefront.")
     return None
