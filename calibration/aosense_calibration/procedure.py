@@ -121,7 +121,8 @@ class _Run:
         self.probe.response_m = rough.response_m
         self.progress("flattening the wavefront", 0.3)
         self.flatten(self.result(rough))
-        if sharpening.any():  # what the wide spot needed, the sharp one does not
+        if sharpening.any():  # the sharp spot needs less than the wide one did, and shows the bench better
+            self.probe.last = None
             self.probe.conditions.ease()
             self.probe.remedies.clear()
         self.fit_optics("measuring the sampling")

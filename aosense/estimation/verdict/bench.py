@@ -12,6 +12,8 @@ from aosense.estimation.model.outline import oval_axes
 from aosense.estimation.model.ripples import ripple_frequencies
 
 _FINEST_POLISH_CYCLES = 40.0
+# Of the fine map. The frames cannot tell: it is all on a rough bench, and little under a hard-driven mirror.
+_POLISH_SHARE = 0.6
 
 
 def shown(fit: Fit, name: str, numbers: slice = slice(None)) -> bool:
@@ -38,10 +40,10 @@ def unseen_variance(fit: Fit) -> float:
         return 0.0
     values, variance = fit.values["fine_phase"], fit.sigma("fine_phase") ** 2
     cycles = ripple_frequencies(len(values))
-    # Polish goes on to finer scales. A mirror's ripple stands above it in one band, and does not.
+    # Polish goes on to finer scales. A mirror's ripple, which is strongest in one band, does not.
     levels = ((values**2 + variance) * cycles**2.5)[len(values) // 7 :]
     level = min(levels[: len(levels) // 3 + 1].mean(), levels[len(levels) // 2 :].mean())
-    beyond = 4 * np.pi * level * (cycles[-1] ** -0.5 - _FINEST_POLISH_CYCLES**-0.5)
+    beyond = _POLISH_SHARE * 4 * np.pi * level * (cycles[-1] ** -0.5 - _FINEST_POLISH_CYCLES**-0.5)
     return float(beyond + variance[cycles > 3].sum())
 
 
