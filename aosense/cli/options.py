@@ -9,9 +9,6 @@ from typing import Any
 from aosense.errors import InputError
 from aosense.units import parse_angle, parse_length, parse_lengths, parse_place, parse_sky_angle, parse_time
 
-_IMAGES = ("pupil", "dark", "flat", "bad_pixels")
-_TABLES = (".csv", ".tsv", ".txt", ".asc", ".dat")
-
 
 def allow_negative_values(parser: argparse.ArgumentParser) -> None:
     """Let `--defocus -150nm,0nm` work. Before Python 3.14, argparse takes such a value for a flag."""
@@ -156,32 +153,14 @@ def add_fitting(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
 
 def given(args: argparse.Namespace) -> dict[str, Any]:
     """The flags that were given, with their files read, by the names of `aosense.io.settings`."""
+    from aosense.io.setting_files import with_files_read
     from aosense.io.settings import DETECTOR, FITTING, OPTICS, PLANES
-    from aosense.io.small_tables import read_spectrum
-    from aosense.io.stacks import read_image
 
     names = (*OPTICS, *DETECTOR, *PLANES, *FITTING, "reverse_z")
     settings = {name: getattr(args, name) for name in names if getattr(args, name, None) is not None}
-    for name in (name for name in (*_IMAGES, "diversity", "spectrum") if name in settings):
-        try:
-            if name == "diversity":
-                settings[name] = _diversity(settings[name], args.diversity_unit)
-            elif name == "spectrum":
-                settings[name] = read_spectrum(settings[name], settings.get("wavelength"))
-            else:
-                settings[name] = read_image(settings[name], getattr(args, "channel", None))
-        except InputError as error:
-            # --dataset and --axes speak of the stack, not of this file.
-            cause = re.sub(r": [^:]*--(dataset|axes).*", ": save it as a plain array on its own", str(error))
-            raise InputError(f"--{name.replace('_', '-')}: {cause}") from None
+    settings = with_files_read(
+        settings, getattr(args, "diversity_unit", None), getattr(args, "channel", None)
+    )
     if "options" in settings:
         settings["options"] = dict(settings["options"])
     return settings
-
-
-def _diversity(path: str, unit: str | None) -> Any:
-    from aosense.io.small_tables import read_zernike_table
-    from aosense.io.stacks import read_stack
-
-    table = read_zernike_table(path, unit) if path.lower().endswith(_TABLES) else None
-    return read_stack(path).frames * parse_length(f"1{unit or 'm'}") if table is None else table

@@ -11,6 +11,8 @@ from hypothesis import strategies as st
 from aosense import InputError
 from aosense.batch.sources import Source, output_stems
 from aosense.batch.table import ResultTable, safe_cell
+from aosense.reports.beads import write_beads
+from aosense.reports.loop_pictures import history_figure, save_figure
 from aosense.reports.pictures import result_figure, write_picture
 from aosense.reports.summary import Notation, result_document, summary_text
 from tests.io.made_up import RESULT, SETUP
@@ -84,3 +86,30 @@ def test_each_stack_gets_output_names_of_its_own():
     stems = output_stems([Source(name, (Path(name),)) for name in names])
     assert stems[:5] == ["x_a.fits", "y_a.fits", "b", "c.tif", "c.npy"]
     assert len({stem.casefold() for stem in stems}) == len(names)
+
+
+def test_a_users_text_stays_text_in_the_loops_pictures(tmp_path):
+    name = "$20 lens_a_b $30"
+    save_figure(history_figure([{"kind": "event", "text": "$\\bad$ \x07\udcff"}], name), tmp_path / "a.svg")
+    assert name in (tmp_path / "a.svg").read_text(encoding="utf-8")
+
+
+def test_a_field_gives_a_table_and_maps_of_its_beads(tmp_path):
+    alone = {"status": "ok", "zernike_nm": {5: 0.0, 6: -30.0, 7: 10.0, 8: 0.0}, "rms_nm": 40.0, "strehl": 0.8}
+    beads = [
+        {"x_px": 3.0, "y_px": 12.0, "used": True, "reason": "", "z_m": 1e-4, **alone},
+        {"x_px": 15.0, "y_px": 1.0, "used": False, "reason": "clump"},
+    ]
+    result = replace(RESULT, beads=beads, field=RESULT.model[0], fitted={"field_binning": 2})
+    assert "1 of 2 fitted together; left out: 1 (clump)" in summary_text(result, Notation())
+    write_beads(tmp_path / "a.csv", result, Notation("fringe", "waves"))
+    used, clump = csv.DictReader((tmp_path / "a.csv").read_text(encoding="utf-8").splitlines())
+    assert float(used["fringe5_waves"]) == pytest.approx(-30 / 635) and clump["reason"] == "clump"
+    axes = {
+        axis.get_title().split(" ")[0]: axis for axis in result_figure(result, SETUP, "", Notation()).axes
+    }
+    assert axes["1"].images[0].get_extent() == [-0.5, 15.5, -0.5, 15.5]
+    assert [each.get_offsets().tolist() for each in axes["1"].collections] == [[[3, 12]], [[15, 1]]]
+    for name in ("astigmatism", "coma"):  # both lie along y
+        arrows = axes[name].collections[1]
+        assert (arrows.U[0], abs(arrows.V[0])) == pytest.approx((0, 1), abs=1e-9)

@@ -38,6 +38,10 @@ def _count(text: str, name: str) -> int:
     return int(text)
 
 
+def _path(text: str, name: str) -> str:
+    return text.strip('"')  # Windows copies a path in quotes
+
+
 def _channel(text: str, name: str) -> int | str:
     return int(text) if text.isascii() and text.isdigit() and len(text) < 7 else text
 
@@ -58,6 +62,9 @@ _SETTINGS = {
     "sample_index": _Setting("Sample's index", "1.33, for the vector model", parse_number),
     "depth": _Setting("Depth in the sample", "2um", parse_length),
     "obscuration": _Setting("Obscuration", "0.3 of the diameter", parse_number),
+    "pupil": _Setting("Pupil image", "the path of a file", _path),
+    "spectrum": _Setting("Spectrum", "the path of a table", _path),
+    "diversity": _Setting("Diversity", "the path of a table of Zernikes", _path),
     "spot": _Setting("Only the spot at", "120, 85 (column, row)", parse_place),
     "reverse_z": _Setting("Reverse z", "yes, if the stage counts the other way", _yes_or_no),
     "mosaic": _Setting("Colour mosaic", "yes, for a colour camera's raw frames", _yes_or_no),
@@ -74,9 +81,12 @@ _SETTINGS = {
     "repeats": _Setting("Repeats", "2 frames in a row at each plane", _count),
     "sweeps": _Setting("Sweeps", "2 passes through the planes", _count),
 }
-_EITHER = {"scale": ("f_number", "na", "sampling", "plate_scale"), "planes": ("z_step", "z", "defocus")}
+_EITHER = {
+    "scale": ("f_number", "na", "sampling", "plate_scale"),
+    "planes": ("z_step", "z", "defocus", "diversity"),
+}
 _BASICS = ("wavelength", "scale", "pixel_size", "planes")
-_EXTRAS = ("reverse_z", "sample_index", "depth", "obscuration", "mosaic", "spot")
+_EXTRAS = ("reverse_z", "sample_index", "depth", "obscuration", "pupil", "spectrum", "mosaic", "spot")
 Answers = dict[str, tuple[str, str]]
 
 

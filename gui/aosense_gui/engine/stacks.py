@@ -15,6 +15,7 @@ from aosense.estimation.estimator import Estimator
 from aosense.estimation.result import Result
 from aosense.io.merge import Merged, bench_settings
 from aosense.io.results import is_result, read_result, read_result_setup
+from aosense.io.setting_files import with_files_read
 from aosense.io.settings import describe
 from aosense.reports.bench_summary import position_text
 from aosense_gui.engine.session import Session
@@ -45,6 +46,7 @@ class StackRequest:
         given = dict(self.given)
         reading = {name: given.pop(name) for name in _READING if name in given}
         repeats, sweeps = given.pop("repeats", 1), given.pop("sweeps", 1)
+        given = with_files_read(given, channel=reading.get("channel"))
         return Job(given, bench_settings(self.bench) if self.bench else {}, reading, repeats, sweeps)
 
 
