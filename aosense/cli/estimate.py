@@ -45,6 +45,14 @@ def _time(text: str) -> int | str:
     return time
 
 
+def _region(text: str) -> tuple[int, ...]:
+    if not re.fullmatch(r"( *[0-9]{1,6} *,){3} *[0-9]{1,6} *", text):
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not X,Y,WIDTH,HEIGHT in pixels, such as 100,80,256,256"
+        )
+    return tuple(map(int, text.split(",")))
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.usage = "aosense estimate STACK... [options]"
     add = parser.add_argument
@@ -70,6 +78,27 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = options.add_fitting(parser).add_argument
     add("--spot", type=options.place, metavar="X,Y", help="fit only the spot nearest to this column and row")
     add("--start", metavar="RESULT.fits", help="an earlier result to start from")
+
+    add = parser.add_argument_group("extended scenes").add_argument
+    add(
+        "--scene",
+        choices=("point", "extended"),
+        help="a point source or separate beads (default), or an object such as cells",
+    )
+    add(
+        "--region",
+        type=_region,
+        metavar="X,Y,WIDTH,HEIGHT",
+        help="the pixels of a scene to fit (default: where the detail is)",
+    )
+    add(
+        "--tiles",
+        type=_count,
+        nargs="?",
+        const=3,
+        metavar="N",
+        help="map the aberration across a scene, in N x N tiles (3 if N is left out)",
+    )
 
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print one JSON document in place of the summary")

@@ -161,6 +161,8 @@ def given(args: argparse.Namespace) -> dict[str, Any]:
     settings = with_files_read(
         settings, getattr(args, "diversity_unit", None), getattr(args, "channel", None)
     )
+    if settings.keys() & {"region", "tiles"}:
+        settings.setdefault("scene", "extended")
     if "options" in settings:
         settings["options"] = dict(settings["options"])
     return settings

@@ -22,6 +22,7 @@ _UNITS = {
     "best_focus_opd_m": "m",
     "diversity_m": "m",
     "measured": "count",
+    "restored": "count",
     "model": "count",
     "dark": "count",
 }
@@ -79,7 +80,7 @@ def write_result(
         arrays,
         units=_UNITS,
         cards=cards,
-        tables=(_zernike_table(result),),
+        tables=(_zernike_table(result), *([_tile_table(result)] if result.tiles else [])),
         overwrite=overwrite,
     )
 
@@ -136,3 +137,19 @@ def _zernike_table(result: Result) -> fits.BinTableHDU:
     table = fits.BinTableHDU.from_columns(columns, name="ZERNIKE")
     table.header["COMMENT"] = "RMS optical path difference of modes with unit RMS on the full disc."
     return table
+
+
+def _tile_table(result: Result) -> fits.BinTableHDU:
+    def column(key: str) -> list[Any]:
+        return [tile[key] for tile in result.tiles]
+
+    columns = [
+        fits.Column("ROW", "J", array=column("row")),
+        fits.Column("COLUMN", "J", array=column("column")),
+        fits.Column("REGION", "4J", unit="pixel", array=column("region_px")),
+        fits.Column("STATUS", "24A", array=column("status")),
+    ]
+    for noll in sorted(result.zernike_nm):
+        values = [tile.get("zernike_nm", {}).get(noll, np.nan) for tile in result.tiles]
+        columns.append(fits.Column(f"Z{noll}", "D", unit="nm", array=values))
+    return fits.BinTableHDU.from_columns(columns, name="TILES")

@@ -20,7 +20,7 @@ DETECTOR = tuple(item.name for item in fields(Detector))
 SCALES = ("f_number", "na", "sampling", "plate_scale")
 BAND = ("bandwidth", "spectrum")
 PLANES = ("defocus", "z", "z_step", "diversity")
-FITTING = ("method", "max_noll", "fit", "options", "spot")
+FITTING = ("method", "max_noll", "fit", "options", "spot", "scene", "region", "tiles")
 
 _LENGTHS = ("wavelength", "pixel_size", "bandwidth", "source_size", "defocus", "z", "z_step", "depth")
 _TITLES = {"f_number": "f-number", "na": "NA", "max_noll": "max Noll"}
@@ -42,7 +42,7 @@ def settings_of(*parts: Optics | Detector | Setup | None) -> dict[str, Any]:
         for item in fields(part) if part is not None else ():
             value = getattr(part, item.name)
             default = value is None or (np.isscalar(value) and value == item.default)
-            if item.name in (*OPTICS, *DETECTOR, *PLANES) and not default:
+            if item.name in (*OPTICS, *DETECTOR, *PLANES, "scene") and not default:
                 settings[item.name] = value
     return settings
 

@@ -97,7 +97,7 @@ def test_a_plate_scale_a_spectrum_and_a_table_of_diversity(estimate, case):
     ],
 )
 def test_a_written_stack_keeps_every_setting(tmp_path, case, optics):
-    setup = Setup(Optics(520e-9, **optics), DEFOCUS_M, detector=Detector(mosaic=True))
+    setup = Setup(Optics(520e-9, **optics), DEFOCUS_M, detector=Detector(mosaic=True), scene="extended")
     write_stack(tmp_path / "a.fits", case[0], setup)
     assert json.dumps(Setup(**merge(read_stack(tmp_path / "a.fits")).prepare()[0]).to_dict()) == json.dumps(
         setup.to_dict()

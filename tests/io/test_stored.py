@@ -70,6 +70,17 @@ def test_a_result_comes_back_and_other_programs_can_read_it(tmp_path):
         write_result(path, RESULT)
 
 
+def test_a_scenes_tiles_are_also_a_table(tmp_path):
+    place = {"row": 0, "region_px": [0, 0, 4, 8]}
+    tiles = [
+        place | {"column": 0, "status": "ok", "zernike_nm": {5: 7.0}},
+        place | {"column": 1, "status": "no_detail"},
+    ]
+    write_result(tmp_path / "a.fits", replace(RESULT, tiles=tiles, restored=RESULT.model[0]))
+    assert read_result(tmp_path / "a.fits").tiles == tiles
+    np.testing.assert_array_equal(fits.getdata(tmp_path / "a.fits", "TILES")["Z5"], [7, np.nan])
+
+
 def test_a_result_without_arrays(tmp_path):
     bare = replace(RESULT, **dict.fromkeys(RESULT.arrays(), np.empty(0)))
     write_result(tmp_path / "a.fits", bare)

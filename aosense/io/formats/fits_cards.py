@@ -64,6 +64,8 @@ def setting_cards(settings: Mapping[str, Any]) -> dict[str, tuple[Any, str]]:
         for name, (keyword, unit, comment) in _CARDS.items()
         if name in settings
     }
+    if "scene" in settings:
+        cards["AOSSCENE"] = (settings["scene"], "what the camera sees")
     if settings.get("mosaic"):
         cards["MOSAIC"] = (True, "the camera has a 2 x 2 colour mosaic")
     for name, (prefix, comment) in _PLANE_CARDS.items():
@@ -77,6 +79,8 @@ def read_header(cards: fits.Header) -> Header:
     header = Header(*_settings(cards))
     if _value(cards, "MOSAIC") is True and "AOSKIND" in cards:
         header.settings["mosaic"] = True
+    if "AOSSCENE" in cards:
+        header.settings["scene"] = str(_value(cards, "AOSSCENE"))
     if "AOSKIND" not in cards:
         header.converter_gain = "gain" in header.settings
         header.focuser = next(

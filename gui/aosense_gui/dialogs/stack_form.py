@@ -62,12 +62,13 @@ _SETTINGS = {
     "sample_index": _Setting("Sample's index", "1.33, for the vector model", parse_number),
     "depth": _Setting("Depth in the sample", "2um", parse_length),
     "obscuration": _Setting("Obscuration", "0.3 of the diameter", parse_number),
-    "pupil": _Setting("Pupil image", "the path of a file", _path),
-    "spectrum": _Setting("Spectrum", "the path of a table", _path),
-    "diversity": _Setting("Diversity", "the path of a table of Zernikes", _path),
+    "pupil": _Setting("Pupil image", "/data/pupil.fits", _path),
+    "spectrum": _Setting("Spectrum", "/data/filter.csv", _path),
+    "diversity": _Setting("Diversity", "/data/zernikes.csv", _path),
+    "scene": _Setting("Scene", "point, or extended", _text),
     "spot": _Setting("Only the spot at", "120, 85 (column, row)", parse_place),
-    "reverse_z": _Setting("Reverse z", "yes, if the stage counts the other way", _yes_or_no),
-    "mosaic": _Setting("Colour mosaic", "yes, for a colour camera's raw frames", _yes_or_no),
+    "reverse_z": _Setting("Reverse z", "yes, or no", _yes_or_no),
+    "mosaic": _Setting("Colour mosaic", "yes, or no", _yes_or_no),
     "position": _Setting("Stage position", "0", _count),
     "index": _Setting("Refractive index", "1.33; empty for air", parse_number),
     "pixel_size": _Setting("Pixel size", "5.86um; with an NA, in the sample", parse_length),
@@ -86,7 +87,17 @@ _EITHER = {
     "planes": ("z_step", "z", "defocus", "diversity"),
 }
 _BASICS = ("wavelength", "scale", "pixel_size", "planes")
-_EXTRAS = ("reverse_z", "sample_index", "depth", "obscuration", "pupil", "spectrum", "mosaic", "spot")
+_EXTRAS = (
+    "reverse_z",
+    "sample_index",
+    "depth",
+    "obscuration",
+    "pupil",
+    "spectrum",
+    "mosaic",
+    "scene",
+    "spot",
+)
 Answers = dict[str, tuple[str, str]]
 
 
