@@ -40,11 +40,14 @@ class NumberedFiles:
 
 
 def sort_by_name(paths: Sequence[Path], times: bool = True) -> NumberedFiles:
-    """The stacks among files that are in the planes' order. Without `times`, those count as planes."""
+    """The stacks among files that are in the planes' order.
+
+    Without `times`, those count as planes, and so do other programs' positions, which may be the focus's.
+    """
     labels = [_labels(path) for path in paths]
     trusted = all(_MICRO_MANAGER_2.fullmatch(p.stem) or _MICRO_MANAGER_1.fullmatch(p.stem) for p in paths)
     values: dict[str, list[int | str]] = {}
-    for letter in "ptc" if times else "pc":
+    for letter in "ptc" if times else "pc" if trusted else "c":
         found = list(dict.fromkeys(each.get(letter, "") for each in labels))
         if len(found) > 1 and all(letter in each for each in labels):
             values[letter] = _in_order(found, paths[0])

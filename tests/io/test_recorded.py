@@ -2,6 +2,7 @@
 
 import json
 
+import h5py
 import numpy as np
 import pytest
 import tifffile
@@ -201,6 +202,30 @@ def test_imagej_keeps_a_sign_a_pixels_shape_and_micro_managers_records(tmp_path)
     assert read_stack(path).settings["z"] == FALLING_M
     tifffile.imwrite(path, RECORDING[0, :, 0], imagej=True, truncate=True, metadata={"axes": "TZYX"})
     np.testing.assert_array_equal([stack.frames for stack in stacks_in(path)], RECORDING[0, :, 0])
+
+
+def test_positions_in_names_are_planes_once_the_repeats_are_counted(tmp_path):
+    for z, repeat in np.ndindex(5, 2):
+        tifffile.imwrite(tmp_path / f"pos{z}_{repeat}.tif", RECORDING[repeat, 0, 0, z])
+    job = Job(OPTICS | {"z_step": 1e-7}, repeats=2)
+    (source,) = split_into_parts(find_stacks([tmp_path], job.read)[0], job.read_options)
+    np.testing.assert_array_equal(job.merged(source).prepare(repeats=2)[1], RECORDING[:, 0, 0])
+
+
+def test_records_by_frame_key_and_a_summary_alone(tmp_path):
+    folder = single_frames(tmp_path, metadata="") / "Pos0"
+    entries = {"Summary": {"z-step_um": -0.25}}
+    (folder / "metadata.txt").write_text(json.dumps(entries), encoding="utf-8")
+    assert read_stack(folder, channel=1, time=2).settings == {"z_step": -250e-9}
+    entries |= {f"FrameKey-2-1-{z}": record(z) for z in range(5)}
+    (folder / "metadata.txt").write_text(json.dumps(entries), encoding="utf-8")
+    assert read_stack(folder, channel=1, time=2).settings["z"] == FALLING_M
+
+
+def test_fijis_hdf5_has_the_voxels_size(tmp_path):
+    with h5py.File(path := tmp_path / "a.h5", "w") as file:
+        file.create_dataset("a", data=STACK).attrs["element_size_um"] = np.float32([0.25, 0.26, 0.13])
+    assert read_stack(path).settings == {"pixel_size": 130e-9, "pixel_aspect": 2, "z_step": 250e-9}
 
 
 def test_times_with_no_z_axis_are_the_planes(tmp_path):

@@ -11,7 +11,8 @@ import numpy as np
 from numpy.lib import format as npy
 
 from aosense.errors import InputError
-from aosense.io.formats.base import Pixels, check_packed, check_present, check_size, choose_dataset
+from aosense.io.formats.base import Header, Pixels, check_packed, check_present, check_size, choose_dataset
+from aosense.io.formats.scales import metres, scale_settings
 
 # Given the arrays' shapes by name, the name of the one to read.
 Chooser = Callable[[Mapping[str, Sequence[int]]], str]
@@ -86,10 +87,14 @@ def load_hdf5(path: Path, choose: Chooser) -> Pixels:
         if not _all_written(item):
             raise InputError(f"it is truncated: part of {item.name} was declared but never written")
         array, from_matlab = item[()], "MATLAB_class" in item.attrs
+        # Fiji and ilastik record a voxel's size along z, y and x.
+        sizes_um = np.ravel(item.attrs.get("element_size_um", ()))[::-1]
+        sizes_m = [metres(size, "um", 6) for size in sizes_um]
+        header = Header(scale_settings(*sizes_m) if len(sizes_m) in (2, 3) else {})
     with path.open("rb") as raw:
         from_matlab |= raw.read(6) == b"MATLAB"
     # MATLAB's arrays are column-major, so HDF5 shows their axes reversed.
-    return Pixels(array.T, planes_last=True) if from_matlab else Pixels(array)
+    return Pixels(array.T, planes_last=True) if from_matlab else Pixels(array, header=header)
 
 
 def _all_written(item: Any) -> bool:

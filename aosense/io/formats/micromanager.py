@@ -16,6 +16,7 @@ from aosense.io.text import MAX_TEXT_BYTES, decode
 TIFF_TAG = 51123
 Record = Mapping[str, Any]
 _ENTRY = re.compile(r'"(Summary|(?:FrameKey|Metadata)-[^"]*)"\s*:\s*(?=\{)')
+_FILE_NAME = re.compile(r"img_channel(\d+)_position\d+_time(\d+)_z(\d+)")
 _FRAME_KEY = re.compile(r"FrameKey-(\d+)-(\d+)-(\d+)")
 
 
@@ -50,7 +51,10 @@ def add_to_header(header: Header, record: Record, summary: Record) -> None:
 def beside(path: Path) -> tuple[Record, Record]:
     """The record of a single frame's file, and the summary, from the metadata.txt in its folder."""
     entries = _entries_beside(path)
-    return entries.get(path.name, {}), entries.get("Summary", {})
+    record = entries.get(path.name, {})
+    if not record and (match := _FILE_NAME.fullmatch(path.stem)):
+        record = entries.get(f"FrameKey-{int(match[2])}-{int(match[1])}-{int(match[3])}", {})
+    return record, entries.get("Summary", {}) if record or path.name.startswith("img_") else {}
 
 
 def channel_names(path: Path) -> list[str]:
@@ -71,12 +75,13 @@ def _entries_beside(path: Path) -> dict[str, Record]:
 
 @lru_cache(maxsize=2)
 def _entries(file: Path, changed_ns: int, size: int) -> dict[str, Record]:
-    """By file name. Each is parsed alone, since an acquisition that was stopped leaves the JSON unclosed."""
+    """By key and by file name. Each is parsed alone, since a stopped acquisition leaves the JSON unclosed."""
     text, decoder = decode(file.read_bytes()), json.JSONDecoder()
     entries: dict[str, Record] = {}
     for match in _ENTRY.finditer(text):
         with suppress(ValueError, RecursionError, LookupError, TypeError):
             record = decoder.raw_decode(text, match.end())[0]
+            entries[match[1]] = record
             name = record.get("FileName") if match[1] != "Summary" else None
             if not name and (key := _FRAME_KEY.fullmatch(match[1])):
                 time, channel, z = map(int, key.groups())

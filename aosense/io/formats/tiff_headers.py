@@ -46,8 +46,7 @@ class TiffHeaders:
         with suppress(ValueError, TypeError):  # the pixels are still good
             self._imagej = tiff.imagej_metadata or {}
         self._tagged = micromanager.TIFF_TAG in tiff.pages.first.tags
-        self._beside, summary = micromanager.beside(path)
-        self.summary = summary if self._beside else {}
+        self._beside, self.summary = micromanager.beside(path)
         if tiff.is_micromanager:
             self.summary = (tiff.micromanager_metadata or {}).get("Summary", self.summary)
 
