@@ -15,11 +15,14 @@ from aosense.errors import InputError, ServiceError
 from aosense.estimation.estimator import Estimator
 from aosense.estimation.result import Result
 from aosense.estimation.setup import Setup
+from aosense.io.atomic import write_text
 from aosense.io.merge import Merged, merge
 from aosense.io.parts import list_parts
 from aosense.io.settings import FITTING, PLANES, make_detector, missing, setup_arguments
 from aosense.io.stacks import AS_PLANES, Stack, read_stack
 from aosense.optics.system import Optics
+from aosense.reports.analysis import subtract
+from aosense.reports.analysis.tables import curve_table, merit_document
 from aosense.reports.beads import write_beads
 from aosense.reports.summary import Notation, result_document
 
@@ -37,6 +40,7 @@ class Task:
     plot: Path | None = None
     overwrite: bool = False
     beads: Path | None = None
+    curves: Path | None = None
 
 
 class Solved(NamedTuple):
@@ -52,6 +56,7 @@ class Job:
     """What the stacks of a run share. It is sent to the workers.
 
     reading: options of `read_stack`. solve: stands in for `Estimator.estimate`, to use a service.
+    reference: subtracted from what is reported, but not from what is stored. without: as for `merit`.
     """
 
     flags: Mapping[str, Any] = field(default_factory=dict)
@@ -62,6 +67,8 @@ class Job:
     start: Result | None = None
     notation: Notation = field(default_factory=Notation)
     solve: Callable[[Estimator, np.ndarray, Result | None], Result] | None = None
+    reference: Result | None = None
+    without: tuple[int, ...] = ()
 
     def check(self) -> Setup:
         """Refuse settings that no stack could put right. Returns them, with stand-ins for the rest."""
@@ -117,6 +124,12 @@ class Job:
                 notes=merged.notes,
                 overwrite=task.overwrite,
             )
+        if self.reference is not None:
+            result = subtract(result, self.reference)
+            merged.notes.append("A reference wavefront was subtracted.")
+        if task.curves is not None:
+            table = curve_table(result.at_best_focus(), self.notation, self.without)
+            write_text(task.curves, table, task.overwrite)
         if task.plot is not None:
             from aosense.reports.pictures import write_picture
 
@@ -131,7 +144,7 @@ class Job:
             )
         if task.beads is not None:
             write_beads(task.beads, result, self.notation, task.overwrite)
-        document = (
+        document: dict[str, Any] = (
             result_document(result, self.notation)
             | part
             | {
@@ -142,6 +155,9 @@ class Job:
                 "version": __version__,
             }
         )
+        document |= merit_document(result, self.without)
+        if result.best_focus is not None:
+            document["best_focus"] |= merit_document(result.at_best_focus(), self.without)
         if merged.z_origin_m is not None:
             document["z_origin_m"] = merged.z_origin_m
         return Solved(result, merged, document)
@@ -161,7 +177,8 @@ class Job:
 
     def fingerprint(self) -> str:
         """A short text that changes with anything in this job that changes a result."""
-        return _digest([self.flags, self.bench, self.reading, self.repeats, self.sweeps])[:8]
+        reference = [self.reference.zernike_nm] if self.reference else []
+        return _digest([self.flags, self.bench, self.reading, self.repeats, self.sweeps, *reference])[:8]
 
 
 def failure(task: Task, code: str, message: str) -> dict[str, Any]:

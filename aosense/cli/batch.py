@@ -26,7 +26,7 @@ def check_outputs(task: "Task") -> None:
     from aosense.io.atomic import check_writable
     from aosense.reports.pictures import picture_format
 
-    for path in (task.out, task.plot, task.beads):
+    for path in (task.out, task.plot, task.beads, task.curves):
         if path is not None:
             check_writable(path, task.overwrite)
     if task.plot is not None:

@@ -53,6 +53,14 @@ def _region(text: str) -> tuple[int, ...]:
     return tuple(map(int, text.split(",")))
 
 
+def _modes(text: str) -> list[int]:
+    from aosense.checks import integer_within
+    from aosense.estimation.setup import MAX_NOLL
+    from aosense.optics.mode_lists import parse_modes
+
+    return [integer_within(noll, "a mode to leave out", 1, MAX_NOLL) for noll in parse_modes(text)]
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.usage = "aosense estimate STACK... [options]"
     add = parser.add_argument
@@ -111,6 +119,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE.csv",
         help="save a table of a field's beads; for a batch, a folder",
     )
+    add("--curves", type=Path, metavar="FILE.csv", help="save the profiles, MTF and encircled energy")
+    add("--reference", metavar="RESULT.fits", help="subtract this wavefront from all but the file of --out")
+    add(
+        "--without",
+        type=options.flag_type(_modes),
+        default=(),
+        metavar="4,11",
+        help="also give the RMS, PV and Strehl ratio without these Noll indices",
+    )
     add("--order", choices=("noll", "ansi", "fringe"), default="noll", type=str.lower, help="default noll")
     add("--unit", choices=("nm", "waves", "rad"), default="nm", help="default nm")
     add("--overwrite", action="store_true", help="replace files that exist")
@@ -151,8 +168,8 @@ def run(args: argparse.Namespace) -> int:
         raise InputError("--resume needs the table of the earlier run: give --csv")
     job = _job(args)
     named = (args.pupil, args.dark, args.flat, args.bad_pixels, args.diversity, args.spectrum, args.bench)
-    inputs = [Path(path) for path in named if path]
-    outputs = [path for path in (args.out, args.plot, args.csv, args.beads) if path]
+    inputs = [Path(path) for path in (*named, args.reference) if path]
+    outputs = _outputs(args)
     # An earlier run's output may lie among the frames. A frame that --out names by mistake is still a frame.
     not_stacks = [*inputs, *(path for path in outputs if not _holds_frames(job, path))]
     paths = expand(args.stacks)
@@ -160,12 +177,20 @@ def run(args: argparse.Namespace) -> int:
     _refuse_to_replace(outputs, [*inputs, *paths, *(path for source in sources for path in source.paths)])
     sources = split_into_parts(sources, job.read_options)
     if is_batch or len(sources) > 1 or args.scheduler or args.resume:
+        if args.curves is not None:
+            raise InputError("--curves is for one stack: choose one, or use aosense.reports.analysis")
         return run_batch(args, job, sources, is_batch)
     return _run_one(args, job, sources[0])
 
 
+def _outputs(args: argparse.Namespace) -> list[Path]:
+    return [path for path in (args.out, args.plot, args.csv, args.beads, args.curves) if path]
+
+
 def _job(args: argparse.Namespace) -> "Job":
     from aosense.batch.job import Job
+    from aosense.io.results import read_result
+    from aosense.reports.analysis.reference import require_trusted
     from aosense.reports.summary import Notation
 
     bench, start = {}, None
@@ -175,8 +200,6 @@ def _job(args: argparse.Namespace) -> "Job":
 
         bench = bench_settings(load_bench(args.bench))
     if args.start is not None:
-        from aosense.io.results import read_result
-
         start = read_result(args.start)
     solve = None
     if args.service is not None:
@@ -188,7 +211,9 @@ def _job(args: argparse.Namespace) -> "Job":
     # Left out unless given, so that a table of the first release keeps its fingerprint.
     reading |= {name: value for name in ("time", "position") if (value := getattr(args, name)) is not None}
     notation = Notation(args.order, args.unit)
-    return Job(options.given(args), bench, reading, args.repeats, args.sweeps, start, notation, solve)
+    job = Job(options.given(args), bench, reading, args.repeats, args.sweeps, start, notation, solve)
+    reference = args.reference and require_trusted(read_result(args.reference), args.reference)
+    return replace(job, reference=reference or None, without=tuple(args.without))
 
 
 def _ask_service(
@@ -227,7 +252,7 @@ def _refuse_to_replace(outputs: list[Path], inputs: list[Path]) -> None:
     files = [path for path in outputs if not os.path.isdir(path)]  # noqa: PTH112 (never raises)
     named = [os.path.realpath(path) for path in files if path.suffix]
     if len(set(named)) < len(named):
-        raise InputError("--out, --plot and --csv need different names, and so does --beads")
+        raise InputError("--out, --plot and --csv need different names, and so do --beads and --curves")
     for output in filter(os.path.exists, files):
         if any(output.samefile(path) for path in filter(os.path.exists, inputs)):
             raise InputError(f"{output} is one of the inputs: choose another name")
@@ -239,7 +264,7 @@ def _run_one(args: argparse.Namespace, job: "Job", source: "Source") -> int:
     from aosense.cli.batch import check_outputs, open_table
     from aosense.cli.waiting import shown_progress
 
-    task = Task(source, args.out, args.plot, args.overwrite, args.beads)
+    task = Task(source, args.out, args.plot, args.overwrite, args.beads, args.curves)
     check_outputs(task)
     table = open_table(args, job)
     solve: Callable[..., Result] = job.solve or Estimator.estimate
@@ -259,7 +284,7 @@ def _run_one(args: argparse.Namespace, job: "Job", source: "Source") -> int:
             print(f"aosense: note: {note}", file=sys.stderr)
         print(json.dumps(solved.document, allow_nan=False))
     else:
-        print(_summary(solved, job, [path for path in (args.out, args.plot, args.csv, args.beads) if path]))
+        print(_summary(solved, job, _outputs(args)))
     return 0
 
 
@@ -275,4 +300,4 @@ def _summary(solved: "Solved", job: "Job", written: list[Path]) -> str:
         if used := {name: value for name, value in merged.settings.items() if merged.sources[name] == source}:
             details.append((source.title(), describe(used)))
     details += [("Wrote", str(path)) for path in written]
-    return summary_text(solved.result, job.notation, merged.notes, details)
+    return summary_text(solved.result, job.notation, merged.notes, details, job.without)

@@ -1,11 +1,12 @@
 """A result in the numbering and unit that the user asked for: as text and as JSON."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 from aosense.estimation.result import Result
+from aosense.reports.analysis.tables import merit_lines
 from aosense.reports.beads import bead_lines, tally
 from aosense.reports.bench_summary import bench_lines, position_text
 from aosense.reports.notation import Notation
@@ -47,7 +48,11 @@ def _without_nan(value: Any) -> Any:
 
 
 def summary_text(
-    result: Result, notation: Notation, notes: Sequence[str] = (), details: Sequence[tuple[str, str]] = ()
+    result: Result,
+    notation: Notation,
+    notes: Sequence[str] = (),
+    details: Sequence[tuple[str, str]] = (),
+    without: Collection[int] = (),
 ) -> str:
     """The status, warnings and notes, the headline figures, any (title, text) `details`, then the modes.
 
@@ -67,6 +72,7 @@ def summary_text(
             else []
         ),
         ("Strehl", f"{result.strehl:.3f}"),
+        *merit_lines(result, notation, without),
         ("Residual", f"{residual_text(result)} (method {result.method}, {result.seconds:.2g} s)"),
         *fitted_lines(result),
     ]
