@@ -8,24 +8,22 @@ from typing import Any
 
 import numpy as np
 
-from aosense.estimation.fit.named import as_fit, check_method, run_method
-from aosense.estimation.fit.posterior import Solution
+from aosense.estimation.beads.choice import choose
+from aosense.estimation.beads.field import estimate_field, first_window
+from aosense.estimation.fit.named import check_method
 from aosense.estimation.fit.resuming import resume
 from aosense.estimation.fit.tracking import follow, read_start
 from aosense.estimation.frames.counts import UNWRAPPED, unwrapped
 from aosense.estimation.frames.focus import focus_origin_rad
 from aosense.estimation.frames.prepare import as_stack, prepare
-from aosense.estimation.frames.window import least_width
+from aosense.estimation.frames.window import Window, least_width
 from aosense.estimation.geometry import Geometry
 from aosense.estimation.limits import LIMITS, check_limit
 from aosense.estimation.numerics import numerics
-from aosense.estimation.progress import Progress, announce, watched_by
+from aosense.estimation.progress import Progress, watched_by
 from aosense.estimation.result import Result
 from aosense.estimation.setup import Setup
-from aosense.estimation.verdict.judge import judge, refereed
-from aosense.estimation.verdict.report import report
-from aosense.estimation.verdict.state import state_of
-from aosense.estimation.verdict.wavefront import wavefront_of
+from aosense.estimation.verdict.conclusion import concluded
 
 
 class Estimator(Setup):
@@ -61,13 +59,37 @@ class Estimator(Setup):
         with numerics(), watched_by(progress):
             if (signed := unwrapped(stack)) is not None:
                 stack, notes = signed, [UNWRAPPED]
-            result = _estimate(self._geometry_for(stack), stack, start)
+            result = self._of_points(stack, start)
         return replace(result, warnings=result.warnings + notes, seconds=time.perf_counter() - began)
 
-    def _geometry_for(self, stack: np.ndarray) -> Geometry:
+    def _of_points(self, stack: np.ndarray, earlier: Result | Mapping[str, Any] | None) -> Result:
+        geometry = self._geometry_for(stack)
+        start = read_start(earlier, geometry)
+        check_method(geometry)
+        if start.bench and start.track and (followed := follow(geometry, stack, start.bench, start.track)):
+            return concluded(followed, start)
+        (window, spots, chosen), result = choose(stack, geometry), None
+        if window is not None:
+            geometry = geometry if self.spot is None else self._geometry_for(stack, window)
+            observation, start = (
+                prepare(stack, geometry, window),
+                replace(read_start(earlier, geometry), track=None),
+            )
+            check_method(geometry, observation)
+            result = concluded(resume(geometry, observation, start), start)
+            if result.status == "ok" or not chosen:
+                return result
+        assert spots is not None
+        geometry = self._geometry_for(stack, first_window(geometry, stack, spots, chosen))
+        field = estimate_field(geometry, stack, spots, chosen, read_start(earlier, geometry))
+        return (
+            field if result is None or (field.status == "ok" and field.fitted["beads_used"] > 1) else result
+        )
+
+    def _geometry_for(self, stack: np.ndarray, window: Window | None = None) -> Geometry:
         """The model counts the planes from near the focus, which a stage's own readings need not."""
         first = self._geometry
-        origin_rad = first.origin_rad if self.z is None else focus_origin_rad(stack, first)
+        origin_rad = first.origin_rad if self.z is None else focus_origin_rad(stack, first, window)
         if origin_rad == first.origin_rad:
             return first
         last = vars(self).get("_refocused")
@@ -91,23 +113,3 @@ def _checked(geometry: Geometry) -> Geometry:
     samples = least_width(geometry) + 26
     check_limit("pupil_samples", samples, "check the units of the defocus, or leave out the outer planes")
     return geometry
-
-
-def _estimate(geometry: Geometry, stack: np.ndarray, earlier: Result | Mapping[str, Any] | None) -> Result:
-    start, named = read_start(earlier, geometry), geometry.setup.method != "auto"
-    check_method(geometry)
-    solution = follow(geometry, stack, start.bench, start.track) if start.bench and start.track else None
-    if solution is None:
-        observation = prepare(stack, geometry)
-        check_method(geometry, observation)
-        start = replace(start, track=None)
-        solution = resume(geometry, observation, start)
-
-    wavefront = wavefront_of(solution, start.track)
-    fit, verdict = solution.fit, judge(solution, wavefront)
-    state = state_of(solution, wavefront, verdict.right_valley, start)
-    if named:
-        announce(f"Running {geometry.setup.method}", 0.85)
-        fit = as_fit(run_method(fit), fit)
-        verdict, wavefront = refereed(wavefront_of(Solution(fit), None), wavefront, verdict, geometry)
-    return report(fit, wavefront, verdict, state)

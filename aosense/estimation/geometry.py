@@ -92,10 +92,18 @@ class Geometry:
         return zernikes_rad if mixing is None else np.linalg.solve(mixing, zernikes_rad)
 
     @cached_property
+    def _blur_radii(self) -> list[float]:
+        grid = self.grid(32)
+        return np.abs(np.hstack(grid.ray_landings(grid.known_phase))).max(axis=1, initial=0).tolist()
+
+    @property
     def blur_radius(self) -> float:
         """The radius, in wavelength/D, to which the diversity alone spreads the widest spot."""
-        grid = self.grid(32)
-        return float(np.abs(np.concatenate(grid.ray_landings(grid.known_phase), axis=None)).max(initial=0))
+        return max(self._blur_radii)
+
+    @property
+    def least_blur_radius(self) -> float:
+        return min(self._blur_radii)
 
     @cached_property
     def full_diversity_rad(self) -> float:

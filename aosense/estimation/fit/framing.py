@@ -1,8 +1,6 @@
 """A window to suit the fitted rays. The first one suits the light that stands above the noise, and a steep
 rim throws its light so thinly that it does not."""
 
-from math import ceil
-
 import numpy as np
 
 from aosense.errors import InputError
@@ -25,9 +23,7 @@ def window_for_rays(fit: Fit) -> Window:
     geometry, observation = fit.geometry, fit.observation
     width = max(min(2 * (fit.ray_reach(thresholds.LOOSE_RIM) + _MARGIN), _WIDEST), least_width(geometry))
     middle = np.add(observation.window.corner, np.divide(observation.window.shape, 2))
-    return window_about(
-        middle, [8 * ceil(width * each / 8) for each in geometry.samplings], observation.frame_shape
-    )
+    return window_about(middle, width, geometry, observation.frame_shape)
 
 
 def in_wider_window(fit: Fit) -> Fit | None:

@@ -44,6 +44,12 @@ class Objective:
             self._last = vector, self._evaluate(vector)
         return self._last[1]
 
+    @property
+    def vector(self) -> np.ndarray:
+        """The one that `rendered` is of."""
+        assert self._last is not None
+        return self._last[0]
+
     def _evaluate(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
         point = self.unknowns.point(vector, self.held)
         self.rendered = self.model.render(point)

@@ -13,7 +13,7 @@ from aosense.estimation.frames.window import Window
 _LEAST_VARIANCE_E2 = 0.3
 # Noise-free frames imply endless light. Beyond this the model, not the noise, limits the answer.
 _MOST_IMPLIED_PHOTONS = 3e7
-_ARRAYS = ("signal", "usable", "used", "clipped", "stripes", "trust", "response")
+_ARRAYS = ("signal", "usable", "used", "clipped", "stripes", "trust", "response", "stray")
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +31,7 @@ class Observation:
     allowance: further variance, for the model's own error.
     trust: each pixel's weight beside what shot and read noise alone would give it. None is all ones.
     response: of each pixel of a colour mosaic. `signal` has been divided by it, and its noise with it.
+    stray: further variance in each pixel, from the light of other beads that was taken off.
     stack: the whole frames, from which another window can be cut.
     """
 
@@ -53,6 +54,7 @@ class Observation:
     allowance: Law = Law()  # noqa: RUF009  (a tuple)
     trust: np.ndarray | None = None
     response: np.ndarray | None = None
+    stray: np.ndarray | None = None
     stack: np.ndarray | None = None
 
     @cached_property
@@ -75,9 +77,9 @@ class Observation:
         return Law(self.floor / self.flux_e, 1 / self.flux_e, self.scatter**2)
 
     def variance_at(self, light: np.ndarray) -> np.ndarray:
-        if self.response is None:
-            return self.noise.at(light)
-        return self.noise.at(light * self.response) / self.response**2
+        response = self.response
+        variance = self.noise.at(light) if response is None else self.noise.at(light * response) / response**2
+        return variance if self.stray is None else variance + self.stray
 
     @property
     def flux_counts(self) -> float:
@@ -94,11 +96,12 @@ class Observation:
 
     def allowing(self, allowance: Law, frames: np.ndarray) -> "Observation":
         """With this allowance, and the `trust` that follows from it and the scatter at these frames."""
-        if not (self.scatter or any(allowance) or self.response is not None):
+        uneven = self.response is not None or self.stray is not None
+        if not (self.scatter or any(allowance) or uneven):
             return replace(self, allowance=allowance, trust=None)
         light = np.maximum(frames, 0)
         plain = light + np.float32(self.floor)
-        if self.response is not None:
+        if uneven:
             variance = self.flux_e * (self.variance_at(light) + allowance.at(light))
             return replace(self, allowance=allowance, trust=(plain / variance).astype(np.float32))
         further = Law(*(float(self.flux_e * term) for term in np.add(allowance, (0, 0, self.scatter**2))))

@@ -48,9 +48,16 @@ def as_stack(frames: Any, planes: int) -> np.ndarray:
 
 
 def prepare(
-    stack: np.ndarray, geometry: Geometry, window: Window | None = None, gain: float | None = None
+    stack: np.ndarray,
+    geometry: Geometry,
+    window: Window | None = None,
+    gain: float | None = None,
+    sloping: bool = True,
 ) -> Observation:
-    """`window` and `gain`, from an earlier stack, spare the search for them."""
+    """`window` and `gain`, from an earlier stack, spare the search for them.
+
+    `sloping` is false where other spots in the window's corners could pass for a sloping background.
+    """
     detector = geometry.setup.detector or Detector()
     frame_shape = stack.shape[2], stack.shape[3]
     for name in ("dark", "flat", "bad_pixels"):
@@ -62,7 +69,7 @@ def prepare(
     window = window or find_window(stack, geometry)
     check_size(geometry, window)
     counts, usable, clipped = _calibrated(stack, window, detector)
-    signal, floor_counts2, sloped = _without_background(counts)
+    signal, floor_counts2, sloped = _without_background(counts, sloping)
     response = None
     if detector.mosaic:
         response = np.broadcast_to(colour_response(signal, usable, without_mosaic(signal)), signal.shape)
@@ -177,7 +184,7 @@ def _corners(shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
     return np.array([index[r, c] for r in ends for c in ends]), np.array([x, y], np.float32)
 
 
-def _without_background(counts: np.ndarray) -> tuple[np.ndarray, float, bool]:
+def _without_background(counts: np.ndarray, sloping: bool = True) -> tuple[np.ndarray, float, bool]:
     """Frames less a first guess at the background, from their corners, and the variance there."""
     index, ramps = _corners(counts.shape[1:])
     blocks = counts.reshape(len(counts), -1).take(index, axis=1)
@@ -196,7 +203,7 @@ def _without_background(counts: np.ndarray) -> tuple[np.ndarray, float, bool]:
 
     *slopes, twist = _CORNER_SIGNS @ levels.T
     # A ray of the spot that reaches one corner twists the levels as much as it tilts them.
-    if (np.abs(slopes) > 2 * variance**0.5 + 3 * np.abs(twist)).any():
+    if sloping and (np.abs(slopes) > 2 * variance**0.5 + 3 * np.abs(twist)).any():
         return (
             counts - levels.mean(axis=1)[:, None, None] - np.tensordot(slopes, ramps, (0, 0)),
             variance,

@@ -37,9 +37,9 @@ class Window(NamedTuple):
         return row, column
 
 
-def least_width(geometry: Geometry) -> float:
+def least_width(geometry: Geometry, at_least: float = _LEAST_WIDTH) -> float:
     """The window, in wavelength/D, that the diversity alone calls for."""
-    return max(_LEAST_WIDTH, 2 * geometry.blur_radius + 12 + geometry.source_px / geometry.sampling)
+    return max(at_least, 2 * geometry.blur_radius + 12 + geometry.source_px / geometry.sampling)
 
 
 def check_size(geometry: Geometry, window: Window) -> None:
@@ -71,14 +71,19 @@ def find_window(frames: np.ndarray, geometry: Geometry) -> Window:
         return Window((0, 0), (height, width))
     sampling = max(along_y, along_x)
     block = max(min(round(1.5 * sampling), min(height, width) // 4), 1)
-    centre, radius = _locate(_thumbnail(frames, geometry, block))
+    centre, radius = _locate(thumbnail_of(frames, geometry, block))
     wanted = np.clip(2 * radius * block / sampling, least, max(1.4 * least, _USUAL_MOST_WIDTH))
-    shape = [8 * ceil(wanted * each / 8) for each in geometry.samplings]
-    return window_about((centre + 0.5) * block, shape, (height, width))
+    return window_about((centre + 0.5) * block, wanted, geometry, (height, width))
 
 
-def window_about(middle: Iterable[float], shape: Iterable[int], frame_shape: tuple[int, int]) -> Window:
-    """Cut and moved to lie within the frame. `middle` is (row, column), from the frame's outer corner."""
+def window_about(
+    middle: Iterable[float], width: float, geometry: Geometry, frame_shape: tuple[int, ...]
+) -> Window:
+    """So many wavelength/D wide, but cut and moved to lie within the frame.
+
+    `middle` is (row, column), from the frame's outer corner.
+    """
+    shape = (8 * ceil(width * each / 8) for each in geometry.samplings)
     rows, columns = (min(size, whole) for size, whole in zip(shape, frame_shape, strict=True))
     row, column = (
         int(np.clip(round(at - size / 2), 0, whole - size))
@@ -87,7 +92,7 @@ def window_about(middle: Iterable[float], shape: Iterable[int], frame_shape: tup
     return Window((row, column), (rows, columns))
 
 
-def _thumbnail(frames: np.ndarray, geometry: Geometry, block: int) -> np.ndarray:
+def thumbnail_of(frames: np.ndarray, geometry: Geometry, block: int) -> np.ndarray:
     """Block means of the stack's sum, without hot pixels. One plane is in memory at a time."""
     dark, mosaic = (getattr(geometry.setup.detector, name, None) for name in ("dark", "mosaic"))
     total = np.zeros([size - 1 for size in frames.shape[-2:]], np.float32)

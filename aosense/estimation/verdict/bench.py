@@ -13,7 +13,7 @@ from aosense.estimation.model.ripples import ripple_frequencies
 
 _FINEST_POLISH_CYCLES = 40.0
 # Of the fine map. The frames cannot tell: it is all on a rough bench, and little under a hard-driven mirror.
-_POLISH_SHARE = 0.6
+_POLISH_SHARE = 0.75
 
 
 def shown(fit: Fit, name: str, numbers: slice = slice(None)) -> bool:
