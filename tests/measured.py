@@ -37,13 +37,9 @@ def donuts(folder):
     )
 
 
-def annular_nm(result, obscuration, max_noll=22):
-    """The wavefront map in annular Zernikes: Noll's, made orthonormal over the ring in their order."""
-    x, y = pupil_coordinates(len(result.opd_m))
-    ring = (result.amplitude > 0) & (np.hypot(x, y) > obscuration)
-    basis, triangle = np.linalg.qr(zernike_basis(max_noll, x[ring], y[ring]).T)
-    sizes_m = result.opd_m[ring] @ basis * np.sign(np.diag(triangle)) / np.sqrt(ring.sum())
-    return dict(enumerate(1e9 * sizes_m, start=1))
+def oil_bead(folder, na=1.49, sample_index=1.33):
+    optics = Optics(670e-9, na=na, index=1.518, pixel_size=97e-9, source_size=170e-9, sample_index=sample_index)
+    return Estimator(optics, z=np.arange(-8, 9) * 200e-9), tifffile.imread(folder / "bead-oil" / "stack.tif")
 
 
 def coma_from_skewness_nm(frames, radius_px=70):

@@ -9,7 +9,7 @@ from scipy.ndimage import distance_transform_edt
 from aosense.errors import InputError
 from aosense.estimation.setup import Setup
 from aosense.optics.pupil import corner_modes, resample, sample_pupil
-from aosense.optics.vector import depth_phase, dipole_pupils
+from aosense.optics.vector import depth_phase, dipole_pupils, smooth_depth_phase
 from aosense.optics.zernike import pupil_coordinates, zernike_basis
 
 
@@ -49,7 +49,7 @@ class PupilGrid:
             dipoles = dipole_pupils(setup.optics, samples).reshape(-1, samples**2)
             power = np.sum(np.abs(dipoles) ** 2, axis=0) @ self.aperture**2 / np.sum(self.aperture**2)
             self.dipoles = (dipoles / np.sqrt(power)).astype(np.complex64)
-            depth = depth_phase(setup.optics, self.radius.astype(float)).real
+            depth = smooth_depth_phase(setup.optics, self.radius.astype(float))
             depth -= depth[self.inside].mean() + depth_defocus_rad(setup) * self._modes[0]
             self.known_phase += depth * self.inside
 
@@ -82,7 +82,10 @@ class PupilGrid:
     @cached_property
     def _lit_pairs(self) -> list[tuple[np.ndarray, int]]:
         """For y and x, the lit cells whose next neighbour is lit too, and the step to that neighbour."""
-        lit = (self.aperture > 0.3 * self.aperture.max()).reshape(self.samples, -1)
+        lit = self.aperture > 0.3 * self.aperture.max()
+        if self.dipoles is not None:  # a deep bead sends no light beyond the critical angle
+            lit &= np.sum(np.abs(self.dipoles) ** 2, axis=0) > 0.1
+        lit = lit.reshape(self.samples, -1)
         index = np.arange(self.samples**2).reshape(lit.shape)
         return [(index[:-1][lit[:-1] & lit[1:]], self.samples), (index[:, :-1][lit[:, :-1] & lit[:, 1:]], 1)]
 

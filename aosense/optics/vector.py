@@ -11,6 +11,7 @@ from aosense.optics.system import Optics
 from aosense.optics.zernike import pupil_coordinates
 
 PUPILS = 5
+_CUSP = 0.1  # its width, in the squared cosine
 _POINTS_PER_CELL = 5  # along each axis: the factors have a cusp at the critical angle
 
 
@@ -28,13 +29,21 @@ def depth_phase(optics: Optics, radius: np.ndarray) -> np.ndarray:
     return 2 * np.pi * optics.sample_index * optics.depth / optics.wavelength * _cosines(optics, radius)[1]
 
 
+def smooth_depth_phase(optics: Optics, radius: np.ndarray) -> np.ndarray:
+    """`depth_phase` without its cusp at the critical angle, which a grid of points would miss."""
+    assert optics.sample_index is not None
+    squared = 1 - _cosines(optics, radius)[2] ** 2
+    cosine = np.sqrt((squared + np.hypot(squared, _CUSP)) / 2)
+    return 2 * np.pi * optics.sample_index * optics.depth / optics.wavelength * cosine
+
+
 def dipole_pupils(optics: Optics, samples: int) -> np.ndarray:
-    """[pupil, y, x] complex factors on the scalar pupil, without the real part of `depth_phase`."""
+    """[pupil, y, x] complex factors on the scalar pupil, without `smooth_depth_phase`."""
     assert optics.sample_index is not None
     x, y = pupil_coordinates(samples * _POINTS_PER_CELL)
     radius, azimuth = np.hypot(x, y), np.arctan2(y, x)
     (cos_i, cos_s, sin_s), n_i, n_s = _cosines(optics, radius), optics.index, optics.sample_index
-    common = 2 * n_s * np.sqrt(cos_i) * np.exp(-depth_phase(optics, radius).imag)
+    common = 2 * n_s * np.sqrt(cos_i) * np.exp(1j * (depth_phase(optics, radius) - smooth_depth_phase(optics, radius)))
     p, s = common / (n_s * cos_i + n_i * cos_s), common / (n_s * cos_s + n_i * cos_i)
     cos, sin = np.cos(azimuth), np.sin(azimuth)
     pupils = (

@@ -4,7 +4,7 @@ import argparse
 
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from benchmarks.estimator import measured, misdescribed, ordinary, quality, scaling, speed, stress
+from benchmarks.estimator import measured, microscope, misdescribed, ordinary, quality, scaling, speed, stress
 
 SECTIONS = {
     "ordinary": ordinary.accuracy,
@@ -17,6 +17,8 @@ SECTIONS = {
     "stress": stress.stress,
     "misdescribed": misdescribed.misdescribed,
     "measured": measured.measured,
+    "beads": microscope.beads,
+    "vector": microscope.vector,
     "speed": speed.against_the_peer,
     "tracking": speed.tracking,
     "peer-capture": speed.peer_capture,

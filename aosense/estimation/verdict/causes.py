@@ -230,8 +230,10 @@ def _scalar_model(fit: Fit, wavefront: Wavefront) -> Finding | None:
     optics = fit.geometry.setup.optics
     if optics.sample_index is not None or (na := optics.numerical_aperture or 0) <= 1:
         return None
-    bias = "5 to 15 nm if the bead is in water" if na > _WATER_INDEX else "up to about 5 nm"
-    sentence = f"At NA {na:.3g} the scalar model may bias the wavefront by {bias}"
+    bias = "a few nm"
+    if na > _WATER_INDEX:
+        bias = "about 14 nm for a bead in water on the cover glass, and more for a deeper one"
+    sentence = f"At NA {na:.3g}, the scalar model is likely to bias the wavefront by {bias}"
     return Finding(None, False, f"{sentence}: give the sample's index (--sample-index) for the vector model.")
 
 
