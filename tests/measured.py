@@ -5,7 +5,7 @@ import tifffile
 from astropy.io import fits
 
 from aosense import Estimator, Optics
-from aosense.optics.zernike import pupil_coordinates, zernike_basis
+from aosense.optics.zernike import pupil_coordinates
 
 POKE_VOLTS = (-0.03, -0.015, 0.0, 0.015, 0.03)
 DONUT_OBSCURATION = 0.3525
@@ -38,7 +38,9 @@ def donuts(folder):
 
 
 def oil_bead(folder, na=1.49, sample_index=1.33):
-    optics = Optics(670e-9, na=na, index=1.518, pixel_size=97e-9, source_size=170e-9, sample_index=sample_index)
+    optics = Optics(
+        670e-9, na=na, index=1.518, pixel_size=97e-9, source_size=170e-9, sample_index=sample_index
+    )
     return Estimator(optics, z=np.arange(-8, 9) * 200e-9), tifffile.imread(folder / "bead-oil" / "stack.tif")
 
 

@@ -59,7 +59,9 @@ class Microscope:
         sin_s = self.na * np.minimum(polar.r, 1) / n_s
         cos_s, cos, sin = np.emath.sqrt(1 - sin_s**2) + 0j, np.cos(polar.theta), np.sin(polar.theta)
         t_s, t_p = (2 * n_s * cos_s / each for each in (n_s * cos_s + n_i * cos_i, n_i * cos_s + n_s * cos_i))
-        common = disc * np.sqrt(cos_i) / cos_s * np.exp(2j * np.pi * n_s * self.depth * cos_s / self.wavelength)
+        common = (
+            disc * np.sqrt(cos_i) / cos_s * np.exp(2j * np.pi * n_s * self.depth * cos_s / self.wavelength)
+        )
         pupils = []
         for x, y, z in np.eye(3):
             p, s = t_p * ((x * cos + y * sin) * cos_s - z * sin_s), t_s * (y * cos - x * sin)
@@ -67,11 +69,13 @@ class Microscope:
         return pupils
 
     def spots(self, zernike_nm, side=64, offset_px=(0.0, 0.0), focus_m=0.0):
-        """[plane, y, x] shares of the light, for a bead at (x, y) from the middle that is sharp at `focus_m`."""
+        """[plane, y, x] shares of the light of a bead at (x, y) from the middle, sharp at `focus_m`."""
         per_px = 2 * self.na * self.pixel_size / self.wavelength
         axis = (np.arange(side * POINTS_PER_PIXEL) + 0.5) / POINTS_PER_PIXEL - side / 2
         # hcipy's transform has the other sign.
-        focal = hcipy.CartesianGrid(hcipy.SeparatedCoords([-np.pi * per_px * (axis - at) for at in offset_px]))
+        focal = hcipy.CartesianGrid(
+            hcipy.SeparatedCoords([-np.pi * per_px * (axis - at) for at in offset_px])
+        )
         transform = hcipy.MatrixFourierTransform(PUPIL, focal)
         opd_m = sum(1e-9 * nm * _mode(noll) for noll, nm in zernike_nm.items())
         frames = []

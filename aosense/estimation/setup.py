@@ -125,6 +125,11 @@ class Setup:
         for name, ndim, limit_m in (("defocus", 1, 1e-3), ("z", 1, 10.0), ("diversity", 3, 1e-3)):
             if getattr(self, name) is not None:
                 array = real_array(getattr(self, name), name, ndim, unit="m")
+                if name == "defocus" and limit_m < np.abs(array).max() < 0.1:
+                    raise InputError(
+                        f"defocus reaches {1e3 * np.abs(array).max():g} mm, but it is the RMS wavefront "
+                        "added to a plane, such as 150 nm. A stage's travel is given as z"
+                    )
                 if np.abs(array).max() > limit_m:
                     raise InputError(f"{name} reaches {np.abs(array).max():g} m: it must be in metres")
                 object.__setattr__(self, name, array)

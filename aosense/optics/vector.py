@@ -43,7 +43,12 @@ def dipole_pupils(optics: Optics, samples: int) -> np.ndarray:
     x, y = pupil_coordinates(samples * _POINTS_PER_CELL)
     radius, azimuth = np.hypot(x, y), np.arctan2(y, x)
     (cos_i, cos_s, sin_s), n_i, n_s = _cosines(optics, radius), optics.index, optics.sample_index
-    common = 2 * n_s * np.sqrt(cos_i) * np.exp(1j * (depth_phase(optics, radius) - smooth_depth_phase(optics, radius)))
+    common = (
+        2
+        * n_s
+        * np.sqrt(cos_i)
+        * np.exp(1j * (depth_phase(optics, radius) - smooth_depth_phase(optics, radius)))
+    )
     p, s = common / (n_s * cos_i + n_i * cos_s), common / (n_s * cos_s + n_i * cos_i)
     cos, sin = np.cos(azimuth), np.sin(azimuth)
     pupils = (

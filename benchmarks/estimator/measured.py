@@ -27,11 +27,15 @@ def measured(seed: int, quick: bool) -> None:
                 f"first release: {then}, {then_s / seconds:.1f} times as long",
                 flush=True,
             )
+    for na, sample_index in ((1.49, 1.33), (1.49, None), (1.3, 1.33), (1.3, None)):
+        estimator, frames = data.oil_bead(folder, na, sample_index)
+        result = estimator.estimate(frames)
+        print(f"oil bead, NA {na} into {sample_index}: {result.status}, residual {result.residual:.3f}")
     for name in ("bead", "faint bead"):
         nm, sigma = results[name].zernike_nm, results[name].zernike_sigma_nm
         print(f"{name}:", ", ".join(f"Z{j} {nm[j]:.1f} +- {sigma[j]:.1f}" for j in (6, 8, 11)), "nm")
     print(f"pokes: R^2 {ref.linearity(data.POKE_VOLTS, [results[f'poke {v}'] for v in data.POKE_VOLTS]):.4f}")
-    annular, disc = data.annular_nm(results["donuts"], data.DONUT_OBSCURATION), results["donuts"].zernike_nm
+    annular, disc = results["donuts"].annular_nm, results["donuts"].zernike_nm
     for noll, theirs in data.DONUT_AUTHORS_NM.items():
         print(
             f"donuts Z{noll}: {disc[noll]:.0f} nm on the disc, {annular[noll]:.0f} annular; authors {theirs}"

@@ -102,7 +102,9 @@ def test_diversity_as_a_table_of_zernikes():
     frames = noisy(np.array([ref.render(ref.opd_map_m(TRUE_NM) + each) for each in added]))
     check(Estimator(Optics(**OPTICS), diversity=table).estimate(frames), 0.8)
     document = {"optics": {"wavelength_m": 635e-9, "sampling": 2}, "diversity_zernike_m": [{}, {"5": 120e-9}]}
-    assert np.allclose(Estimator.from_dict(document).diversity, Estimator(Optics(**OPTICS), diversity=table).diversity[:2])
+    assert np.allclose(
+        Estimator.from_dict(document).diversity, Estimator(Optics(**OPTICS), diversity=table).diversity[:2]
+    )
 
 
 def test_a_plate_scale_and_annular_zernikes():
@@ -114,7 +116,9 @@ def test_a_plate_scale_and_annular_zernikes():
     result = Estimator(optics, ref.DEFOCUS_M).estimate(frames)
     opd_nm = 1e9 * ref.opd_map_m({4: 20.0, 8: 40.0, 11: -30.0})
     for noll in (4, 8, 11, 16):
-        assert result.annular_nm[noll] == pytest.approx(np.mean((opd_nm * basis[noll - 1])[ring > 0.5]), abs=0.6)
+        assert result.annular_nm[noll] == pytest.approx(
+            np.mean((opd_nm * basis[noll - 1])[ring > 0.5]), abs=0.6
+        )
 
 
 def test_a_spectrum_that_is_neither_flat_nor_centred():
@@ -124,7 +128,9 @@ def test_a_spectrum_that_is_neither_flat_nor_centred():
     check(Estimator.from_dict(estimator.to_dict()).estimate(noisy(frames)), 0.8)
 
 
-@given(st.lists(st.tuples(st.integers(450, 800), st.floats(0.01, 1)), min_size=1, max_size=30), st.integers(1, 6))
+@given(
+    st.lists(st.tuples(st.integers(450, 800), st.floats(0.01, 1)), min_size=1, max_size=30), st.integers(1, 6)
+)
 def test_a_few_colours_have_the_spectrums_own_moments(rows, count):
     optics = Optics(600e-9, sampling=2, spectrum=[(nm * 1e-9, weight) for nm, weight in rows])
     (nodes, shares), (nm, weights) = colours(optics, count), np.array(rows).T

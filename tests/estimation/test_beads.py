@@ -51,7 +51,9 @@ def test_each_bead_has_its_own_place_focus_and_wavefront():
     assert np.ptp([bead["z_m"] - focus_m for bead, focus_m in zip(beads, FOCI_M, strict=True)]) < 20e-9
     for bead, (x, y) in zip(beads, SINGLES, strict=True):
         assert bead["status"] == "ok" and np.hypot(bead["x_px"] - x, bead["y_px"] - y) < 2
-        scores = [(bead["zernike_nm"][noll] - nm) / bead["zernike_sigma_nm"][noll] for noll, nm in TRUE_NM.items()]
+        scores = [
+            (bead["zernike_nm"][noll] - nm) / bead["zernike_sigma_nm"][noll] for noll, nm in TRUE_NM.items()
+        ]
         assert 0.5 < np.std(scores) < 1.7
 
 

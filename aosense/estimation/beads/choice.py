@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aosense.errors import InputError
-from aosense.estimation.beads.finding import FAINT, MOST_SPOTS, Spots, find_spots
+from aosense.estimation.beads.finding import CROWDED, FAINT, MOST_SPOTS, Spots, find_spots
 from aosense.estimation.frames.window import Window, find_window, least_width, window_about
 from aosense.estimation.geometry import Geometry
 
@@ -33,11 +33,10 @@ def choose(stack: np.ndarray, geometry: Geometry) -> Choice:
     beyond = np.count_nonzero(bright & ~_within(spots.places, window))
     single = tuple(spots.single)
     crowded = len(single) < _LEAST_SINGLE_SHARE * np.count_nonzero(bright) or len(bright) >= MOST_SPOTS
-    if crowded and beyond >= _CROWD:
-        raise InputError(
-            "the field is too crowded to fit as separate beads. It is an extended scene: "
-            'give --scene extended (scene="extended"), or choose one bead with --spot'
-        )
+    if (crowded or spots.cluttered) and beyond >= _CROWD:
+        raise InputError(CROWDED)
+    if spots.cluttered:
+        return Choice(window)
     if len(single) >= _SURELY_A_FIELD or (single and beyond):
         return Choice(None, spots, single)
     return Choice(window, spots, single if len(single) > 1 else ())

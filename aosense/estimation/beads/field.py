@@ -12,7 +12,7 @@ from aosense.errors import InputError
 from aosense.estimation import thresholds
 from aosense.estimation.beads.average import average_of, planes_for, shifts_back
 from aosense.estimation.beads.bead import Bead, Fitter
-from aosense.estimation.beads.finding import CLUMP, FAINT, WIDE, Spots
+from aosense.estimation.beads.finding import CLUMP, CROWDED, FAINT, WIDE, Spots
 from aosense.estimation.beads.table import with_beads
 from aosense.estimation.fit.capture import flat_start, patient_guess, quick_guess
 from aosense.estimation.fit.learning import first_fit, learn
@@ -39,12 +39,12 @@ _WORSE = 2.0  # than the usual bead's misfit: two beads too close to tell apart
 def first_window(geometry: Geometry, stack: np.ndarray, spots: Spots, chosen: Sequence[int]) -> Window:
     """That of the bead from which the fit starts."""
     place = spots.places[_most_typical(spots, list(chosen))]
-    return window_about(place + 0.5, _width(geometry), geometry, stack.shape[2:])
+    return window_about(place + 0.5, _width(geometry, spots), geometry, stack.shape[2:])
 
 
-def _width(geometry: Geometry) -> float:
+def _width(geometry: Geometry, spots: Spots) -> float:
     """In wavelength/D. The neighbours and the background hide the wings that a usual window would add."""
-    return max(least_width(geometry, at_least=0) - 4, 20.0)
+    return max(least_width(geometry, at_least=0) - 4, 20.0 * spots.size**0.7)
 
 
 def _most_typical(spots: Spots, among: list[int]) -> int:
@@ -87,7 +87,7 @@ def _placed_beads(
 ) -> tuple[list[Bead], Fit]:
     """Every spot, with the chosen ones and their neighbours placed by a first fit of one of them."""
     announce("Fitting the first bead", 0.02)
-    for width in (_width(geometry), 1.6 * _width(geometry)):
+    for width in (_width(geometry, spots), 1.6 * _width(geometry, spots)):
         beads, first = _beads_of(geometry, stack, spots, chosen, width)
         fitter = Fitter(_first_fit(geometry, first))
         if fitter.shared.rays_lost < thresholds.SPILLING / 2:
@@ -154,7 +154,7 @@ def _peaks(bead: Bead, geometry: Geometry) -> np.ndarray:
 
 
 def _guess(bead: Bead, first: Bead, theirs: np.ndarray, shared: Fit) -> tuple[Values, float]:
-    """A bead's own numbers, from how its peaks compare with those of the `first`. It gets that one's light."""
+    """A bead's own numbers, from how its peaks compare with the `first`'s. It gets that one's light."""
     geometry, ours = shared.geometry, _peaks(bead, shared.geometry)
     sharpest = [
         np.average(geometry.defocus_rad, weights=(peaks / peaks.max()) ** 4) for peaks in (ours, theirs)
@@ -186,6 +186,12 @@ def _refit(fitter: Fitter, beads: list[Bead]) -> None:
 def _in_focus(geometry: Geometry, beads: list[Bead]) -> list[Bead]:
     """The beads to use. One whose planes are mostly unlike the common ones would add only noise."""
     used = [bead for bead in beads if not bead.reason]
+    for bead in used:
+        assert bead.fit is not None
+        if not bead.fit.photons > 1e-3 * bead.seen.flux_e:
+            bead.reason = FAINT
+    if not (used := [bead for bead in used if not bead.reason]):
+        raise InputError(CROWDED)
     shares = [np.mean(planes_for(geometry, bead.defocus_rad) >= 0) for bead in used]
     for bead, share in zip(used, shares, strict=True):
         if share < 0.5 * max(shares):

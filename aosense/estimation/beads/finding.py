@@ -12,7 +12,13 @@ from aosense.estimation.geometry import Geometry
 # Why a bead is left out
 CLUMP, EDGE, FAINT, WIDE = "in a clump", "cut by the edge", "too faint", "not a point"
 
+CROWDED = (
+    "the field is too crowded to fit as separate beads. It is an extended scene: "
+    'give --scene extended (scene="extended"), or choose one bead with --spot'
+)
+
 MOST_SPOTS = 600
+_CLUTTER_SHARE = 0.04  # of the usual peak
 _APART = 6.0  # wavelength/D, for spots in focus
 _CLEAR_SIGMA = 7.0
 _LEAST_SHARE = 0.02  # of the brightest peak
@@ -25,6 +31,8 @@ class Spots:
     """Brightest first. places: [spot, (row, column)]. reasons: why each is left out, or "".
 
     picture: the sum of the planes, binned by `binning`.
+    cluttered: whether even the darker parts of the picture hold structure to rival the spots.
+    size: of the spots, over that of a sharp one.
     """
 
     places: np.ndarray
@@ -32,6 +40,8 @@ class Spots:
     reasons: list[str]
     picture: np.ndarray
     binning: int
+    cluttered: bool
+    size: float
 
     @property
     def single(self) -> list[int]:
@@ -42,13 +52,29 @@ def find_spots(stack: np.ndarray, geometry: Geometry) -> Spots:
     """`stack` is [repeat, plane, y, x]."""
     # Where no plane is in focus, every spot is at least as wide as the sharpest plane makes it.
     size = 1 + geometry.least_blur_radius / 3
+    best = spots = _spots_of_size(stack, geometry, size)
+    # A strong aberration breaks each bead into lobes, which only a coarser look takes for one spot.
+    for coarser in (1.6, 2.5):
+        if (
+            spots.cluttered
+            or sum(reason in (CLUMP, WIDE) for reason in spots.reasons) <= len(spots.single) / 2
+        ):
+            break
+        spots = _spots_of_size(stack, geometry, coarser * size)
+        best = spots if len(spots.single) > len(best.single) and not spots.cluttered else best
+    return best
+
+
+def _spots_of_size(stack: np.ndarray, geometry: Geometry, size: float) -> Spots:
+    """`size` is a spot's, over that of a sharp one."""
     block = max(min(int(min(geometry.samplings) * size / 1.3), min(stack.shape[2:]) // 8), 1)
     picture = thumbnail_of(stack, geometry, block)
     unit = np.multiply(geometry.samplings, size / block)  # in the picture's pixels
     light = ndimage.gaussian_filter(picture, 0.8 * unit, truncate=3)
     light -= _background(light, round(4 * _APART * float(unit.max())))
     lower = np.quantile(light[::2, ::2], (0.05, 0.3))  # the dark side of the noise, which no bead touches
-    level = max(_CLEAR_SIGMA * (lower[1] - lower[0]) / 1.12, _LEAST_SHARE * float(light.max()))
+    scatter = float(lower[1] - lower[0]) / 1.12
+    level = max(_CLEAR_SIGMA * scatter, _LEAST_SHARE * float(light.max()))
     is_peak = (light > level) & (light == ndimage.maximum_filter(light, np.round(3 * unit).astype(int) | 1))
     peaks = np.argwhere(is_peak)
     peaks = peaks[np.argsort(-light[is_peak], kind="stable")[:MOST_SPOTS]]
@@ -66,7 +92,15 @@ def find_spots(stack: np.ndarray, geometry: Geometry) -> Spots:
     usual = np.median(heights[heights > 0.1 * heights.max(initial=0)]) if len(heights) else 0.0
     tests = (heights < _FAINT_SHARE * usual, cut, clumped, ~_compact(light, peaks, heights, unit))
     reasons = np.select(tests, (FAINT, EDGE, CLUMP, WIDE), "").tolist()
-    return Spots(places, heights, reasons, picture, block)
+    cluttered = bool(0 < _CLUTTER_SHARE * usual < scatter and scatter > 5 * _noise_in(stack, geometry, size))
+    return Spots(places, heights, reasons, picture, block, cluttered, size)
+
+
+def _noise_in(stack: np.ndarray, geometry: Geometry, size: float) -> float:
+    """The noise of the smoothed picture, from the finest checkerboard, which optics cannot make."""
+    finest = np.nan_to_num(stack[..., :256, :256].sum(axis=(0, 1), dtype=np.float32))
+    finest = np.diff(np.diff(finest, 4, axis=0), 4, axis=1) / 70
+    return 1.48 * float(np.median(np.abs(finest))) / (3.55 * 0.8 * size * geometry.sampling)
 
 
 def _background(image: np.ndarray, tile: int) -> np.ndarray:

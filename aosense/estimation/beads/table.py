@@ -15,6 +15,9 @@ from aosense.estimation.verdict.report import report
 from aosense.estimation.verdict.wavefront import wavefront_of
 
 _WIDEST_PICTURE = 512
+_MAY_BE_A_SCENE = (
+    "The frames were fitted as separate beads. If they are not all single points, give --scene extended."
+)
 
 
 def with_beads(
@@ -31,7 +34,8 @@ def with_beads(
         "beads_used": sum(row["used"] for row in rows),
         "field_binning": spots.binning * more,
     }
-    result = replace(result, beads=rows, field=picture, fitted=fitted)
+    hint = [] if result.status == "ok" else [_MAY_BE_A_SCENE]
+    result = replace(result, warnings=result.warnings + hint, beads=rows, field=picture, fitted=fitted)
     return _with_spread(result, used, shared.fit.geometry.nm_per_rad) if len(used) > 2 else result
 
 
