@@ -32,7 +32,7 @@ class Objective:
         mean: np.ndarray,
         variance: np.ndarray,
     ) -> None:
-        self.model, self.unknowns, self.held, self._misfit = model, unknowns, held, misfit
+        self.model, self.unknowns, self.held, self.score = model, unknowns, held, misfit
         self.mean, self.precision = mean, 1 / variance
         self.rendered: Rendered
         self.misfit: float
@@ -53,7 +53,7 @@ class Objective:
     def _evaluate(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
         point = self.unknowns.point(vector, self.held)
         self.rendered = self.model.render(point)
-        self.misfit, slope = self._misfit(self.rendered.frames)
+        self.misfit, slope = self.score(self.rendered.frames)
         self.misfit_gradient = self.unknowns.gather(*self.model.gradient(point, self.rendered, slope))
         offset = vector - self.mean
         pull = self.precision * offset

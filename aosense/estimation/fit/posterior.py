@@ -159,7 +159,9 @@ class Fit:
     def rays_folded(self) -> float:
         """The share of the rays that the pupil grid wrongly folds back into the window."""
         edge = self.model.grid.samples - self.geometry.reach_of(self.observation.window.shape)
-        return sum(float(np.mean((far > edge) @ light)) for far, light in self._rays)
+        return sum(
+            float(np.mean((far > edge) @ light)) for far, light in self._rays if far.max(initial=0) > edge
+        )
 
     @cached_property
     def rays_lost(self) -> float:
@@ -173,6 +175,8 @@ class Fit:
 
     def rays_beyond(self, *edges: float) -> float:
         """As `rays_lost`, for edges so many wavelength/D out along y and x."""
+        if all(far.max(initial=0) <= edge for (far, _), edge in zip(self._rays, edges, strict=True)):
+            return 0.0
         seen = np.ones(self.geometry.planes)
         for (far, light), edge in zip(self._rays, edges, strict=True):
             seen = seen * (1 - (far > edge) @ light)
@@ -239,7 +243,7 @@ class Fit:
 
     def as_field_rad(self, chi_square: float) -> float:
         """The RMS error in the pupil field, relative to its size, that would leave this much misfit."""
-        return float(np.sqrt(chi_square / (4 * self.telling_photons)))
+        return float(np.sqrt(chi_square / (4 * self.telling_photons))) if chi_square else 0.0
 
     @property
     def unexplained_rad(self) -> float:

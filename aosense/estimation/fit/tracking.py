@@ -14,6 +14,7 @@ from aosense.estimation.fit.memory import Bench, Track, for_sums, unpack_bench, 
 from aosense.estimation.fit.polish import FRESH_RAD, polish, refit
 from aosense.estimation.fit.posterior import Fit, Solution
 from aosense.estimation.fit.residuals import tidy, without_stripes
+from aosense.estimation.fit.steady import steady_fit
 from aosense.estimation.fit.valleys import beyond_doubt
 from aosense.estimation.frames.observation import Observation
 from aosense.estimation.frames.prepare import prepare
@@ -53,33 +54,32 @@ def read_start(start: Result | Mapping[str, Any] | None, geometry: Geometry) -> 
         bench = unpack_bench(state, geometry)
         track = unpack_track(state, geometry) if bench else None
     given = _radians(zernike_nm, geometry)
-    if track and given is not None:
-        # The caller may know better than the track, say what its mirror has just done.
-        change = geometry.as_modelled(np.nan_to_num(given - track.reported), change=True)
+    if given is None:
+        return Start(bench, track)
+    known = given == given  # not NaN
+    # The caller may know better than the track, say what its mirror has just done.
+    if track and np.abs(change := np.where(known, given - track.reported, 0)).max() > 1e-9:
+        change = geometry.as_modelled(change, change=True)
         changes = {"wavefront": change[: CORE_NOLL - 1], "asked_modes": change[CORE_NOLL - 1 :]}
         track = replace(track, values={name: v + changes.get(name, 0) for name, v in track.values.items()})
-    return Start(
-        bench, track, None if given is None else geometry.as_modelled(np.nan_to_num(given))[: CORE_NOLL - 1]
-    )
+    return Start(bench, track, geometry.as_modelled(np.where(known, given, 0))[: CORE_NOLL - 1])
 
 
 def _radians(zernike_nm: object, geometry: Geometry) -> np.ndarray | None:
     """From Z2 to the last mode that is fitted, with NaN for those that are not given."""
     if not isinstance(zernike_nm, Mapping):
         raise InputError("start's zernike_nm must map Noll indices to nm")
+    nolls, most_nm = range(2, max(geometry.setup.max_noll, CORE_NOLL) + 1), 1e4 * geometry.nm_per_rad
+    values = list(map(zernike_nm.get, nolls))
+    if set(map(type, values)) == {float} and np.abs(nm := np.array(values)).max() <= most_nm:
+        return nm / geometry.nm_per_rad  # as a result has them
     by_name = {str(noll): nm for noll, nm in zernike_nm.items()}
-    nm = np.full(max(geometry.setup.max_noll, CORE_NOLL) - 1, np.nan)
-    for place in range(len(nm)):
-        if (name := str(place + 2)) in by_name:
-            value = by_name[name]
-            nm[place] = (
-                value
-                if type(value) is float and abs(value) < np.inf
-                else to_si(value, "", f"start's Z{name}")
-            )
-    return (
-        nm / geometry.nm_per_rad if by_name and not np.any(np.abs(nm) > 1e4 * geometry.nm_per_rad) else None
-    )
+    nm = np.array([_nm(by_name[name], name) if name in by_name else np.nan for name in map(str, nolls)])
+    return nm / geometry.nm_per_rad if by_name and not np.any(np.abs(nm) > most_nm) else None
+
+
+def _nm(value: object, noll: str) -> float:
+    return value if type(value) is float and abs(value) < np.inf else to_si(value, "", f"start's Z{noll}")
 
 
 def axis_tilt_rad(geometry: Geometry, observation: Observation, values: Values) -> np.ndarray:
@@ -101,7 +101,7 @@ def follow(geometry: Geometry, stack: np.ndarray, bench: Bench, track: Track) ->
         distance_rad(fit.values, track.values) > NEAR_RAD and fit.noise_rad > thresholds.PRECISE_RAD / 2
     ):
         fit = _with_second_opinion(fit)
-    off_axis, before = (np.abs(each.values["wavefront"][:2]).max() for each in (fit, track))
+    off_axis, before = (max(map(abs, each.values["wavefront"][:2].tolist())) for each in (fit, track))
     eighth_of_window = np.pi / 16 * min(track.window.shape) / geometry.sampling  # as a tilt
     if track.window.shape != track.frame_shape and off_axis > max(eighth_of_window, before):
         return None
@@ -156,7 +156,8 @@ def _followed(geometry: Geometry, observation: Observation, bench: Bench, track:
     observation = observation.with_noise(
         observation.gain, track.floor_counts2 * observation.repeats, bench.scatter
     )
-    observation = observation.allowing(track.allowance, observation.signal)
+    if bench.scatter or any(track.allowance) or observation.response is not None:
+        observation = observation.allowing(track.allowance, observation.signal)
     start = {name: 0 * value if name in ("jitter", "air") else value for name, value in track.values.items()}
     covariance = track.covariance
     if observation.sloped and "background_slope" not in start:
@@ -168,7 +169,12 @@ def _followed(geometry: Geometry, observation: Observation, bench: Bench, track:
     # bench's own error outweighs what a further step would gain.
     tolerance = 100.0 if "fine_phase" in bench.values else 25.0
     prior = bench.prior(observation.repeats).with_widths(for_sums(track.widths, observation.repeats))
-    fit = polish(
+    fit = None
+    if covariance is not None:
+        fit = steady_fit(
+            geometry, observation, start, prior, bench.values, track.samples, covariance, tolerance
+        )
+    fit = fit or polish(
         geometry, observation, start, prior, held=bench.values, samples=track.samples,
         covariance=covariance, rounds=2, tolerance=tolerance,
     )  # fmt: skip

@@ -90,7 +90,7 @@ def prepare(
     signal *= np.float32(1 / flux_counts)
     # Without noise to dither it, rounding erases the faint wings and shows in no measure of the noise.
     sample = stack[0, 0, *window.slices][window.shape[0] // 2]
-    rounding = len(stack) / 4 if np.array_equal(sample, np.round(sample)) and sample.any() else 0.0
+    rounding = len(stack) / 4 if (sample == np.rint(sample)).all() and sample.any() else 0.0
     floor = floor_of(max(floor_counts2, rounding) * gain**2, flux_e)
     observation = Observation(
         window,
@@ -190,7 +190,7 @@ def _without_background(counts: np.ndarray, sloping: bool = True) -> tuple[np.nd
     blocks = counts.reshape(len(counts), -1).take(index, axis=1)
     ordered = np.sort(blocks.reshape(len(counts), 4, -1), axis=-1)
     trim = ordered.shape[-1] // 10 + 1
-    levels = ordered[..., trim:-trim].mean(axis=-1)
+    levels = np.add.reduce(ordered[..., trim:-trim], -1) / (ordered.shape[-1] - 2 * trim)
 
     dimmest = np.argsort(levels, axis=1)[:, :2]  # the others may hold the fringes of a ray
     dim = blocks[np.arange(len(counts))[:, None], dimmest]
@@ -199,7 +199,8 @@ def _without_background(counts: np.ndarray, sloping: bool = True) -> tuple[np.nd
     typical = max(
         squares[len(squares) // 2] / MEDIAN_OF_SQUARED_NORMAL, squares[len(squares) * 9 // 10] / 2.7
     )
-    variance = float(squares[: np.searchsorted(squares, 16 * typical, "right")].mean())
+    usual = squares[: squares.searchsorted(16 * typical, "right")]
+    variance = float(usual.sum()) / len(usual)
 
     *slopes, twist = _CORNER_SIGNS @ levels.T
     # A ray of the spot that reaches one corner twists the levels as much as it tilts them.

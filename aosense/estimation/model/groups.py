@@ -156,4 +156,5 @@ def without(values: Values, *names: str) -> Values:
 
 def distance_rad(first: Values, second: Values) -> float:
     """The RMS difference of two wavefronts over Z4 to Z37."""
-    return float(np.linalg.norm(first["wavefront"][2:] - second["wavefront"][2:]))
+    difference = first["wavefront"][2:] - second["wavefront"][2:]
+    return float(difference @ difference) ** 0.5

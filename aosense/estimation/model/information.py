@@ -22,6 +22,8 @@ from aosense.optics.propagation import Separable
 # Samples per wavelength/D. The sums are exact from 2, but the optics pass little near their cut-off.
 # For few unknowns, one is enough.
 _DENSITY, _FEW_UNKNOWNS = 1.2, 180
+# A plain bench can afford more, which spares each tracking estimate a step.
+_PLAIN_DENSITY, _PLAIN_UNKNOWNS = 1.5, 48
 _BLOCK_ELEMENTS = 80_000  # of a Jacobian at a time, to stay in the processor's cache
 _MOST_PLANES = 7
 _SLIGHT_BLUR = 0.13  # wavelength/D RMS
@@ -44,6 +46,8 @@ def information_of(
     `density` is the sketch's samples per wavelength/D, where the usual ones will not do.
     """
     geometry, blur = model.geometry, blur_of(model.geometry, point.shared)
+    if unknowns.size <= _PLAIN_UNKNOWNS:
+        density = density or _PLAIN_DENSITY
     density = density or (_DENSITY if unknowns.size > _FEW_UNKNOWNS else 1.0)
     spacing = max(2 ** int(np.log2(max(1.6 * blur, 1))) * min(geometry.samplings) / density, 1)
     if exact:

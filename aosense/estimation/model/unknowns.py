@@ -33,6 +33,7 @@ class Unknowns:
         ends = list(accumulate(sizes.values(), initial=0))
         self.where = {name: slice(*span) for name, span in zip(sizes, pairwise(ends), strict=True)}
         self.size = ends[-1]
+        self._places: dict[tuple[str, ...], np.ndarray] = {}
         mixes = {name: mix_of(geometry, name) for name in sizes}
         slots = {name: size // len(mixes[name]) for name, size in sizes.items()}
         self.shape = np.concatenate([np.tile(GROUPS[n].shape(slots[n]), len(mixes[n])) for n in sizes])
@@ -101,8 +102,12 @@ class Unknowns:
 
     def places(self, *names: str) -> np.ndarray:
         """Where those of these groups that are free sit in the vector."""
-        spans = [self.where[name] for name in names if name in self.where]
-        return np.concatenate([np.arange(0), *(np.arange(span.start, span.stop) for span in spans)])
+        if (found := self._places.get(names)) is None:
+            spans = [self.where[name] for name in names if name in self.where]
+            found = np.concatenate([np.arange(0), *(np.arange(span.start, span.stop) for span in spans)])
+            found.flags.writeable = False
+            self._places[names] = found
+        return found
 
 
 def unknowns_for(geometry: Geometry, values: Values) -> Unknowns:

@@ -69,7 +69,9 @@ def _most_unexplained_rad(fit: Fit) -> float:
     geometry = fit.geometry
     most = 0.07 * (geometry.full_diversity_rad * (geometry.planes / 3) ** 0.5) ** 0.5
     least, for_few, for_many = thresholds.MOST_MISFIT_RAD
-    most = np.clip(most, least, for_few if geometry.planes < 5 else for_many)
+    most = min(max(most, least), for_few if geometry.planes < 5 else for_many)
+    if fit.rays_lost <= 0.03:
+        return most
     return float(np.interp(fit.rays_lost, (0.03, 0.08, 0.15), (most, min(most, 0.06), 0.02)))
 
 
@@ -103,9 +105,11 @@ def _doubt(solution: Solution) -> Finding | None:
 
 def _outline_in_doubt(fit: Fit) -> bool:
     """A mottle beside a dim part of the pupil may stand for an edge, past which the phase is a guess."""
+    if fit.mottle < thresholds.MOTTLED / 2:
+        return False
     pupil = fit.rendered.pupil
     shading = pupil.shading[pupil.outline > 0.5 * pupil.outline.max()]
-    if fit.mottle < thresholds.MOTTLED / 2 or not shading.size:
+    if not shading.size:
         return False
     if dark_share(fit) > thresholds.WIDELY_DARK and fit.mottle > 0.75 * thresholds.MOTTLED:
         return True

@@ -25,8 +25,10 @@ def state_of(solution: Solution, wavefront: Wavefront, trusted: bool, start: Sta
 
     values, samples = lasting(fit.free, "stack", "frame"), fit.model.grid.samples
     anchor = learnt_at = fit.values["wavefront"]
-    flux_e, trusted_rad = observation.flux_e, _misfit_to_expect(fit)
-    if earlier and not learnt:
+    flux_e = observation.flux_e
+    if learnt or not earlier:
+        trusted_rad = _misfit_to_expect(fit)
+    else:
         learnt_at, trusted_rad = earlier.learnt_at, max(earlier.trusted_rad, 0)
         if fit.covariance is earlier.covariance:
             anchor, flux_e = earlier.anchor, earlier.flux_e
