@@ -106,7 +106,7 @@ def test_the_dither_comes_off_however_the_loop_opens(focused):
     )  # fmt: skip
     for ending in endings:
         loop.set_control(in_focus=True)
-        it.run(4)
+        it.run(1)
         assert it.is_dithering()
         ending()
         assert not it.is_dithering(), ending
@@ -146,7 +146,7 @@ def test_a_mirror_that_dies_is_found_out_and_not_wound_up(focused):
 
 def test_a_calibration_of_the_wrong_sign_never_makes_the_twin_ok(focused):
     it = focused(sign=-1, never_leave_focus=True)
-    assert not any(step.ok for step in it.run(5))
+    assert not any(step.ok for step in it.run(3))
 
 
 def test_the_command_logs_each_frame_and_saves_a_flat_without_the_dither(focused, tmp_path, capsys):

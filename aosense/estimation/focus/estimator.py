@@ -4,6 +4,7 @@ import time
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
+from math import hypot
 from typing import Any, Self
 
 import numpy as np
@@ -27,6 +28,7 @@ from aosense.estimation.numerics import numerics
 from aosense.estimation.progress import Progress, watched_by
 from aosense.estimation.result import Result, bench_part
 from aosense.estimation.setup import Setup
+from aosense.estimation.verdict.bench import unseen_variance
 from aosense.estimation.verdict.judge import Verdict
 from aosense.estimation.verdict.report import report
 from aosense.estimation.verdict.wavefront import Wavefront, wavefront_of
@@ -37,9 +39,10 @@ IN_FOCUS_KEYS = ("optics", "detector", "max_noll", "dither_cost")
 IN_FOCUS_ARRAYS = ("pupil", "dark", "flat", "bad_pixels")
 _NO_BENCH = Bench()
 _UNUSABLE_STATE = "The state is damaged, or is from other settings, so the capture has begun again."
-# What the model cannot explain is alike in every frame, so its effect does not average out. About this
-# share of it passes for wavefront.
+# What the model lacks is alike in every frame, so its effect does not average out. That is the misfit, and
+# the polish that is too fine to have been mapped. About this share of their RMS passes for wavefront.
 _MISFIT_AS_WAVEFRONT = 0.5
+_USUAL_POLISH_RAD = 0.07  # beyond the modes, on a bench of which nothing has been learnt
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,7 +173,10 @@ class InFocusEstimator:
         vector[:2] = outcome.fit.vector[:2]  # The spot's place is that in this frame.
         vector[space.light] = outcome.fit.vector[space.light]
         covariance = belief.covariance[:-1, :-1].copy()
-        misfit_rad = max(outcome.habits.misfit_rad, outcome.fit.unexplained_rad)
+        polish_rad = _USUAL_POLISH_RAD
+        if space.bench.stacks:
+            polish_rad = space.geometry.keep(("polish", space), lambda: unseen_variance(outcome.fit) ** 0.5)
+        misfit_rad = hypot(polish_rad, max(outcome.habits.misfit_rad, outcome.fit.unexplained_rad))
         further = (_MISFIT_AS_WAVEFRONT * misfit_rad) ** 2 * space.drift_shares + space.padded(
             outcome.spread_rad
         ) ** 2

@@ -4,6 +4,7 @@ from dataclasses import replace
 from math import ceil
 
 import numpy as np
+from scipy.special import expit
 
 from aosense.errors import InputError
 from aosense.estimation import thresholds
@@ -23,7 +24,8 @@ from aosense.estimation.model.forward import stretch_of
 _JUMP_RAD, _JUMP_OVER_USUAL = 0.12, 3.0
 # A twin is ruled out where the prediction favours the fit over it by this chi-square.
 _TWIN_MARGIN = 16.0
-_STEPS, _TOLERANCE = 12, 6.0
+_SHARP_RAD, _IN_WINDOW = 0.3, 0.96
+_STEPS, _TOLERANCE = 12, 25.0
 _SLOWEST_LEARNING = 0.03  # a memory of some thirty frames
 _LEAST, _MOST = Motion(0.001, 0.005), Motion(0.1, 0.3)
 _TREND_KEPT = 0.7
@@ -53,11 +55,11 @@ def hold(space: Space, state: State, lock: Lock, stack: np.ndarray, change_rad: 
     twin = space.twin(joint.vector)
     margin = expectation.cost(twin) - expectation.cost(joint.vector)
     rival = margin < _TWIN_MARGIN and space.rms_rad(twin - joint.vector) > thresholds.RIVAL_RAD
-    if _surprising(space, joint, habits) or joint.belief.gain < LEAST_GAIN:
+    if _surprising(space, joint, habits, lock) or joint.belief.gain < LEAST_GAIN:
         return None
     # Were the twin the truth, the belief would have gone as much further as it goes with any other change.
     further = (expectation.precision @ (twin - joint.vector)) @ expectation.cross
-    spread = further * np.sqrt(1 / (1 + np.exp(np.clip(margin / 2, -30, 30))))
+    spread = further * float(expit(-margin / 2)) ** 0.5
     if rival and space.rms_rad(further) > thresholds.RIVAL_RAD:
         return None
     belief = replace(joint.belief, covariance=joint.belief.covariance + np.outer(spread, spread))
@@ -71,7 +73,7 @@ def hold(space: Space, state: State, lock: Lock, stack: np.ndarray, change_rad: 
         None,
         camera._replace(window=window, floor_counts2=floor_counts2),
         _learnt(space, joint, habits, lock.trend, rate),
-        Lock(belief, trend, lock.age + 1, _pattern_after(pattern, joint.fits[0])),
+        Lock(belief, trend, lock.age + 1, _pattern_after(pattern, joint.fits[0]), lock.first_misfit_rad),
     )
 
 
@@ -113,11 +115,16 @@ def _start(frames: Frames, expectation: Expectation) -> np.ndarray:
     """The prediction, with the flux and the place that the frame's spot has."""
     space, observation = frames.space, frames.observations[0]
     start = expectation.mean.copy()
-    predicted = frames.model.render(space.unknowns.point(start, space.held)).spots[0]
-    seen = observation.filled[0]
-    shift_px = _centre(seen, observation) - _centre(predicted, observation)
-    start[:2] += space.geometry.tilt_for(*shift_px)
-    start[space.light[0]] = np.log(observation.plane_flux[0] / max(float(predicted.sum()), 0.02))
+    point = space.unknowns.point(start, space.held)
+    tilt_rad = space.geometry.tilt_for(*_centre(observation.filled[0], observation))
+    if space.rms_rad(start) < _SHARP_RAD:  # The core lies where the tilt puts it, and little light is lost.
+        amplitude, weights = frames.model.pupil(point).amplitude, frames.model.grid.weights
+        start[:2], share = tilt_rad, _IN_WINDOW * float(amplitude @ amplitude) / float(weights @ weights)
+    else:
+        predicted = frames.model.render(point).spots[0]
+        start[:2] += tilt_rad - space.geometry.tilt_for(*_centre(predicted, observation))
+        share = float(predicted.sum())
+    start[space.light[0]] = np.log(observation.plane_flux[0] / max(share, 0.02))
     return start
 
 
@@ -128,13 +135,15 @@ def _centre(image: np.ndarray, observation: Observation) -> np.ndarray:
     return np.array([squares.sum(axis=1) @ rows, by_column @ columns]) / max(float(by_column.sum()), 1e-30)
 
 
-def _surprising(space: Space, joint: Joint, habits: Habits) -> bool:
+def _surprising(space: Space, joint: Joint, habits: Habits, lock: Lock) -> bool:
     expectation, fit = joint.expectation, joint.fits[0]
     usual = float(np.sum(expectation.covariance.diagonal()[2 : space.modes]))
     jump = space.rms_rad(joint.vector - expectation.mean) ** 2
     jump += max(fit.unexplained_rad**2 - habits.misfit_rad**2, 0)
     expected = max(_JUMP_RAD**2, _JUMP_OVER_USUAL**2 * usual)
-    return not (jump < expected and fit.unexplained_rad < thresholds.POOR_FIT_RAD)
+    # A misfit that creeps up is no jump, but may be a false minimum that the loop is digging deeper.
+    most_rad = float(np.hypot(thresholds.MOST_MISFIT_RAD[1], lock.first_misfit_rad))
+    return not (jump < expected and fit.unexplained_rad < most_rad)
 
 
 def _learnt(space: Space, joint: Joint, habits: Habits, trend: np.ndarray, rate: float) -> Habits:

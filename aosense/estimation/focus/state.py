@@ -15,7 +15,7 @@ from aosense.estimation.focus.belief import Belief, Motion, Space
 from aosense.estimation.frames.window import Window
 
 _MARK, _VERSION = -7.0, 1
-MOST_FRAMES = 5
+MOST_FRAMES = 4
 _LEAST_SIDE = 12
 _HEADER = 20
 
@@ -45,12 +45,14 @@ class Lock:
     """trend: the filter's recent corrections, with the older ones fading. age: frames since capture.
 
     pattern: [y, x] what the recent frames' residuals have in common, as shares of the flux.
+    first_misfit_rad: what the model left unexplained at capture, when a search vouched for it.
     """
 
     belief: Belief
     trend: np.ndarray
     age: int
     pattern: np.ndarray
+    first_misfit_rad: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +90,7 @@ def _checksum(numbers: np.ndarray, space: Space) -> float:
 def pack(state: State, space: Space, bench: np.ndarray) -> np.ndarray:
     camera, habits, known = state.camera, state.habits, state.known
     if isinstance(known, Lock):
-        kind = 0, known.age
+        kind = 0, known.age, known.first_misfit_rad
         arrays: tuple[np.ndarray, ...] = (
             known.belief.mean,
             known.belief.covariance.ravel(),
@@ -96,10 +98,19 @@ def pack(state: State, space: Space, bench: np.ndarray) -> np.ndarray:
             known.pattern.ravel(),
         )
     else:
-        kind = len(known.counts), 0
+        kind = len(known.counts), 0, 0.0
         arrays = known.guess_rad, known.changes_rad.ravel(), known.counts.ravel()
-    header = [_MARK, _VERSION, 0, space.size, state.frames, *kind, *camera.frame_shape, *camera.window.corner]
-    header += [*camera.window.shape, camera.gain, camera.floor_counts2, *habits.motion, *habits[1:], 0]
+    header = [
+        _MARK,
+        _VERSION,
+        0,
+        space.size,
+        state.frames,
+        *kind[:2],
+        *camera.frame_shape,
+        *camera.window.corner,
+    ]
+    header += [*camera.window.shape, camera.gain, camera.floor_counts2, *habits.motion, *habits[1:], kind[2]]
     numbers = np.concatenate([bench, header, *arrays])
     numbers[len(bench) + 2] = _checksum(numbers[len(bench) + 3 :], space)
     return numbers
@@ -118,26 +129,36 @@ def unpack(numbers: np.ndarray, space: Space) -> State | None:
     if not np.all((header >= 0) & (header < 1e15)):
         return None
     size, frames, kept, age, height, width, row, column, rows, columns = (int(n) for n in header[:10])
-    gain, floor_counts2, drift_rad, air_rad, misfit_rad, dispersion = header[10:16].tolist()
+    gain, floor_counts2, drift_rad, air_rad, misfit_rad, dispersion, first_misfit_rad = header[10:].tolist()
     inside = row + rows <= height and column + columns <= width and min(rows, columns) >= _LEAST_SIDE
     usual = 0 < drift_rad <= 1 and 0 < air_rad <= 1 and misfit_rad <= 1 and dispersion >= 1
     if not (inside and usual and gain > 0 and size == space.size and kept <= MOST_FRAMES):
         return None
-    known = _hunt(body, space, kept, (rows, columns)) if kept else _lock(body, space, age, (rows, columns))
+    known = (
+        _hunt(body, space, kept, (rows, columns))
+        if kept
+        else _lock(body, space, age, (rows, columns), first_misfit_rad)
+    )
     camera = Camera((height, width), Window((row, column), (rows, columns)), gain, floor_counts2)
     if known is None:
         return None
     return State(frames, camera, Habits(Motion(drift_rad, air_rad), misfit_rad, dispersion), known)
 
 
-def _lock(body: np.ndarray, space: Space, age: int, shape: tuple[int, int]) -> Lock | None:
+def _lock(body: np.ndarray, space: Space, age: int, shape: tuple[int, int], misfit_rad: float) -> Lock | None:
     size = space.size + 1
     if len(body) != size * (size + 2) + shape[0] * shape[1] or not np.abs(body).max() < 1e5:
         return None
     square, pattern = body[: size * (size + 2)].reshape(-1, size), body[size * (size + 2) :]
     if not square[1:-1].diagonal().min() > 0:
         return None
-    return Lock(Belief(square[0], square[1:-1]), square[-1], age, pattern.reshape(shape).astype(np.float32))
+    return Lock(
+        Belief(square[0], square[1:-1]),
+        square[-1],
+        age,
+        pattern.reshape(shape).astype(np.float32),
+        misfit_rad,
+    )
 
 
 def _hunt(body: np.ndarray, space: Space, frames: int, shape: tuple[int, int]) -> Hunt | None:
