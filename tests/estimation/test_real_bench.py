@@ -14,7 +14,7 @@ from aosense.estimation.fit import learning, memory
 from aosense.estimation.geometry import Geometry
 from aosense.reports.bench_summary import bench_lines
 from tests import faults, hcipy_bench
-from tests.hcipy_bench import DEFOCUS_M, Bench
+from tests.hcipy_bench import DEFOCUS_M, TRAITS, Bench, Traits
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "learnt-bench-v1.npy"
 
@@ -209,3 +209,11 @@ def test_progress_rises_and_whatever_the_listener_raises_cancels(monkeypatch, me
     with pytest.raises(KeyboardInterrupt):
         estimator.estimate(frames, progress=cancel)
     assert estimator.estimate(frames).zernike_nm == whole.zernike_nm
+
+
+def test_a_steep_wavefront_gets_a_window_that_holds_its_rays(monkeypatch):
+    monkeypatch.setitem(TRAITS, "steep", Traits(aberration_rad=3.0))
+    bench = Bench("steep", 2)
+    result = estimator_for(bench).estimate(bench.stack())
+    assert (result.status, result.warnings) == ("ok", [])
+    assert result.measured.shape[-1] > 120 and bench.error_nm(result.zernike_nm) < 8

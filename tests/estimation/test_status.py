@@ -191,3 +191,11 @@ def test_arbitrary_frames_give_an_input_error_or_a_finite_result_that_is_not_ok(
         return
     assert result.status != "ok"
     json.dumps(result.to_dict(), allow_nan=False)
+
+
+def test_two_planes_out_of_place_leave_the_focus_in_doubt():
+    truth_nm = faults.truth_of(0)
+    frames = faults.noisy(0, ref.clean_stack(truth_nm, [-440e-9, -60e-9]))
+    result = faults.estimator([-500e-9, 0.0]).estimate(frames)
+    assert result.status != "ok"
+    assert abs(result.zernike_nm[4] - truth_nm[4]) < 2 * result.zernike_sigma_nm[4]

@@ -2,15 +2,15 @@ import numpy as np
 import pytest
 
 import aosense
-from aosense.estimation.fit import tracking
+from aosense.estimation.fit import resuming
 from tests import faults
 from tests import reference as ref
 
 
 @pytest.fixture
 def searches(monkeypatch):
-    calls, search = [], tracking.search
-    monkeypatch.setattr(tracking, "search", lambda *arguments: calls.append(1) or search(*arguments))
+    calls, search = [], resuming.search
+    monkeypatch.setattr(resuming, "search", lambda *arguments: calls.append(1) or search(*arguments))
     return calls
 
 

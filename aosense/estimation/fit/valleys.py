@@ -26,9 +26,9 @@ def beyond_doubt(fit: Fit) -> bool:
 
 
 def sure_but_for_rim(fit: Fit) -> bool:
-    """Only the part whose rays are lost is in doubt, and in light too faint for restarts to settle it."""
-    faint = fit.noise_rad > thresholds.PRECISE_RAD
-    return faint and not fit.mild and fit.unexplained_rad < thresholds.TIGHT_FIT_RAD and _close(fit)
+    """Only the part whose rays are lost is in doubt. Restarts could settle that only on a plain bench."""
+    uneven = np.linalg.norm(fit.values.get("amplitude", 0.0)) > thresholds.MOTTLED
+    return bool(uneven) and not fit.mild and fit.unexplained_rad < thresholds.TIGHT_FIT_RAD and _close(fit)
 
 
 def _close(fit: Fit) -> bool:

@@ -144,6 +144,13 @@ def planes_out_of_order(fit: Fit) -> np.ndarray | None:
 
 def _focus_variance(fit: Fit) -> float:
     """Z4 is where a line through the planes' positions meets zero, so it shares in their scatter."""
+    if (
+        fit.geometry.planes == 2
+        and "defocus_scale" in fit.values
+        and "defocus_scale" not in fit.geometry.setup.fit
+    ):
+        # Two planes cannot tell a wrong scale from two planes out of place, which leaves Z4 elsewhere.
+        return 0.5 * float(fit.geometry.defocus_rad.mean() * fit.values["defocus_scale"][0]) ** 2
     if "defocus_jitter" not in fit.values:
         return 0.0
     given, errors = fit.geometry.defocus_rad, planes_out_of_order(fit)
