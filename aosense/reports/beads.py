@@ -99,7 +99,8 @@ def draw_field(panel: "SubFigure", result: Result, notation: Notation) -> None:
         ("coma and its direction", np.hypot(z[7], z[8]), np.arctan2(z[7], z[8])),
     )
     for axis, (title, size, angle) in zip(axes[1:], maps, strict=True):
-        dots = axis.scatter(x, y, min(70, 4000 / len(x)), size, cmap="viridis")
+        # From zero, or the noise of an even field would fill the scale and look like a pattern.
+        dots = axis.scatter(x, y, min(70, 4000 / len(x)), size, cmap="viridis", vmin=0)
         if angle is not None:
             heads = {} if "coma" in title else {"headlength": 0, "headaxislength": 0, "headwidth": 1}
             reach = size / (np.nanmax(size) or 1.0)
