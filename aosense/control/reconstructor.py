@@ -38,9 +38,10 @@ def wavefront_error(measured_m: np.ndarray, made_m: np.ndarray, settings: LoopCo
     it is whatever the mirror put there: left out, such modes would grow unseen and spoil the spot.
     Tip and tilt are chosen only by name or by a target, as they take stroke and give no Strehl.
     """
-    nolls = np.arange(2, len(made_m) + 2)
-    chosen: Sequence[int] | np.ndarray = nolls[2:] if settings.modes is None else settings.modes
-    corrected = np.isin(nolls, [*chosen, *settings.target_m]) & (nolls < len(measured_m) + 2)
+    nolls = range(2, len(made_m) + 2)
+    chosen: Sequence[int] = nolls[2:] if settings.modes is None else settings.modes
+    wanted = {*chosen, *settings.target_m}
+    corrected = [noll in wanted and noll < len(measured_m) + 2 for noll in nolls]
     return np.where(corrected, _from_target(resized(measured_m, len(made_m)), settings), made_m)
 
 
@@ -68,18 +69,18 @@ class Reconstructor:
             self._penalty += unseen_m.T @ unseen_m / largest**2
         self._pull = (weighted.T if weights is None else weighted.T @ weights) / largest**2
         self._normal = self._pull @ response_m + self._penalty
-        self._factor = cho_factor(self._normal)
+        self._inverse = cho_solve(cho_factor(self._normal), np.eye(len(self._normal)))
 
     def command_for(self, coefficients_m: np.ndarray) -> np.ndarray:
         """The command that best adds this wavefront, whose coefficients start at Z2."""
-        return cho_solve(self._factor, self._pull @ resized(coefficients_m, self._pull.shape[1]))
+        return self._inverse @ (self._pull @ resized(coefficients_m, self._pull.shape[1]))
 
     def step(
         self, start: np.ndarray, error_m: np.ndarray, correction: np.ndarray, gain: float, bounds: Bounds
     ) -> np.ndarray:
         """The allowed command that best takes `gain` times the error, and the penalty, off `start`."""
         pull = -gain * (self._pull @ error_m + self._penalty @ correction)
-        command = start + cho_solve(self._factor, pull)
+        command = start + self._inverse @ pull
         pull += self._normal @ start
         if np.any(np.abs(command) > bounds.reach):
             command = least_in_range(self._normal, pull, bounds.reach, start)
