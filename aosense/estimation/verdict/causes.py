@@ -185,7 +185,9 @@ def _defocus_scale(fit: Fit, wavefront: Wavefront) -> Finding | None:
     if scale < 0.05:
         return Finding("no_diversity", True, sentence)
     asked = {"defocus_scale", "defocus_shape"} & set(fit.geometry.setup.fit)
-    slight = abs(scale - 1) < thresholds.DEFOCUS_SCALE + fit.unexplained_rad
+    # At a high aperture the scale soaks up any fault in how the rim's steep rays are modelled.
+    soaked = fit.chi_square > 2 and (fit.geometry.setup.optics.numerical_aperture or 0) > 1
+    slight = abs(scale - 1) < thresholds.DEFOCUS_SCALE * (4 if soaked else 1) + fit.unexplained_rad
     return None if asked or slight else Finding(None, False, sentence)
 
 
