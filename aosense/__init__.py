@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from aosense.estimation.result import Result
     from aosense.optics.system import Optics
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Detector",
     "DeviceError",
