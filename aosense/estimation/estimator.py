@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from aosense.errors import InputError
 from aosense.estimation.beads.choice import choose
 from aosense.estimation.beads.field import estimate_field, first_window
 from aosense.estimation.fit.named import check_method
@@ -22,6 +23,8 @@ from aosense.estimation.limits import LIMITS, check_limit
 from aosense.estimation.numerics import numerics
 from aosense.estimation.progress import Progress, watched_by
 from aosense.estimation.result import Result
+from aosense.estimation.scene.detail import IS_A_SCENE, looks_extended
+from aosense.estimation.scene.estimate import estimate_scene
 from aosense.estimation.setup import Setup
 from aosense.estimation.verdict.conclusion import concluded
 
@@ -59,7 +62,10 @@ class Estimator(Setup):
         with numerics(), watched_by(progress):
             if (signed := unwrapped(stack)) is not None:
                 stack, notes = signed, [UNWRAPPED]
-            result = self._of_points(stack, start)
+            if self.scene == "extended":
+                result = estimate_scene(self._geometry, stack, read_start(start, self._geometry))
+            else:
+                result = self._of_points(stack, start)
         return replace(result, warnings=result.warnings + notes, seconds=time.perf_counter() - began)
 
     def _of_points(self, stack: np.ndarray, earlier: Result | Mapping[str, Any] | None) -> Result:
@@ -68,6 +74,8 @@ class Estimator(Setup):
         check_method(geometry)
         if start.bench and start.track and (followed := follow(geometry, stack, start.bench, start.track)):
             return concluded(followed, start)
+        if self.spot is None and looks_extended(stack, geometry):
+            raise InputError(IS_A_SCENE)
         (window, spots, chosen), result = choose(stack, geometry), None
         if window is not None:
             geometry = geometry if self.spot is None else self._geometry_for(stack, window)

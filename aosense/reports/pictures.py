@@ -15,6 +15,7 @@ from aosense.io.settings import describe, settings_of
 from aosense.reports.beads import draw_field
 from aosense.reports.bench_summary import plane_texts
 from aosense.reports.lettering import as_typed, plain
+from aosense.reports.scenes import draw_scene
 from aosense.reports.summary import Notation, fitted_lines, focus_lines, residual_text
 
 if TYPE_CHECKING:
@@ -79,7 +80,9 @@ def result_figure(
         ],
         round(16 * sum(widths)),
     )
-    heights = (4.3, 3.0, *[0.22 * sum(widths) + 0.7] * bool(result.beads), 0.1 + 0.15 * len(lines))
+    more = [0.22 * sum(widths) + 0.7] * bool(result.beads)
+    more += [(0.27 if result.tiles else 0.45) * sum(widths) + 0.5] * bool(result.restored.size)
+    heights = (4.3, 3.0, *more, 0.1 + 0.15 * len(lines))
     figure = Figure(figsize=(sum(widths), sum(heights) + 0.4), layout="constrained")
     grid = figure.add_gridspec(len(heights), 2, width_ratios=widths, height_ratios=heights)
     words = figure.add_subfigure(grid[-1, :])
@@ -92,6 +95,8 @@ def result_figure(
     _draw_modes(figure.add_subfigure(grid[1, :]).subplots(), result, notation)
     if result.beads:
         draw_field(figure.add_subfigure(grid[2, :]), result, notation)
+    if result.restored.size:
+        draw_scene(figure.add_subfigure(grid[2, :]), result, notation)
     figures = (
         f"status {result.status},  {'at best focus: ' * bool(focus)}RMS {notation.rms_text(result)},  "
         f"Strehl {result.strehl:.3f},  residual {residual_text(result)}"

@@ -10,6 +10,7 @@ from aosense.reports.analysis.tables import merit_lines
 from aosense.reports.beads import bead_lines, tally
 from aosense.reports.bench_summary import bench_lines, position_text
 from aosense.reports.notation import Notation
+from aosense.reports.scenes import scene_lines, tile_lines
 
 _BAR_WIDTH = 12
 
@@ -78,7 +79,8 @@ def summary_text(
     ]
     lines = [f"{title:<10}{text}" for title, text in (*rows, *details)]
     beads = ["", *bead_lines(result, notation)] if result.beads else []
-    return "\n".join([*lines, "", *_mode_table(result, notation), *beads])
+    tiles = ["", *tile_lines(result, notation)] if result.tiles else []
+    return "\n".join([*lines, "", *_mode_table(result, notation), *beads, *tiles])
 
 
 def focus_lines(result: Result, notation: Notation) -> list[tuple[str, str]]:
@@ -94,7 +96,7 @@ def focus_lines(result: Result, notation: Notation) -> list[tuple[str, str]]:
 def fitted_lines(result: Result) -> list[tuple[str, str]]:
     """The beads that were used, and what was learnt of the bench."""
     fitted = {key: value for key, value in result.fitted.items() if key != "focus_m" or not result.best_focus}
-    return [*([("Beads", tally(result.beads))] if result.beads else []), *bench_lines(fitted)]
+    return [*([("Beads", tally(result.beads))] if result.beads else []), *scene_lines(fitted), *bench_lines(fitted)]
 
 
 def residual_text(result: Result) -> str:

@@ -1,0 +1,61 @@
+"""Which of the bench's groups a scene is offered, and which it keeps."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from aosense.estimation.fit.evidence import Linearised, weigh
+from aosense.estimation.fit.memory import Bench
+from aosense.estimation.fit.offers import asked_for
+from aosense.estimation.fit.prior import Prior
+from aosense.estimation.model.groups import CORE_NOLL, GROUPS, opened
+from aosense.estimation.model.ripples import ripples_up_to
+from aosense.estimation.scene.fitting import Trial
+
+_ROUGH = 0.01  # RMS share of the scene's detail. A smaller misfit does not repay the finer groups' time.
+_MOST_PLANES_WITH_AIR = 5  # among more, the air averages out
+
+
+def first_prior(bench: Bench) -> Prior:
+    carried = {name: (value, bench.variances[name]) for name, value in bench.values.items()}
+    return Prior({"wavefront": 1.0, "asked_modes": 1.0, "jitter": 1.0, "flux": 0.3}, carried)
+
+
+def with_evidence(trial: Trial, bench: Bench) -> tuple[Trial, np.ndarray]:
+    """The trial with the groups that the frames ask for, at the widths that they show; and its covariance."""
+    geometry = trial.likelihood.geometry
+    asked = asked_for(geometry)
+    values = opened(geometry, trial.values, **_offers(trial, bench) | dict.fromkeys(asked))
+    # The modes that the scene hides are not taken to be small because the rest are. If they were, a scene
+    # of stripes could pass for a flat wavefront.
+    beyond_focus = (values["wavefront"] / GROUPS["wavefront"].shape(CORE_NOLL - 1))[3:]
+    size = max(float(np.sqrt(np.mean(beyond_focus**2))), 1.0)
+    widths = {name: width for name, width in trial.prior.widths.items() if name in trial.values}
+    widths |= {"wavefront": size, "asked_modes": size}
+    known, carried = bench.widths.keys() & {"air", "jitter"} & values.keys(), dict(trial.prior.carried)
+    for name in known:  # the width that is learnt then adds to the bench's
+        slots = len(values[name]) // geometry.planes
+        variance = np.square(bench.widths[name] * GROUPS[name].shape(slots))
+        carried[name] = 0 * values[name], np.tile(variance, geometry.planes)
+
+    offered = replace(trial, values=values, prior=Prior(widths, carried))
+    unknowns, vector = offered.unknowns, offered.vector
+    gradient = trial.likelihood.cost(vector, unknowns, trial.held, trial.weights)[1]
+    learnt = [name for name in values if GROUPS[name].learnt and name not in asked]
+    near = Linearised(unknowns, vector, gradient, offered.information)
+    weighed = weigh(near, offered.prior, learnt, [name for name in learnt if name not in known], 4)
+    return replace(trial, values=weighed.start, prior=weighed.prior), weighed.covariance
+
+
+def _offers(trial: Trial, bench: Bench) -> dict[str, int | None]:
+    """Each group's number of slots. None is the usual number."""
+    geometry, rough = trial.likelihood.geometry, trial.weights.misfit > _ROUGH**2
+    names = ["jitter", "defocus_scale"]
+    if not bench.stacks:
+        names += ["amplitude", "sampling"] + ["oval"] * (geometry.setup.optics.pupil is None)
+    if geometry.planes <= _MOST_PLANES_WITH_AIR and (rough or "air" in bench.widths):
+        names.append("air")
+    offers: dict[str, int | None] = dict.fromkeys(names)
+    if rough and not bench.stacks:
+        offers |= {"fine_phase": ripples_up_to(5), "fine_amplitude": ripples_up_to(3.5)}
+    return offers

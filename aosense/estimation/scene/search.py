@@ -1,0 +1,246 @@
+"""From a picture to its wavefront: find the valley on a sketch, then fit it exactly and learn the bench."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from aosense.estimation import thresholds
+from aosense.estimation.fit.memory import Bench
+from aosense.estimation.fit.offers import asked_for
+from aosense.estimation.fit.prior import Prior
+from aosense.estimation.geometry import Geometry
+from aosense.estimation.model.groups import CORE_NOLL, GROUPS, distance_rad, opened, without
+from aosense.estimation.model.unknowns import point_of
+from aosense.estimation.progress import announce
+from aosense.estimation.scene.evidence import first_prior, with_evidence
+from aosense.estimation.scene.fitting import Trial, ray_reaches, spot_size
+from aosense.estimation.scene.likelihood import Likelihood, Sketch
+from aosense.estimation.scene.picture import Picture
+from aosense.estimation.scene.spectra import Spectra, mixed
+from aosense.estimation.scene.weights import frames_power, sketch_weights
+
+
+class Rung(NamedTuple):
+    """One descent of the sketch: up to this frequency and this mode, with so much misfit allowed for."""
+
+    band: float
+    last_noll: int
+    steps: int
+    misfit: float = 3e-3
+
+
+_TOP = Rung(1.3, CORE_NOLL, 25, 1e-3)
+# Coarse detail changes slowly with the wavefront, so it has few false minima. Which of the two ways up does
+# better depends on how much of the aberration is in high orders.
+_LADDERS = (
+    (Rung(0.27, 15, 10), Rung(0.45, CORE_NOLL, 14), _TOP),
+    (Rung(0.2, 10, 10), Rung(0.27, 15, 10), Rung(0.35, 21, 12), Rung(0.5, CORE_NOLL, 15), _TOP),
+    (Rung(0.18, CORE_NOLL, 15), Rung(0.27, CORE_NOLL, 15), Rung(0.4, CORE_NOLL, 15), _TOP),
+)
+# A false minimum is mostly wrong in its high orders. A hop keeps the modes up to one, kicks them, and climbs.
+_HOPS: tuple[tuple[int, float, tuple[Rung, ...]], ...] = (
+    (CORE_NOLL, 1.0, (Rung(0.45, CORE_NOLL, 20), _TOP)),
+    (21, 0.7, (Rung(0.3, 21, 10), Rung(0.5, CORE_NOLL, 15), _TOP)),
+)
+_STOOD = (4, 14)  # starts that a valley must survive: if a plain bench explains the frames in it, and if not
+_MOST_STARTS = 48
+_MOST_ROUNDS = 12
+_ONE_VALLEY_RAD = 0.4  # for the sketch, whose descents stop early
+# RMS shares of the scene's detail that are unexplained. A false minimum seldom leaves as little as the
+# first. The sketch of a plain bench never leaves as much as the second.
+_CLOSE, _ROUGH = 0.01, 0.04
+# What all planes share cannot be told from the object, and a gamma acts on the scene, not on each spot.
+_UNSEEN_GROUPS = ("vibration", "seeing", "source_size", "halo", "second_source", "gamma")
+
+
+class Found(NamedTuple):
+    """covariance: of the trial's unknowns. confirmed, rival_rad: as in a `Solution`.
+
+    alike: the frames do not differ as their diversity must make them.
+    """
+
+    trial: Trial
+    covariance: np.ndarray
+    confirmed: bool = False
+    rival_rad: float = 0.0
+    alike: bool = False
+
+    @property
+    def error_rad(self) -> float:
+        """The RMS error over Z4 to Z37."""
+        return float(np.sqrt(np.diag(self.covariance)[self.trial.unknowns.where["wavefront"]][2:].sum()))
+
+    @property
+    def plain(self) -> bool:
+        """Whether it explains the frames closely, without the maps that could hide a false minimum."""
+        trial = self.trial
+        own_rad = np.linalg.norm(trial.values.get("air", 0.0)) / trial.likelihood.geometry.planes**0.5
+        mapped = (
+            trial.values.keys() & {"fine_phase", "fine_amplitude"} or own_rad > thresholds.PLAIN_BENCH_RAD
+        )
+        return trial.converged and not mapped and trial.weights.misfit < _CLOSE**2
+
+    @property
+    def hopeless(self) -> bool:
+        """It explains the frames and is still uncertain, so they have too little detail for any start."""
+        return self.plain and self.error_rad > 1.2 * thresholds.MOST_ERROR_RAD
+
+    @property
+    def beyond_doubt(self) -> bool:
+        """With so small an error, the misfit included, no false minimum could hide."""
+        to_the_noise = self.trial.weights.dispersion < 1.5
+        return self.plain and self.error_rad < thresholds.MOST_ERROR_RAD * (0.65 if to_the_noise else 0.4)
+
+
+class Search:
+    """bench: what was learnt on a bead, which is held. If it is empty, the scene must show what it can."""
+
+    def __init__(self, geometry: Geometry, picture: Picture, bench: Bench) -> None:
+        self._geometry, self._picture, self._bench = geometry, picture, bench
+        self._held = without(bench.values, *_UNSEEN_GROUPS, *asked_for(geometry))
+        self._flat = opened(geometry, {}, wavefront=None, jitter=None, flux=None)
+        self._spectra = Spectra(picture, 1.0, geometry.blur_radius + 1)
+        self._sketch = Sketch(geometry, self._spectra, spot_size(geometry, geometry.blur_radius + 6))
+        self._power = frames_power(self._spectra)
+
+    def run(self, guess: np.ndarray | None) -> Found:
+        """`guess` is Z2 to Z37, as they are modelled."""
+        announce("Finding the wavefront", 0.1)
+        focused = self._focused()
+        if self._frames_alike():
+            trial = self._climbed(focused, _LADDERS[0][:1])
+            trial = trial.reweighted(self._exact(trial))
+            return Found(trial, trial.covariance, alike=True)
+        first = self._climbed(focused, _LADDERS[0]) if guess is None else self._climbed(guess, (_TOP,))
+        best = self._finished(first, patient=False)
+        if best and (best.beyond_doubt or best.hopeless):
+            return best._replace(confirmed=best.beyond_doubt)
+        return self._among_valleys(first, best, focused)
+
+    def _frames_alike(self) -> bool:
+        """Whether the planes' contrast, at each frequency, differs far less than with no aberration."""
+        spectra, model = self._spectra, self._sketch.model
+        clear = (self._power[1] > 10) & (spectra.cell_radius > 0.1) & (spectra.cell_radius < 0.5)
+        if np.count_nonzero(clear) < 40:
+            return False
+        seen = mixed(np.linalg.inv(spectra.mixing), spectra.principal[-1])
+        flat = self._sketch.to_cells.forward(model.render(point_of(self._geometry, self._flat)).spots)
+        logarithms = np.log(np.abs([seen[:, clear], flat[:, clear]]) + 1e-12)
+        changes = (logarithms - logarithms.mean(axis=1, keepdims=True)).std(axis=2).max(axis=1)
+        return bool(changes[0] < 0.1 * changes[1])
+
+    def _focused(self) -> np.ndarray:
+        """A wavefront that is flat in the sharpest plane, if that is not among the planes near zero."""
+        wavefront, defocus = np.zeros(CORE_NOLL - 1), self._geometry.defocus_rad
+        detail = np.einsum(
+            "yx,yxkk->k", self._spectra.cell_radius**2 * (self._power[1] > 3), self._spectra.products
+        )
+        if abs(sharpest := defocus[np.argmax(detail.real)]) > 2:
+            wavefront[2] = -sharpest
+        return wavefront
+
+    def _climbed(self, wavefront: np.ndarray, ladder: tuple[Rung, ...]) -> Trial:
+        values = self._flat | {"wavefront": wavefront * (np.arange(len(wavefront)) >= 2)}
+        for rung in ladder:
+            weights = sketch_weights(self._spectra, *self._power, rung.band, rung.misfit)
+            prior = Prior({"wavefront": 1.5, "jitter": 1.5})
+            trial = Trial(self._sketch, weights, values, self._held, prior, rung.last_noll)
+            trial = trial.descended(rung.steps, 0.5 if rung is _TOP else 2.0)
+            values = trial.values
+        return trial
+
+    def _among_valleys(self, first: Trial, found: Found | None, focused: np.ndarray) -> Found:
+        """Start afresh, and hop from the deepest valley, until that has stood for long enough."""
+        rng, ends, finished = np.random.default_rng(0), [first], [(first, found)] if found else []
+        shape = GROUPS["wavefront"].shape(CORE_NOLL - 1).clip(max=0.4)
+        deepest, stood, confirmed = first, 0, False
+        for count in range(_MOST_STARTS):
+            announce("Looking for other wavefronts", 0.4 + 0.5 * count / _MOST_STARTS)
+            kick, turn = shape * rng.normal(size=len(shape)), count // 2
+            if count % 2:
+                last_noll, size, ladder = _HOPS[turn % 2]
+                start = deepest.values["wavefront"] * (np.arange(2, CORE_NOLL + 1) <= last_noll) + size * kick
+            else:
+                ladder = _LADDERS[2 if turn % 4 == 1 else 1]
+                start = focused + (turn > 1) * (0.7, 1.4, 1.0)[turn % 3] * kick
+            ends.append(end := self._climbed(start, ladder))
+            stood += 1
+            if end.cost < deepest.cost:
+                stood *= distance_rad(end.values, deepest.values) < _ONE_VALLEY_RAD
+                deepest = end
+                if _is_new(end, finished) and (found := self._finished(end, patient=False)):
+                    if found.beyond_doubt or found.hopeless:
+                        return found._replace(confirmed=found.beyond_doubt)
+                    finished.append((end, found))
+            agreeing = sum(distance_rad(each.values, deepest.values) < _ONE_VALLEY_RAD for each in ends)
+            plain = any(found.plain and not _is_new(deepest, [(end, found)]) for end, found in finished)
+            if confirmed := agreeing >= 3 and stood >= _STOOD[not plain]:
+                break
+        # The sketch is biased, so a valley that is nearly as deep on it may be the deeper one.
+        for end in sorted(ends, key=lambda each: each.cost):
+            near = end.cost < 1.03 * deepest.cost + 20 and len(finished) < 2
+            if (near or end is deepest) and _is_new(end, finished):
+                found = self._finished(end, patient=True)
+                assert found is not None
+                finished.append((end, found))
+        return _likeliest([found for _, found in finished])._replace(confirmed=confirmed)
+
+    def _finished(self, sketched: Trial, patient: bool) -> Found | None:
+        """Weights, groups and wavefront are each fitted in turn, until none changes the others.
+
+        Unless it is `patient`, this gives up on a valley that only a rough bench could explain.
+        """
+        announce("Fitting the scene", 0.3)
+        geometry = self._geometry
+        values = opened(geometry, sketched.values, asked_modes=max(geometry.setup.max_noll - CORE_NOLL, 0))
+        trial = replace(sketched, values=values, prior=first_prior(self._bench))
+        trial = trial.reweighted(self._exact(trial))
+        if not patient and trial.weights.misfit > _ROUGH**2:
+            return None
+        trial = trial.descended(10, 5.0)
+        for _ in range(_MOST_ROUNDS):
+            dispersion = trial.weights.dispersion
+            before, covariance = with_evidence(trial.reweighted(self._exact(trial)), self._bench)
+            trial = before.descended(25, 0.5, covariance)
+            moved, found = trial.vector - before.vector, Found(trial, covariance)
+            still = trial.converged and moved @ np.linalg.solve(covariance, moved) < 15
+            hopeless = found.error_rad > 4 * thresholds.MOST_ERROR_RAD
+            if (still or hopeless) and not 1.5 < trial.weights.dispersion < 0.8 * dispersion:
+                break
+        return Found(trial, trial.checked(covariance))
+
+    def _exact(self, trial: Trial) -> Likelihood:
+        """The likelihood whose band, edges and spots suit this wavefront."""
+        most, nearly_all = ray_reaches(self._geometry, trial.values)
+        last, size = trial.likelihood, spot_size(self._geometry, nearly_all)
+        if not isinstance(last, Sketch) and most < 1.2 * last.spectra.blur_radius:
+            return last if size <= last.size else Likelihood(self._geometry, last.spectra, size)
+        signal, radius = self._power[1], self._spectra.cell_radius
+        band = min(float(radius[(signal > 0.3) & (radius < 1)].max(initial=0.15)) + 0.15, 1.0)
+        return Likelihood(self._geometry, Spectra(self._picture, band, most), size)
+
+
+def _is_new(end: Trial, finished: list[tuple[Trial, Found]]) -> bool:
+    return all(distance_rad(end.values, other.values) > _ONE_VALLEY_RAD for other, _ in finished)
+
+
+def _likeliest(fits: list[Found]) -> Found:
+    """Of fits in several valleys, the most probable, with how far off any other is that draws with it."""
+    if len(fits) == 1:
+        return fits[0]
+    judge = min(fits, key=lambda found: found.trial.weights.misfit).trial
+
+    def cost(found: Found) -> float:
+        """Minus twice the log of its evidence, under the weights of `judge`."""
+        trial = replace(found.trial, likelihood=judge.likelihood, weights=judge.weights)
+        trial = trial.descended(8, 0.5, found.covariance)
+        scale = trial.prior.moments(trial.unknowns)[1] ** -0.5
+        return trial.cost - float(np.linalg.slogdet(found.covariance * scale * scale[:, None])[1])
+
+    (least, best), *others = sorted(((cost(found), found) for found in fits), key=lambda pair: pair[0])
+    draws = [
+        distance_rad(best.trial.values, found.trial.values) for each, found in others if each < least + 20
+    ]
+    rival_rad = max(draws, default=0.0)
+    return best._replace(rival_rad=rival_rad if rival_rad > thresholds.RIVAL_RAD else 0.0)
