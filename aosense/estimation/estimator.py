@@ -63,7 +63,7 @@ class Estimator(Setup):
             if (signed := unwrapped(stack)) is not None:
                 stack, notes = signed, [UNWRAPPED]
             if self.scene == "extended":
-                result = estimate_scene(self._geometry, stack, read_start(start, self._geometry))
+                result = estimate_scene(self._geometry, stack, start)
             else:
                 result = self._of_points(stack, start)
         return replace(result, warnings=result.warnings + notes, seconds=time.perf_counter() - began)

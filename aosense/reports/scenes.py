@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from aosense.estimation.result import Result
+from aosense.optics.zernike import pupil_coordinates, zernike_map
 from aosense.reports.notation import Notation
 
 if TYPE_CHECKING:
@@ -69,8 +70,6 @@ def _draw_tiles(panel: "SubFigure", axis: "Axes", result: Result, notation: Nota
     """Each tile's wavefront as a small map in its place, or its status if that is not ok."""
     from matplotlib.patches import Rectangle
 
-    from aosense.optics.zernike import pupil_coordinates, zernike_map
-
     outside = np.where(np.hypot(*pupil_coordinates(64)) > 1, np.nan, notation.per_nm(result))
     maps = {
         number: outside * zernike_map(np.array([nm for _, nm in sorted(tile["zernike_nm"].items())]), 64)
@@ -84,7 +83,9 @@ def _draw_tiles(panel: "SubFigure", axis: "Axes", result: Result, notation: Nota
         x, y, radius = x + width / 2, y + height / 2, 0.45 * min(width, height)
         if number in maps:
             extent = (x - radius, x + radius, y - radius, y + radius)
-            image = axis.imshow(maps[number], "coolwarm", vmin=-reach, vmax=reach, origin="lower", extent=extent)
+            image = axis.imshow(
+                maps[number], "coolwarm", vmin=-reach, vmax=reach, origin="lower", extent=extent
+            )
         else:
             axis.text(x, y, tile["status"].replace("_", "\n"), ha="center", va="center", size=6)
     (left, bottom, *_), (x, y, width, height) = (result.tiles[end]["region_px"] for end in (0, -1))

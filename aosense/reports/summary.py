@@ -96,7 +96,11 @@ def focus_lines(result: Result, notation: Notation) -> list[tuple[str, str]]:
 def fitted_lines(result: Result) -> list[tuple[str, str]]:
     """The beads that were used, and what was learnt of the bench."""
     fitted = {key: value for key, value in result.fitted.items() if key != "focus_m" or not result.best_focus}
-    return [*([("Beads", tally(result.beads))] if result.beads else []), *scene_lines(fitted), *bench_lines(fitted)]
+    return [
+        *([("Beads", tally(result.beads))] if result.beads else []),
+        *scene_lines(fitted),
+        *bench_lines(fitted),
+    ]
 
 
 def residual_text(result: Result) -> str:

@@ -6,14 +6,14 @@ import numpy as np
 from scipy import ndimage
 
 from aosense.errors import InputError
-from aosense.estimation.frames.window import Window, window_about
+from aosense.estimation.frames.window import Window
 from aosense.estimation.geometry import Geometry
 
 # Lengths in wavelength/D
 _USUAL_WIDTH = 192.0  # more would cost time, and the aberration seldom holds over more
 _LEAST_WIDTH = 16.0
 _BLOCK = 2.0
-_SPOT_RADIUS = 12.0  # beyond what the diversity and the source's size add
+_SPOT_RADIUS = 14.0  # beyond what the diversity and the source's size add
 _FAINTEST = 0.05  # of the strongest detail. A spot's wings are fainter.
 _SPECKLE = 0.3  # a point's light has more contrast than this, however widely it is spread
 _ALIKE = 0.8  # the correlation of two planes' coarse detail
@@ -93,8 +93,10 @@ def most_detailed(stack: np.ndarray, geometry: Geometry, within: Window) -> Wind
     for _ in range(2):  # twice, so that the detail lies in the window's middle
         worth = ndimage.uniform_filter(worth, [0.7 * size // block for size in wanted], mode="constant")
     middle = (np.array(np.unravel_index(worth.argmax(), worth.shape)) + 0.5) * block
-    found = window_about(middle, wanted, within.shape)
-    return Window((within.corner[0] + found.corner[0], within.corner[1] + found.corner[1]), found.shape)
+    rows, columns = np.minimum(wanted, within.shape).tolist()
+    corner = np.clip(middle - (rows / 2, columns / 2), 0, np.subtract(within.shape, (rows, columns)))
+    row, column = (corner + within.corner).astype(int).tolist()
+    return Window((row, column), (rows, columns))
 
 
 def looks_extended(stack: np.ndarray, geometry: Geometry) -> bool:
@@ -102,7 +104,7 @@ def looks_extended(stack: np.ndarray, geometry: Geometry) -> bool:
 
     Separate specks of light are no such patch, however many there are.
     """
-    radius = geometry.blur_radius + geometry.source_px / geometry.sampling / 2 + _SPOT_RADIUS
+    radius = 1.4 * geometry.blur_radius + geometry.source_px / geometry.sampling / 2 + _SPOT_RADIUS
     block = max(round(_BLOCK * geometry.sampling), 2)
     spot_blocks = pi * radius**2 * np.prod(geometry.samplings) / block**2
     if stack.shape[2] * stack.shape[3] < 1.5 * spot_blocks * block**2:

@@ -1,5 +1,6 @@
 """Frames of an extended scene in, wavefront and restored image out."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
@@ -10,27 +11,30 @@ from aosense.errors import InputError
 from aosense.estimation import thresholds
 from aosense.estimation.fit.memory import Bench, pack_bench
 from aosense.estimation.fit.posterior import Solution
-from aosense.estimation.fit.tracking import Start
+from aosense.estimation.fit.tracking import read_start
 from aosense.estimation.frames.observation import Observation
 from aosense.estimation.frames.window import Window
 from aosense.estimation.geometry import Geometry
 from aosense.estimation.limits import check_limit
 from aosense.estimation.progress import announce
-from aosense.estimation.result import Result
+from aosense.estimation.result import Result, bench_part
 from aosense.estimation.scene.detail import least_side, most_detailed, scene_window
 from aosense.estimation.scene.picture import Picture, picture_of
 from aosense.estimation.scene.restore import Restored, restore
-from aosense.estimation.scene.search import Found, Search
+from aosense.estimation.scene.search import Found, Guess, Search
 from aosense.estimation.scene.verdict import SceneFit, judge_scene
 from aosense.estimation.verdict.report import report
 from aosense.estimation.verdict.wavefront import wavefront_of
 
 _MOST_PLANES = 64
+_TRACK_VERSION = 1
 _TILE_KEYS = ("status", "zernike_nm", "zernike_sigma_nm", "rms_nm", "strehl", "error_nm")
 _UNSEEN_TILT_RAD = 2 * np.pi  # the error bar of tip and tilt, which only move the unknown object
 
 
-def estimate_scene(geometry: Geometry, stack: np.ndarray, start: Start) -> Result:
+def estimate_scene(
+    geometry: Geometry, stack: np.ndarray, earlier: Result | Mapping[str, Any] | None
+) -> Result:
     """`stack` is [repeat, plane, y, x]. The result is that of `Estimator.estimate`, but for its time."""
     setup = geometry.setup
     if geometry.full_diversity_rad < thresholds.NO_DIVERSITY_RAD:
@@ -46,14 +50,25 @@ def estimate_scene(geometry: Geometry, stack: np.ndarray, start: Start) -> Resul
         region = Window((y, x), (height, width))
     window = scene_window(stack, geometry, region)
     tiles = _tile_windows(geometry, region or Window((0, 0), (stack.shape[2], stack.shape[3])))
-    bench = start.bench or Bench()
-    result, wavefront = _in_window(geometry, stack, window, bench, start.wavefront)
-    guess = wavefront if result.status == "ok" else start.wavefront
+    start = read_start(earlier, geometry)
+    bench, guess = (
+        start.bench or Bench(),
+        Guess(start.wavefront, _earlier_misfit(earlier) if start.bench else None),
+    )
+    result, found = _in_window(geometry, stack, window, bench, guess)
+    guess = found if result.status == "ok" else guess
     entries: list[dict[str, Any]] = []
     for place, tile in tiles.items():
         announce("Fitting the tiles", len(entries) / len(tiles))
         entries.append({"row": place[0], "column": place[1]} | _tile(geometry, stack, tile, bench, guess))
     return replace(result, tiles=entries)
+
+
+def _earlier_misfit(earlier: Result | Mapping[str, Any] | None) -> float | None:
+    """A scene's state is the bench that it was given. If it was ok, a version and its misfit follow."""
+    state = np.asarray(earlier.state if isinstance(earlier, Result) else (earlier or {}).get("state", ()))
+    track = state[len(bench_part(state)) :]
+    return float(track[1]) if len(track) == 2 and track[0] == _TRACK_VERSION and 0 <= track[1] < 1 else None
 
 
 def _tile_windows(geometry: Geometry, whole: Window) -> dict[tuple[int, int], Window]:
@@ -75,9 +90,7 @@ def _tile_windows(geometry: Geometry, whole: Window) -> dict[tuple[int, int], Wi
     }
 
 
-def _tile(
-    geometry: Geometry, stack: np.ndarray, tile: Window, bench: Bench, guess: np.ndarray | None
-) -> dict[str, Any]:
+def _tile(geometry: Geometry, stack: np.ndarray, tile: Window, bench: Bench, guess: Guess) -> dict[str, Any]:
     try:
         result = _in_window(geometry, stack, most_detailed(stack, geometry, tile), bench, guess)[0]
     except InputError as error:  # one tile may be dark, or masked
@@ -92,9 +105,9 @@ def _region_px(window: Window) -> list[int]:
 
 
 def _in_window(
-    geometry: Geometry, stack: np.ndarray, window: Window, bench: Bench, guess: np.ndarray | None
-) -> tuple[Result, np.ndarray]:
-    """The result, and its wavefront as it is modelled."""
+    geometry: Geometry, stack: np.ndarray, window: Window, bench: Bench, guess: Guess
+) -> tuple[Result, Guess]:
+    """The result, and what it hands on to a tile."""
     pixels = geometry.planes * window.shape[0] * window.shape[1]
     check_limit("window_pixels", pixels * 0.9, "choose a smaller region, or use fewer planes")
     announce("Finding the detail", 0.02)
@@ -105,7 +118,9 @@ def _in_window(
     fit = _as_fit(found, picture, restored)
     wavefront = wavefront_of(Solution(fit), None)
     wavefront.coefficients[:2], wavefront.variance[:2] = 0, _UNSEEN_TILT_RAD**2
-    result = report(fit, wavefront, judge_scene(found, fit, wavefront), pack_bench(bench, geometry))
+    verdict, misfit = judge_scene(found, fit, wavefront), found.trial.weights.misfit
+    state = np.append(pack_bench(bench, geometry), [_TRACK_VERSION, misfit] if verdict.status == "ok" else [])
+    result = report(fit, wavefront, verdict, state)
 
     detector = geometry.setup.detector
     bias = len(stack) * (detector.bias or 0.0) if detector and detector.dark is None else 0.0
@@ -118,7 +133,7 @@ def _in_window(
         model=restored.frames - np.float32(bias),
         restored=restored.image - np.float32(bias),
     )
-    return result, found.trial.values["wavefront"]
+    return result, Guess(found.trial.values["wavefront"], misfit)
 
 
 def _of_a_point(geometry: Geometry) -> Geometry:

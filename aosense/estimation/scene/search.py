@@ -46,12 +46,20 @@ _HOPS: tuple[tuple[int, float, tuple[Rung, ...]], ...] = (
 _STOOD = (4, 14)  # starts that a valley must survive: if a plain bench explains the frames in it, and if not
 _MOST_STARTS = 48
 _MOST_ROUNDS = 12
+_NEAR_RAD = 0.5
 _ONE_VALLEY_RAD = 0.4  # for the sketch, whose descents stop early
 # RMS shares of the scene's detail that are unexplained. A false minimum seldom leaves as little as the
 # first. The sketch of a plain bench never leaves as much as the second.
 _CLOSE, _ROUGH = 0.01, 0.04
 # What all planes share cannot be told from the object, and a gamma acts on the scene, not on each spot.
 _UNSEEN_GROUPS = ("vibration", "seeing", "source_size", "halo", "second_source", "gamma")
+
+
+class Guess(NamedTuple):
+    """wavefront: Z2 to Z37, as they are modelled. misfit: that of the fit behind it, if that was ok."""
+
+    wavefront: np.ndarray | None = None
+    misfit: float | None = None
 
 
 class Found(NamedTuple):
@@ -104,19 +112,34 @@ class Search:
         self._sketch = Sketch(geometry, self._spectra, spot_size(geometry, geometry.blur_radius + 6))
         self._power = frames_power(self._spectra)
 
-    def run(self, guess: np.ndarray | None) -> Found:
-        """`guess` is Z2 to Z37, as they are modelled."""
+    def run(self, guess: Guess) -> Found:
         announce("Finding the wavefront", 0.1)
         focused = self._focused()
         if self._frames_alike():
             trial = self._climbed(focused, _LADDERS[0][:1])
             trial = trial.reweighted(self._exact(trial))
             return Found(trial, trial.covariance, alike=True)
-        first = self._climbed(focused, _LADDERS[0]) if guess is None else self._climbed(guess, (_TOP,))
+        if guess.wavefront is None:
+            first = self._climbed(focused, _LADDERS[0])
+        elif found := self._followed(guess):
+            return found
+        else:
+            first = self._climbed(guess.wavefront, (_TOP,))
         best = self._finished(first, patient=False)
         if best and (best.beyond_doubt or best.hopeless):
             return best._replace(confirmed=best.beyond_doubt)
         return self._among_valleys(first, best, focused)
+
+    def _followed(self, guess: Guess) -> Found | None:
+        """The fit next to a trusted one, if it needs no search to vouch for it."""
+        if guess.misfit is None or guess.wavefront is None:
+            return None
+        found = self._finished(self._climbed(guess.wavefront, (_TOP,), tethered=True), patient=True)
+        assert found is not None
+        moved_rad = distance_rad(found.trial.values, {"wavefront": guess.wavefront})
+        as_before = moved_rad < _NEAR_RAD and found.trial.weights.misfit < 2 * guess.misfit + _CLOSE**2
+        sure = as_before or found.beyond_doubt
+        return found._replace(confirmed=sure) if sure or found.hopeless else None
 
     def _frames_alike(self) -> bool:
         """Whether the planes' contrast, at each frequency, differs far less than with no aberration."""
@@ -140,11 +163,16 @@ class Search:
             wavefront[2] = -sharpest
         return wavefront
 
-    def _climbed(self, wavefront: np.ndarray, ladder: tuple[Rung, ...]) -> Trial:
+    def _climbed(self, wavefront: np.ndarray, ladder: tuple[Rung, ...], tethered: bool = False) -> Trial:
+        """A `tethered` wavefront is known already, so the sketch's bias must not draw it far away."""
         values = self._flat | {"wavefront": wavefront * (np.arange(len(wavefront)) >= 2)}
+        prior = Prior({"wavefront": 1.5, "jitter": 1.5})
+        if tethered:
+            prior = Prior(
+                {"wavefront": 0.2, "jitter": 1.5}, {"wavefront": (values["wavefront"], 0 * wavefront)}
+            )
         for rung in ladder:
             weights = sketch_weights(self._spectra, *self._power, rung.band, rung.misfit)
-            prior = Prior({"wavefront": 1.5, "jitter": 1.5})
             trial = Trial(self._sketch, weights, values, self._held, prior, rung.last_noll)
             trial = trial.descended(rung.steps, 0.5 if rung is _TOP else 2.0)
             values = trial.values
