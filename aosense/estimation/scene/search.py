@@ -144,14 +144,14 @@ class Search:
     def _frames_alike(self) -> bool:
         """Whether the planes' contrast, at each frequency, differs far less than with no aberration."""
         spectra, model = self._spectra, self._sketch.model
-        clear = (self._power[1] > 10) & (spectra.cell_radius > 0.1) & (spectra.cell_radius < 0.5)
-        if np.count_nonzero(clear) < 40:
+        clear = (self._power[1] > 20) & (spectra.cell_radius > 0.1) & (spectra.cell_radius < 0.5)
+        if np.count_nonzero(clear) < 30:
             return False
         seen = mixed(np.linalg.inv(spectra.mixing), spectra.principal[-1])
         flat = self._sketch.to_cells.forward(model.render(point_of(self._geometry, self._flat)).spots)
         logarithms = np.log(np.abs([seen[:, clear], flat[:, clear]]) + 1e-12)
         changes = (logarithms - logarithms.mean(axis=1, keepdims=True)).std(axis=2).max(axis=1)
-        return bool(changes[0] < 0.1 * changes[1])
+        return bool(changes[0] < 0.2 * changes[1])
 
     def _focused(self) -> np.ndarray:
         """A wavefront that is flat in the sharpest plane, if that is not among the planes near zero."""
