@@ -66,7 +66,9 @@ class Geometry:
 
     def to_zernikes(self, modes: int) -> np.ndarray | None:
         """From so many of the grid's modes, from the second on, to Zernikes. None if they are the same."""
-        return corner_modes(self.setup.optics, modes + 1)[1:, 1:].T if self.setup.optics.lit_corners else None
+        optics = self.setup.optics
+        as_fitted = optics.beam_modes or not optics.lit_corners
+        return None if as_fitted else corner_modes(optics, modes + 1)[1:, 1:].T
 
     def defocus_zernikes(self, modes: int) -> np.ndarray:
         """So many Zernikes, from Z2, of a unit of the defocus shape."""

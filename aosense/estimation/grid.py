@@ -67,14 +67,13 @@ class PupilGrid:
         return grid
 
     def modes(self, count: int) -> np.ndarray:
-        """The defocus shape, then Z2 to Z`count`. With lit corners they are `corner_modes` instead."""
+        """The defocus shape, then Z2 to Z`count`. With lit corners or `beam_modes`, `corner_modes`."""
         modes = self._modes
         if len(modes) < count:
             basis = zernike_basis(count, self._x, self._y)
             modes = np.zeros((count, self.samples**2), np.float32)
-            modes[:, self.inside] = (
-                corner_modes(self._optics, count) @ basis if self._optics.lit_corners else basis
-            )
+            mixed = self._optics.lit_corners or self._optics.beam_modes
+            modes[:, self.inside] = corner_modes(self._optics, count) @ basis if mixed else basis
             modes[0] = self._modes[0]
             self._modes = modes
         return modes[:count]

@@ -40,6 +40,7 @@ _LATER_OPTICS_KEYS = {
     "spectrum": "spectrum",
     "sample_index": "sample_index",
     "depth_m": "depth",
+    "beam_modes": "beam_modes",
 }
 _DETECTOR_KEYS = {name: name for name in ("gain", "read_noise", "bias", "saturation", "mosaic")}
 _DETECTOR_ARRAYS = ("dark", "flat", "bad_pixels")

@@ -12,6 +12,7 @@ _FINE_SAMPLES = 384
 _WIDTH_CELLS = 1.0
 _RIDGE = 1e-3
 _CORNER_SAMPLES = 96
+_DARK_WEIGHT = 1e-7  # keeps a beam's modes within the range of float32 where there is no light
 
 
 def resample(image: np.ndarray, samples: int) -> np.ndarray:
@@ -70,12 +71,17 @@ def sample_pupil(optics: Optics, samples: int) -> tuple[np.ndarray, np.ndarray]:
 def corner_modes(optics: Optics, count: int) -> np.ndarray:
     """[mode, Zernike]: modes for a pupil that reaches beyond the disc, where Zernikes grow without bound.
 
-    The first four are Z1 to Z4. The others are orthonormal over the disc and the lit corners together.
+    The first four are Z1 to Z4. The others are orthonormal over the disc and the lit corners together,
+    or with `beam_modes` over the beam, weighted by its amplitude.
     """
     assert optics.pupil is not None
     x, y = pupil_coordinates(_CORNER_SAMPLES)
     light = _cell_means(optics.pupil / optics.pupil.max(), _CORNER_SAMPLES)
-    mixing = orthonormalising(count, x, y, np.where(np.hypot(x, y) < 1, 1, np.minimum(5 * light, 1)))
+    disc = np.hypot(x, y) < 1
+    weights = (
+        light + _DARK_WEIGHT * disc if optics.beam_modes else np.where(disc, 1, np.minimum(5 * light, 1))
+    )
+    mixing = orthonormalising(count, x, y, weights)
     mixing[:4] = np.eye(count)[:4]
     return mixing
 

@@ -30,6 +30,8 @@ class Optics:
     spiders, spider_width, spider_angle: the number of evenly spaced vanes, their width over the
         pupil's diameter, and the angle of the first in radians from +x towards +y.
     pupil: a square image of the field's amplitude, whose sides touch the unit disc. Its corners count.
+    beam_modes: for a `pupil` that leaves much of the disc dark. From Z5 on, each mode is then its Zernike
+        made orthonormal over the beam to those before it, in the fit and in the result.
     bandwidth: full width of a flat band about `wavelength`.
     spectrum: in place of that, rows of a wavelength and its share of the detected photons.
     source_size: diameter of the pinhole or bead, in the same space as `pixel_size`.
@@ -57,6 +59,7 @@ class Optics:
     spectrum: Sequence[tuple[float, float]] | None = None
     sample_index: float | None = None
     depth: float = 0.0
+    beam_modes: bool = False
 
     def __post_init__(self) -> None:
         for name, low, high, unit in (
@@ -83,6 +86,8 @@ class Optics:
         object.__setattr__(self, "spiders", integer_within(self.spiders, "spiders", 0, 12))
         if self.pupil is not None:
             object.__setattr__(self, "pupil", _pupil_image(self.pupil))
+        if not isinstance(self.beam_modes, bool) or (self.beam_modes and self.pupil is None):
+            raise InputError("beam_modes must be true or false, and needs a pupil image")
         if self.spectrum is not None:
             object.__setattr__(self, "spectrum", _spectrum(self.spectrum))
         self._check_scale()

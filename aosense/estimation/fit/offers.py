@@ -49,6 +49,8 @@ def offered(fit: Fit, values: Values, fresh: bool) -> Values:
         names.append("vibration")  # a slighter blur can wait
     if 1 < geometry.planes <= MOST_PLANES_WITH_SHIFTS:
         names += ["jitter", "defocus_jitter"]
+    if optics.beam_modes:  # A beam with no edge has no scale of its own, so the planes must give it one.
+        names = [name for name in names if not name.startswith("defocus")]
     # Without sharp frames these would only soak up what the blur's model lacks.
     fine = ["sampling"] + ["oval"] * (optics.pupil is None) + ["obscuration"] * (optics.obscuration > 0)
     fine += ["air"] * (1 < geometry.whole_stack <= _MOST_PLANES_WITH_AIR)
