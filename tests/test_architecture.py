@@ -35,7 +35,7 @@ ONLY_IN = {
     "pyqtgraph": {"aosense_gui"},
     **{
         name: {"aosense_drivers"}
-        for name in ("poppy", "pypylon", "pymmcore", "harvesters", "genicam", "bmc", "pyshmem")
+        for name in ("poppy", "pypylon", "pymmcore", "harvesters", "genicam", "bmc", "slmsuite", "pyshmem")
     },
 }
 SOURCES = [(path, (ROOT / package).parent) for package in PACKAGES for path in (ROOT / package).rglob("*.py")]

@@ -1,4 +1,4 @@
-"""`aosense calibrate`: measure the camera and the mirror's response, or import a vendor's flat."""
+"""`aosense calibrate`: measure the camera and the mirror or modulator, or import a vendor's flat."""
 
 import argparse
 import json
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 EXAMPLE = """aosense calibrate --bench bench.toml
 aosense calibrate --bench sim --folder lab
+aosense calibrate --bench modulator --export correction.fits --export correction.png
 aosense calibrate --bench bench.toml --import-flat FLAT_MAP_COMMANDS.csv --flat-unit voltage"""
 
 
@@ -22,6 +23,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     running.add_bench(parser)
     parser.add_argument("--quick", action="store_true", help="poke a few smooth modes, and model the rest")
     parser.add_argument("--no-dark", action="store_true", help="do not ask for the beam to be blocked")
+    running.add_export(parser, "correction")
+    parser.add_argument("--overwrite", action="store_true", help="replace an exported file if it exists")
     instead = parser.add_argument_group("in place of calibrating")
     one = instead.add_mutually_exclusive_group()
     one.add_argument("--show", type=Path, metavar="FILE.fits", help="print a stored calibration")
@@ -44,9 +47,12 @@ def run(args: argparse.Namespace) -> int:
     if args.show is not None:
         from aosense.io.calibrations import load_calibration
 
-        _print(load_calibration(args.show), args.show, args.json)
+        running.check_exports(args, None)
+        calibration = load_calibration(args.show)
+        _print(calibration, args.show, args.json, running.export(args, calibration))
         return 0
     config = running.chosen_bench(args)
+    running.check_exports(args, config)
     work = _calibrate if args.import_flat is None else _import_flat
     return running.exit_on_signal(lambda: work(config, args))
 
@@ -61,20 +67,26 @@ def _calibrate(config: "BenchConfig", args: argparse.Namespace) -> int:
     # The one that the bench file names may be the very one that no longer suits.
     with running.open_loop(replace(config, calibration=None), args.service) as loop:
         calibration = running.calibrate_with_progress(loop, args.quick, dark=not args.no_dark)
-    _print(calibration, folder and store(calibration, folder), args.json)
+        if calibration.panel is not None:
+            loop.go_calibrated()
+    path = folder and store(calibration, folder)
+    _print(calibration, path, args.json, running.export(args, calibration))
     if folder is None:
-        running.say("Nothing was saved: give --folder to keep a simulated bench's calibration.")
+        running.say(
+            f"Nothing{' else' * bool(args.export)} was saved: "
+            "give --folder to keep a simulated bench's calibration."
+        )
     elif config.calibration is not None:
         running.say(f"The bench file still names {config.calibration}. Change that to use the new one.")
     return 0
 
 
-def _print(calibration: "Calibration", path: Path | None, as_json: bool) -> None:
+def _print(calibration: "Calibration", path: Path | None, as_json: bool, exported: dict[str, str]) -> None:
     from aosense.io.calibrations import calibration_document
     from aosense_calibration import summary
 
     files = {"calibration": path, "report": path and path.with_suffix(".png")}
-    saved = {kind: str(file) for kind, file in files.items() if file is not None and file.exists()}
+    saved = {kind: str(file) for kind, file in files.items() if file is not None and file.exists()} | exported
     if as_json:
         singular_values_m = calibration.reconstructor().singular_values_m.tolist()
         print(

@@ -143,7 +143,7 @@ class ClosedRun:
             first, last = self.records[0]["true_strehl"], self.records[-1]["true_strehl"]
             print(
                 f"True Strehl {first:.3f} -> {last:.3f}: {last / best['best_strehl']:.1%} of the "
-                f"{best['best_strehl']:.3f} that this mirror can reach."
+                f"{best['best_strehl']:.3f} that this {self._loop.bench.worded('mirror')} can reach."
             )
         if self.records:
             parts = zip(_TIMED_TITLES, timing_s.values(), strict=True)

@@ -12,11 +12,17 @@ if TYPE_CHECKING:
     from aosense.control.config import BenchConfig
 
 EXAMPLE = """aosense demo
+aosense demo --modulator
 aosense demo --headless --seed 3 --plot demo.png"""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--headless", action="store_true", help="stay in the terminal, and write a picture")
+    parser.add_argument(
+        "--modulator",
+        action="store_true",
+        help="correct with a spatial light modulator, in place of a mirror",
+    )
     running.add_common(parser)
     parser.add_argument(
         "--steps",
@@ -37,7 +43,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from aosense.io.bench_file import load_bench
 
-    config = running.seeded(load_bench("ordinary").with_simulation(max_strehl=0.25), args.seed)
+    config = (
+        load_bench("modulator") if args.modulator else load_bench("ordinary").with_simulation(max_strehl=0.25)
+    )
+    config = running.seeded(config, args.seed)
     if not (args.headless or args.json or args.plot):
         from aosense.cli.gui import window_problem
 
@@ -54,19 +63,25 @@ def _headless(config: "BenchConfig", args: argparse.Namespace) -> int:
     from aosense.cli.closed_run import ClosedRun
     from aosense.io.atomic import check_writable
     from aosense.reports.loop_pictures import before_and_after_figure, save_figure
+    from aosense.reports.panel_pictures import panel_figure
     from aosense.reports.pictures import picture_format
 
     if args.plot is not None:
         picture_format(check_writable(args.plot, args.overwrite))
     running.say("An ordinary bench, simulated. Only the simulator knows its aberration and its flaws.")
     with running.open_loop(config, args.service) as loop:
-        running.calibrate_with_progress(loop, quick=True)
+        calibration = running.calibrate_with_progress(loop, quick=True)
         closed = ClosedRun(loop, args.steps, args.json)
         closed.run()
     if closed.ends and closed.truth:
         positions = loop.bench.require_mirror().positions
         first, last = closed.ends
-        figure = before_and_after_figure(first, last, positions, closed.records, closed.truth.best_strehl())
+        if calibration.panel is not None:
+            figure = panel_figure(calibration, last.command, closed.records)
+        else:
+            figure = before_and_after_figure(
+                first, last, positions, closed.records, closed.truth.best_strehl()
+            )
         path = args.plot or _default_picture(args.overwrite)
         try:
             save_figure(figure, path, args.overwrite)

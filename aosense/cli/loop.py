@@ -3,7 +3,8 @@
 import argparse
 import json
 import re
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from aosense.cli.closed_run import ClosedRun, Recorder
     from aosense.control.config import BenchConfig
     from aosense.control.loop import Loop
+    from aosense.io.recordings import RunRecorder
 
 EXAMPLE = """aosense loop --bench sim --steps 10
 aosense loop --bench bench.toml --steps 20 --save-flat morning
@@ -26,11 +28,9 @@ aosense loop --from-log logs/loop-20260301T141500Z.jsonl --plot night.png"""
 
 
 def _modes(text: str) -> list[int]:
-    matches = [re.fullmatch(r"[Zz]?(\d{1,3})(?:-[Zz]?(\d{1,3}))?", part.strip()) for part in text.split(",")]
-    spans = [range(int(match[1]), int(match[2] or match[1]) + 1) for match in matches if match]
-    if len(spans) < len(matches) or not all(spans):
-        raise InputError(f"{text!r} is not a list of Noll indices, such as 4-11,22")
-    return [noll for span in spans for noll in span]
+    from aosense.optics.mode_lists import parse_modes
+
+    return list(parse_modes(text))
 
 
 def _target(text: str) -> dict[int, float]:
@@ -44,6 +44,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     running.add_bench(parser)
     parser.add_argument(
         "--calibration", type=Path, metavar="FILE.fits", help="default: the bench's newest, or a new one"
+    )
+    parser.add_argument(
+        "--pattern", type=Path, metavar="FILE", help="for a modulator to show, with the correction added"
     )
     length = parser.add_mutually_exclusive_group()
     length.add_argument(
@@ -88,8 +91,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     output.add_argument("--plot", type=Path, metavar="FILE.png", help="draw the run's history")
     output.add_argument("--from-log", type=Path, metavar="FILE.jsonl", help="only --plot this earlier log")
-    output.add_argument("--overwrite", action="store_true", help="replace the plot if it exists")
+    output.add_argument("--overwrite", action="store_true", help="replace the plot or an export if it exists")
     output.add_argument("--save-flat", metavar="NAME", help="keep the best shape as a named, dated flat")
+    running.add_export(output, "best correction")
+    output.add_argument(
+        "--record",
+        type=Path,
+        metavar="FOLDER",
+        help="keep every step's frames and result in this new folder, to replay",
+    )
     output.add_argument("--publish", metavar="ADDRESS", help="send each step to a ZeroMQ PUB socket")
     output.add_argument(
         "--insecure", action="store_true", help="let --publish use an address beyond loopback"
@@ -137,6 +147,11 @@ def _with_flags(config: "BenchConfig", args: argparse.Namespace) -> "BenchConfig
         raise InputError("--save-flat needs --folder on this bench, which has none of its own")
     if not 0 <= args.interval <= 86_400:
         raise InputError("--interval must be from 0s to a day")
+    running.check_exports(args, config)
+    if args.pattern is not None:
+        if config.modulator is None:
+            raise InputError("--pattern is for a modulator")
+        config = replace(config, modulator=replace(config.modulator, pattern_file=args.pattern))
     return replace(config, loop=settings, calibration=args.calibration or config.calibration)
 
 
@@ -147,8 +162,12 @@ def _close_loop(config: "BenchConfig", args: argparse.Namespace) -> int:
     try:
         with ExitStack() as outputs:
             recorders, files = _open_recorders(config, args, outputs)
+            recording = args.record and outputs.enter_context(_recording(args.record, config))
             with running.open_loop(config, args.service) as loop:
                 _calibrate_if_needed(loop, files)
+                if recording:
+                    loop.listen(recording)
+                    files["recording"] = str(args.record)
                 closed = ClosedRun(loop, None if args.forever else args.steps, args.json, recorders)
                 closed.files = files
                 closed.run(args.interval)
@@ -160,6 +179,19 @@ def _close_loop(config: "BenchConfig", args: argparse.Namespace) -> int:
             finally:
                 closed.report()
     return 0
+
+
+@contextmanager
+def _recording(folder: Path, config: "BenchConfig") -> Iterator["RunRecorder"]:
+    from aosense.io.recordings import RunRecorder
+
+    recorder = RunRecorder(folder, {"bench": config.name})
+    try:
+        with recorder:
+            yield recorder
+    finally:
+        if recorder.problem:
+            running.say(recorder.problem)
 
 
 def _open_recorders(
@@ -212,6 +244,11 @@ def _save(closed: "ClosedRun", loop: "Loop", args: argparse.Namespace) -> None:
             running.say(f"No flat was saved: {closed.reason or 'no estimate was ok.'}")
         else:
             closed.files["flat"] = str(store_flat(flat_of(loop, args.save_flat, best=True), folder))
+    if args.export and (calibration := loop.state.calibration) is not None:
+        if loop.state.best is None:
+            running.say(f"Nothing was exported: {closed.reason or 'no estimate was ok.'}")
+        else:
+            closed.files |= running.export(args, calibration, loop.state.best.command)
     if args.plot is not None:
         title = "\n".join(filter(None, [f"Loop on {loop.config.name}", closed.reason]))
         save_figure(history_figure(closed.records, title), args.plot, args.overwrite)

@@ -12,6 +12,8 @@ from typing import TYPE_CHECKING
 from aosense.errors import InputError
 
 if TYPE_CHECKING:
+    import numpy as np
+
     from aosense.control.calibration import Calibration
     from aosense.control.config import BenchConfig
     from aosense.control.loop import Loop
@@ -32,7 +34,7 @@ def add_bench(parser: argparse.ArgumentParser) -> None:
         "--bench",
         default="sim",
         metavar="FILE.toml",
-        help="a bench file, or a simulated bench: sim (default), ordinary, or a variant such as membrane",
+        help="a bench file, or a simulated bench: sim (default), modulator, ordinary, or one of its variants",
     )
     parser.add_argument("--diversity", choices=("stage", "mirror"), help="which device makes the planes")
     parser.add_argument(
@@ -43,6 +45,37 @@ def add_bench(parser: argparse.ArgumentParser) -> None:
         "--relax", action="store_true", help="shake out the mirror's hysteresis before it goes to its flat"
     )
     add_common(parser)
+
+
+def add_export(parser: "argparse._ActionsContainer", what: str) -> None:
+    parser.add_argument(
+        "--export",
+        type=Path,
+        action="append",
+        default=[],
+        metavar="FILE",
+        help=f"write a modulator's {what} as .fits, as .png or .bmp, or for slmsuite as .h5; may be repeated",
+    )
+
+
+def check_exports(args: argparse.Namespace, config: "BenchConfig | None") -> None:
+    from aosense.io.panel_maps import check_export
+
+    if args.export and config is not None and config.modulator is None:
+        raise InputError("--export is for a modulator: a mirror's correction is kept with --save-flat")
+    for path in args.export:
+        check_export(path, args.overwrite)
+
+
+def export(
+    args: argparse.Namespace, calibration: "Calibration", command: "np.ndarray | None" = None
+) -> dict[str, str]:
+    """Returns the files, by what they are."""
+    from aosense.io.panel_maps import export_correction
+
+    for path in dict.fromkeys(args.export):
+        export_correction(calibration, path, command, args.overwrite)
+    return {f"export {path.suffix[1:].lower()}": str(path) for path in args.export}
 
 
 def whole_number(text: str) -> int:
@@ -63,12 +96,17 @@ def chosen_bench(args: argparse.Namespace) -> "BenchConfig":
     from aosense.io.bench_file import load_bench
 
     config = seeded(load_bench(args.bench), args.seed)
-    if config.mirror is None:
-        raise InputError(f"the bench {config.name!r} has no [mirror]")
-    mirror = replace(
-        config.mirror, flat=args.flat or config.mirror.flat, relax=args.relax or config.mirror.relax
-    )
-    config = replace(config, mirror=mirror)
+    if config.mirror is not None:
+        relax = args.relax or config.mirror.relax
+        config = replace(
+            config, mirror=replace(config.mirror, flat=args.flat or config.mirror.flat, relax=relax)
+        )
+    elif config.modulator is None:
+        raise InputError(f"the bench {config.name!r} has no [mirror] or [modulator]")
+    elif args.relax:
+        raise InputError("--relax is for a mirror: a modulator has no hysteresis")
+    else:
+        config = replace(config, modulator=replace(config.modulator, flat=args.flat or config.modulator.flat))
     if args.diversity is not None:
         config = replace(config, planes=replace(planes_of(config), source=args.diversity))
     return config if args.folder is None else replace(config, folder=args.folder)

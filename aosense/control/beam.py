@@ -10,6 +10,8 @@ from scipy.linalg import cholesky, solve_triangular
 from aosense.estimation.result import Result
 from aosense.optics.zernike import pupil_coordinates, zernike_basis
 
+_NOISE_MARGIN = 1.2  # for what the error bars leave out
+
 
 def gram_of(amplitude: np.ndarray, max_noll: int) -> np.ndarray:
     """[mode from Z2, mode] mean products over a map of the beam's amplitude, without piston."""
@@ -56,6 +58,11 @@ class Beam:
         """`error_m` with each mode cut to the share of it that stands clear of the result's error bar."""
         error = self.weights @ error_m
         return self.inverse @ (error**3 / np.maximum(error**2 + self.sigma_m(result) ** 2, 1e-60))
+
+    def above_noise(self, error_m: np.ndarray, result: Result) -> float:
+        """The share of a whole error that is more than the result's noise, by James and Stein's rule."""
+        size_m = max(float(self.size_m(error_m)), 1e-30)
+        return max(1 - (_NOISE_MARGIN * self.noise_m(result) / size_m) ** 2, 0.0)
 
 
 def sigma_of(result: Result) -> np.ndarray:

@@ -15,7 +15,9 @@ from aosense.checks import number_within
 from aosense.control.calibration import Identity
 from aosense.control.config import SIMULATED, BenchConfig, CameraConfig
 from aosense.control.devices import Region
+from aosense.control.guard import Guard
 from aosense.control.mirror import GuardedMirror
+from aosense.control.modulator import GuardedModulator
 from aosense.control.records import Frame, Stopped
 from aosense.control.registry import Devices, open_devices, open_in_bench
 from aosense.control.sensing import Sensing
@@ -66,6 +68,7 @@ class Solver(Protocol):
 class Bench:
     """Takes frames and stacks, and has them solved. With no `solver`, that happens in this process.
 
+    mirror: the corrector, of either kind. So is "mirror" in `lost`. modulator: the same, if it is one.
     lost: why each of "camera", "mirror", "stage" and "service" failed, until `reconnect`.
     seconds: the time spent on each kind of work since it was last cleared.
     dithering: whether the in-focus loop's dither is on the mirror.
@@ -77,9 +80,12 @@ class Bench:
         self.lost: dict[str, str] = {}
         self.seconds: dict[str, float] = defaultdict(float)
         self.on_frame: Callable[[Frame], None] = lambda frame: None
-        self.mirror = (
-            GuardedMirror(devices.mirror, config.mirror) if devices.mirror and config.mirror else None
-        )
+        self.modulator: GuardedModulator | None = None
+        self.mirror: Guard | None = None
+        if devices.modulator and config.modulator:
+            self.mirror = self.modulator = GuardedModulator(devices.modulator, config.modulator)
+        elif devices.mirror and config.mirror:
+            self.mirror = GuardedMirror(devices.mirror, config.mirror)
         with self.using("camera"):
             camera = devices.camera
             self.region, self.exposure_s = Region(*camera.region), camera.exposure_s
@@ -91,20 +97,27 @@ class Bench:
             with self.using("stage"):
                 self._focus_m, self._z_m = devices.stage.position_m, 0.0
         self._fresh_since: int | None = None
+        self._longer = 1
         self._closed = self.dithering = False
         self.configure(Sensing.of(config, self.identity.actuators))
 
     def _identify(self) -> Identity:
-        config = self.config
+        config, optics = self.config, self.config.optics
+        sampling, panel_size = optics.pixels_per_lambda_d, None
+        if (modulator := self.modulator) is not None:
+            assert config.modulator is not None and optics.pixel_size is not None
+            f_number = config.modulator.focal_length_m / (min(modulator.shape) * modulator.pitch_m)
+            sampling, panel_size = f_number * optics.wavelength / optics.pixel_size, modulator.shape[::-1]
         return Identity(
             mirror=self.mirror.name if self.mirror else "",
             actuators=self.mirror.actuators if self.mirror else 0,
             camera=str(self.devices.camera.name),
             wavelength_m=config.optics.wavelength,
-            sampling=config.optics.pixels_per_lambda_d,
+            sampling=sampling,
             obscuration=config.optics.obscuration,
             stage_direction=config.stage.direction if config.stage else 1,
             mirror_polarity=config.mirror.polarity if config.mirror else 1,
+            panel_size=panel_size,
         )
 
     @contextmanager
@@ -117,16 +130,21 @@ class Bench:
             raise
         except Exception as error:
             known = isinstance(error, DeviceError)
-            self.lost[kind] = str(error) if known else f"the {kind} failed: {type(error).__name__}: {error}"
+            failed = self.worded(f"the {kind} failed")
+            self.lost[kind] = str(error) if known else f"{failed}: {type(error).__name__}: {error}"
             raise DeviceError(self.lost[kind]) from error
         finally:
             self.seconds[timed_as] += time.perf_counter() - started
+
+    def worded(self, text: str) -> str:
+        """A message about a mirror, for this bench's corrector."""
+        return self.mirror.worded(text) if self.mirror else text
 
     def check_stop(self) -> None:
         if self.cancel.is_set():
             raise Stopped("stopped")
 
-    def require_mirror(self) -> GuardedMirror:
+    def require_mirror(self) -> Guard:
         if self.mirror is None:
             raise InputError(f"the bench {self.config.name!r} has no [mirror]")
         return self.mirror
@@ -134,6 +152,12 @@ class Bench:
     def set_mirror(self, **channels: np.ndarray) -> None:
         with self.using("mirror"):
             self.require_mirror().set(**channels)
+
+    def set_sensing(self, begins: bool) -> None:
+        """Begin or end a time in which the camera must see the spot."""
+        if self.mirror is not None:
+            with self.using("mirror"):
+                self.mirror.set_sensing(begins, send="mirror" not in self.lost)
 
     def set_dither(self, dither: np.ndarray | None, **channels: np.ndarray) -> None:
         """Put a dither on, or with None take it off, in one move with any other `channels`."""
@@ -159,6 +183,7 @@ class Bench:
             raise InputError(f"{self.identity.camera} has no control of its exposure")
         with self.using("camera", "camera"):
             self.exposure_s = self.devices.camera.set_exposure(seconds)
+        self._longer = 1
         self.note_change()
         self.configure()
         return self.exposure_s
@@ -204,20 +229,24 @@ class Bench:
             return "the mirror makes the planes, so it must be calibrated first"
         return self.mirror.no_room_for(self.sensing.diversity_commands()) if self.mirror else ""
 
-    def acquire(self) -> np.ndarray:
-        """A stack [plane, y, x], or [repeat, plane, y, x]. The diversity is removed however this ends."""
+    def acquire(self, null: np.ndarray | None = None) -> np.ndarray:
+        """A stack [plane, y, x], or [repeat, plane, y, x]. The diversity is removed however this ends.
+
+        null: a command to add to that of every plane, where the corrector makes the planes.
+        """
         if reason := self.cannot_measure():
-            raise InputError(reason)
+            raise InputError(self.worded(reason))
         self.set_dither(None)
         repeats = range(self.sensing.frames_per_plane)
         defocus_m = self.sensing.planes.defocus_m(self.sensing.optics)
         # The plane in focus comes first: it needs no move, and shows the held shape free of hysteresis.
         order = sorted(range(len(defocus_m)), key=lambda plane: (defocus_m[plane] != 0, defocus_m[plane]))
-        frames = {}
+        frames, longer = {}, self.longer_exposures()
         try:
             for plane in order:
                 self.check_stop()
-                self._go_to(plane)
+                self._go_to(plane, null)
+                self._expose_longer(longer[plane])
                 frames[plane] = [self.grab(plane).pixels for _ in repeats]
             if (
                 self.sensing.hysteresis > _SLIGHT_HYSTERESIS
@@ -228,14 +257,33 @@ class Bench:
         except BaseException:
             with suppress(DeviceError):
                 self._go_to(None)
+            with suppress(DeviceError):
+                self._expose_longer(1)
             raise
         self._go_to(None)
+        self._expose_longer(1)
         stack = np.stack([frames[plane] for plane in sorted(frames)], axis=1)
         return stack[0] if len(stack) == 1 else stack
 
-    def _go_to(self, plane: int | None) -> None:
+    def longer_exposures(self) -> list[int]:
+        """How many times the usual exposure each plane gets."""
+        optics, panel = self.sensing.optics, self.modulator.panel if self.modulator else None
+        defocus_rad = self.sensing.planes.defocus_m(optics) * (2 * np.pi / optics.wavelength)
+        if panel is None or not self.exposure_s or self.estimator.scene != "point":
+            return [1] * len(defocus_rad)
+        return panel.longer_exposures(defocus_rad)
+
+    def _expose_longer(self, times: int) -> None:
+        if times != self._longer:
+            with self.using("camera", "camera"):
+                self.devices.camera.set_exposure(times * self.exposure_s)
+            self._longer = times
+            self.note_change()
+
+    def _go_to(self, plane: int | None, null: np.ndarray | None = None) -> None:
         commands = self.sensing.diversity_commands()
         if commands is not None:
+            commands = commands if null is None else commands + null
             self.set_mirror(diversity=np.zeros_like(commands[0]) if plane is None else commands[plane])
         if self.devices.stage is not None:
             at_focus = plane is None or commands is not None
@@ -308,7 +356,8 @@ class Bench:
         finally:
             if not self._closed:
                 self._closed = True
-                replace(self.devices, mirror=None if self.mirror else self.devices.mirror).close()
+                retired: dict[str, Any] = {self.mirror.kind: None} if self.mirror else {}
+                replace(self.devices, **retired).close()
 
     def reconnect(self) -> None:
         """Open again whatever was lost, and nothing else: a working mirror keeps its power."""
@@ -322,7 +371,7 @@ class Bench:
                 self._solver.ping()
             else:
                 with self.using(kind):
-                    self._reopen(kind)
+                    self._reopen(self.require_mirror().kind if kind == "mirror" else kind)
             del self.lost[kind]
 
     def _reopen(self, kind: str) -> None:
@@ -333,7 +382,7 @@ class Bench:
                 getattr(self.devices, kind).close()
             device = open_in_bench(kind, self.config, None, self.devices.camera)
             self.devices = replace(self.devices, **{kind: device})
-            if kind == "mirror":
+            if config is self.config.corrector:
                 self.require_mirror().take_over(device)
         if kind == "camera":
             if (name := str(self.devices.camera.name)) != self.identity.camera:

@@ -1,7 +1,7 @@
 """What calibration learns about a bench, as plain data, and the next command that follows from it."""
 
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import asdict, astuple, dataclass, field
 from functools import cached_property
 from math import isclose
 from typing import Any
@@ -9,13 +9,15 @@ from typing import Any
 import numpy as np
 
 from aosense.checks import real_array
-from aosense.control.beam import Beam
+from aosense.control.beam import Beam, resized
 from aosense.control.config import LoopConfig
 from aosense.control.devices import MirrorLimits, Region
 from aosense.control.limits import Bounds, checked_command
+from aosense.control.panel.calibrated import Panel
 from aosense.control.reconstructor import Reconstructor, loose_tilts, wavefront_error
 from aosense.errors import InputError
 from aosense.estimation.result import Result
+from aosense.optics.zernike import zernike_map
 
 # A mirror near its limits reaches a higher Strehl ratio if it may let the spot move by a pixel or so.
 _LOOSE_WEIGHT = 0.05
@@ -26,7 +28,11 @@ LEAST_QUALITY = 0.5
 
 @dataclass(frozen=True)
 class Identity:
-    """What must stay the same for a calibration to hold. `sampling` is the bench file's."""
+    """What must stay the same for a calibration to hold. `sampling` is the bench file's.
+
+    For a modulator, `mirror` is its name, `actuators` counts its modes, and `sampling` is over the panel's
+    shorter side. panel_size: its width and height in pixels.
+    """
 
     mirror: str
     actuators: int
@@ -36,12 +42,14 @@ class Identity:
     obscuration: float = 0.0
     stage_direction: int = 1
     mirror_polarity: int = 1
+    panel_size: tuple[int, int] | None = None
 
     def require(self, bench: "Identity", title: str, only: Collection[str] | None = None) -> None:
         """Refuse, naming each difference, unless `bench` is the set-up that `title` was made on."""
+        kind = "modulator" if self.panel_size and bench.panel_size else "mirror"
         differences = [
-            f"{name.replace('_', ' ')} {ours!r} where this bench has {theirs!r}"
-            for (name, ours), theirs in zip(vars(self).items(), vars(bench).values(), strict=True)
+            f"{name.replace('_', ' ').replace('mirror', kind)} {ours!r} where this bench has {theirs!r}"
+            for (name, ours), theirs in zip(asdict(self).items(), astuple(bench), strict=True)
             if (only is None or name in only)
             and not (isclose(ours, theirs, rel_tol=1e-6) if isinstance(ours, float) else ours == theirs)
         ]
@@ -111,9 +119,11 @@ class Calibration:
     sampling: fitted pixels per wavelength/D. focus_m: the stage travel to the best focus.
     gain: electrons per count. stale_frames: frames that still showed the old shape after a move.
     bench: what the estimator learnt of the bench, as `Result.bench`. bench_lines: the same, in words.
+    fitted: the same as numbers, as `Result.fitted`.
     hysteresis: the gap between the ways up and down, over the travel, in a swing of +-`hysteresis_swing`.
     frames_per_plane: the frames to sum, if more than the bench file's.
     defocus_m: the planes to use in place of `unfit_defocus_m`, which did not serve.
+    panel: what is particular to a modulator, whose "actuators" are the modes of its beam.
     raw: the measurements behind all this.
     """
 
@@ -143,6 +153,8 @@ class Calibration:
     frames_per_plane: int | None = None
     defocus_m: tuple[float, ...] | None = None
     unfit_defocus_m: tuple[float, ...] | None = None
+    panel: Panel | None = None
+    fitted: Mapping[str, Any] = field(default_factory=dict, repr=False)
     created: str = ""
     warnings: tuple[str, ...] = ()
     raw: Mapping[str, np.ndarray] = field(default_factory=dict, repr=False)
@@ -166,6 +178,8 @@ class Calibration:
                 if array.shape != shape:
                     raise InputError(f"{title} has the shape {array.shape}, not {shape}")
                 object.__setattr__(self, name, array)
+        if (self.panel and self.panel.disc.shape[::-1]) != self.identity.panel_size:
+            raise InputError("the calibration's panel is not the size that it says")
         if not self.response_m.any():
             raise InputError("the calibration's response is zero: the mirror did not move")
 
@@ -176,6 +190,14 @@ class Calibration:
     @cached_property
     def beam(self) -> Beam:
         return Beam(np.eye(len(self.response_m)) if self.weights is None else self.weights.T @ self.weights)
+
+    def maps_m(self, coefficients_m: np.ndarray, samples: int) -> np.ndarray:
+        """Pupil maps [..., y, x] of wavefronts [..., mode from Z2]."""
+        if self.panel is None:
+            return zernike_map(coefficients_m, samples)
+        return np.tensordot(
+            resized(coefficients_m, len(self.response_m)), self.panel.mode_maps(samples)[1:], 1
+        )
 
     def expected_m(self, command: np.ndarray) -> np.ndarray | None:
         """The Zernikes that `command` would have left at the time of calibration, if they were kept."""
@@ -249,7 +271,11 @@ class Calibration:
         error_m = wavefront_error(result.coefficients_m, made_m, settings)
         # Only what was measured has an error bar: the other modes' errors come from the command.
         known_m = np.where(error_m == made_m, made_m, 0.0)
-        error_m = known_m + self.beam.credible(error_m - known_m, result)
+        seen_m = self.beam.credible(error_m - known_m, result)
+        if self.panel is not None:
+            # Calibration left it nearer to flat than one stack can tell, which noise must not undo.
+            seen_m[2:] *= self.beam.above_noise(error_m - known_m, result)
+        error_m = known_m + seen_m
         kept = present - settings.leak * correction
         wanted = self.reconstructor(settings.regularisation, loose).step(
             kept, error_m, whole, settings.gain, bounds

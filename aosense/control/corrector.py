@@ -12,6 +12,7 @@ from aosense.control.bench import Bench, Start, start_at
 from aosense.control.calibration import Calibration
 from aosense.control.conditions import summed
 from aosense.control.config import LoopConfig
+from aosense.control.prediction import moved
 from aosense.control.reconstructor import distance_nm, loose_tilts
 from aosense.control.records import Step
 from aosense.control.spots import largest_change, planes_are_alike
@@ -19,6 +20,7 @@ from aosense.errors import InputError
 from aosense.estimation.result import Result
 
 LONGEST_LAG = 6  # frames
+_FAR_RAD = 1.0
 _REPEATS, _OVER_REPEATS = 5, 5.0
 CHECK_THE_MIRROR = "Check that it has power, and that it is not waiting for a trigger."
 NO_DEFOCUS = f"the mirror does not respond: its defocus leaves the spot as it was. {CHECK_THE_MIRROR}"
@@ -44,19 +46,19 @@ class Corrector:
 
     def require_calibration(self) -> Calibration:
         if self.calibration is None:
-            raise InputError("the mirror is not calibrated")
+            raise InputError(self.bench.worded("the mirror is not calibrated"))
         return self.calibration
 
     def measure(self, tolerant: bool) -> Step:
         """A closed loop is `tolerant`: a blocked beam is a bad fit to sit out, not an error."""
-        bench, started = self.bench, time.time()
-        frames = bench.acquire()
+        bench, started, null = self.bench, time.time(), self.null()
+        frames = bench.acquire(null)
         if lacks_defocus := self._lacks_defocus(frames):
             # A camera that has begun to lag shows the same. Then it is enough to drop more frames.
             usual = bench.sensing.discard_frames
             bench.configure(discard_frames=usual + LONGEST_LAG)
             try:
-                lacks_defocus = self._lacks_defocus(frames := bench.acquire())
+                lacks_defocus = self._lacks_defocus(frames := bench.acquire(null))
             finally:
                 if lacks_defocus:
                     bench.configure(discard_frames=usual)
@@ -64,10 +66,12 @@ class Corrector:
         try:
             if lacks_defocus:
                 raise InputError(NO_DEFOCUS)
-            result = bench.solve(frames, self._start())
+            result = bench.solve(frames, self._start(null))
+            if null is not None:
+                result = moved(result, self.require_calibration(), -null)
         except InputError as error:
             if not tolerant:
-                raise
+                raise InputError(bench.worded(str(error))) from None
             note = str(error)
         if result is not None and result.status == "ok":
             error_nm = distance_nm(result, self.settings)
@@ -85,23 +89,46 @@ class Corrector:
             error_nm,
             clipped=clipped,
             note=note,
+            null=null,
         )
         if step.ok:
             self._trusted, self._afresh = step, False
         return step
 
-    def _start(self) -> Start:
-        """What is known of the bench, and the wavefront that the mirror's last move should have left."""
-        trusted, calibration = self._trusted, self.calibration
-        if self._afresh:
-            return None
-        if calibration is None:
-            return trusted.result if trusted else None
+    def _expected_m(self, command: np.ndarray) -> np.ndarray | None:
+        """The wavefront that `command` should leave."""
+        trusted, calibration = self._trusted, self.require_calibration()
         if trusted is None or trusted.result is None or trusted.command is None:
-            return start_at(calibration.bench, calibration.expected_m(self.bench.require_mirror().held))
+            return calibration.expected_m(command)
         before_m = trusted.result.coefficients_m
-        change_m = calibration.response_m @ (self.bench.require_mirror().held - trusted.command)
-        return start_at(trusted.result.state, before_m + resized(change_m, len(before_m)))
+        return before_m + resized(calibration.response_m @ (command - trusted.command), len(before_m))
+
+    def null(self) -> np.ndarray | None:
+        """If an exact corrector is far from flat, the command that would take it there.
+
+        A stack with that added is quick and sure to solve, and tells the wavefront without it just as well.
+        """
+        bench, calibration = self.bench, self.calibration
+        if not (
+            calibration and bench.mirror and bench.mirror.exact and bench.sensing.planes.source == "mirror"
+        ):
+            return None
+        if (expected_m := self._expected_m(bench.mirror.held)) is None:
+            return None
+        expected_m = resized(expected_m, len(calibration.response_m))
+        if calibration.beam.size_m(expected_m) < _FAR_RAD * self.m_per_rad:
+            return None
+        expected_m[:2] = 0
+        return -np.linalg.solve(calibration.response_m, expected_m)
+
+    def _start(self, null: np.ndarray | None) -> Start:
+        """What is known of the bench, and the wavefront that the mirror's last move should have left."""
+        trusted = self._trusted.result if self._trusted else None
+        if self._afresh or self.calibration is None:
+            return None if self._afresh else trusted
+        held = self.bench.require_mirror().held
+        expected_m = self._expected_m(held if null is None else held + null)
+        return start_at(trusted.state if trusted else self.calibration.bench, expected_m)
 
     def _lacks_defocus(self, frames: np.ndarray) -> bool:
         """Frames with no defocus between them have no trustworthy estimate, whatever fits them."""
@@ -120,18 +147,25 @@ class Corrector:
         if not step.ok or step.result is None:
             return step
         started = time.perf_counter()
-        command, clipped = self.next_command(step.result)
+        far = 1e-9 * (step.error_nm or 0) > _FAR_RAD * self.m_per_rad
+        # A null has been seen to work, so all of it is kept, and the gain applies to what it left.
+        whole = far and self.settings.gain > 0 and self.settings.modes is None
+        command, clipped = self.next_command(step.result, step.null if whole else None)
         self.bench.seconds["control"] += time.perf_counter() - started
         self.bench.check_stop()
         self.hold(command)
         return replace(step, applied=True, clipped=int(clipped.sum()))
 
-    def next_command(self, result: Result, **changes: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The next held shape, and which of its actuators meet a limit."""
-        mirror = self.bench.require_mirror()
-        settings = replace(self.settings, **changes)
-        command = self.require_calibration().next_command(
-            result, mirror.held, settings, mirror.held_bounds, mirror.rest, mirror.inherited
+    def next_command(
+        self, result: Result, null: np.ndarray | None = None, **changes: Any
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The next held shape, and which of its actuators meet a limit. A `null` is added to it first."""
+        mirror, calibration = self.bench.require_mirror(), self.require_calibration()
+        settings, held = replace(self.settings, **changes), mirror.held
+        if null is not None:
+            result, held = moved(result, calibration, null), held + null
+        command = calibration.next_command(
+            result, held, settings, mirror.held_bounds, mirror.rest, mirror.inherited
         )
         return command, mirror.held_bounds.touching(command)
 

@@ -1,4 +1,4 @@
-"""What a camera, a mirror and a stage must do. Drivers raise `DeviceError` when they fail."""
+"""What a camera, a mirror, a modulator and a stage must do. Drivers raise `DeviceError` when they fail."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -101,6 +101,26 @@ class Mirror(Protocol):
 
     def close(self) -> None:
         """Release the device."""
+
+
+@runtime_checkable
+class Modulator(Protocol):
+    """A phase-only spatial light modulator. A rising phase lengthens the optical path."""
+
+    @property
+    def name(self) -> str:
+        """Model and serial number: what tells this panel from another."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Rows and columns."""
+
+    @property
+    def pitch_m(self) -> float: ...
+
+    def show(self, phase_rad: np.ndarray) -> None: ...
+
+    def close(self) -> None: ...
 
 
 @runtime_checkable

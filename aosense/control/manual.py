@@ -11,7 +11,7 @@ from aosense.checks import integer_within, number_within
 from aosense.control.bench import Bench
 from aosense.control.calibration import Calibration
 from aosense.control.config import zernike_terms
-from aosense.control.mirror import HELD_CHANNELS
+from aosense.control.guard import HELD_CHANNELS
 from aosense.errors import InputError
 
 _UNDO_DEPTH = 100
@@ -39,6 +39,9 @@ class Manual:
     def _now(self) -> _Earlier:
         channels = self._bench.require_mirror().channels
         return _Earlier({name: channels[name] for name in HELD_CHANNELS}, self.zernike_m, self.pokes)
+
+    def forget(self) -> None:
+        self._earlier.clear()
 
     def remember(self) -> None:
         self._earlier.append(self._now())

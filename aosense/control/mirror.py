@@ -1,76 +1,28 @@
 """The one place that sends commands to a mirror."""
 
-import threading
 import time
-from collections.abc import Callable, Mapping
-from types import MappingProxyType
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
 from aosense.checks import real_array
 from aosense.control.config import MirrorConfig
-from aosense.control.devices import Mirror, MirrorLimits
-from aosense.control.limits import Bounds, checked_command
-from aosense.errors import DeviceError, InputError, unknown_name
+from aosense.control.devices import Mirror
+from aosense.control.guard import CHANNELS, HELD_CHANNELS, Guard
+from aosense.errors import InputError
 
-HELD_CHANNELS = ("flat", "correction", "offset")
-CHANNELS = (*HELD_CHANNELS, "diversity")
-# A diversity that takes more of a limit than this leaves too little to correct with.
-MAX_DIVERSITY_LOAD = 0.8
+__all__ = ["CHANNELS", "HELD_CHANNELS", "GuardedMirror"]
+
 _RELAX_SWINGS = 40
 _RELAX_LOAD = 0.95
 
 
-class GuardedMirror:
-    """Sums the flat, correction, offset and diversity channels, limits the sum, and sends it.
-
-    The first three make the held shape. `reserve` keeps that far enough inside the limits for the
-    diversity to arrive whole, because a clipped diversity would make the estimate wrong.
-    """
+class GuardedMirror(Guard):
+    kind, exact = "mirror", False
 
     def __init__(self, device: Mirror, config: MirrorConfig) -> None:
-        self._device = device
-        self._config = config
-        self.name = str(device.name)
-        self.positions = real_array(device.positions, "the mirror's positions", ndim=2)
-        self.actuators = len(self.positions)
-        self.limits = config.limits.within(getattr(device, "limits", None))
-        self.bounds = self.held_bounds = Bounds.of(self.limits, self.positions)
-        self.zeros = checked_command(np.zeros(self.actuators), self.actuators)
-        self.flat = self._in_flat = self.zeros
-        self.channels: Mapping[str, np.ndarray] = MappingProxyType(dict.fromkeys(CHANNELS, self.zeros))
-        self.held = self.command = self.zeros
-        self.moves = 0
-        self._diversities: np.ndarray | None = None
-        self._in_step = self._retired = False
-        self._lock = threading.RLock()
-
-    @property
-    def clipped(self) -> np.ndarray:
-        """True for each actuator that is at a limit."""
-        return self.held_bounds.touching(self.held)
-
-    @property
-    def rest(self) -> np.ndarray:
-        """What the correction is added to."""
-        return self.channels["flat"] + self.channels["offset"]
-
-    @property
-    def inherited(self) -> np.ndarray:
-        """The part of the flat channel that earlier runs of the loop made."""
-        return self._in_flat if np.array_equal(self.channels["flat"], self.flat) else self.zeros
-
-    def flat_warning(self) -> str:
-        """How far the limits cut the flat, or ""."""
-        if self.held_bounds.load(self.flat) <= 1 + 1e-6:
-            return ""
-        cut = np.abs(self.flat - self.held_bounds.limit(self.flat))
-        room = "" if self.bounds.load(self.flat) > 1 else ", less the room that its defocus needs,"
-        return (
-            f"The flat is clipped. The mirror's limits{room} hold {np.sum(cut > 1e-9)} of {self.actuators} "
-            f"actuators short of it, by up to {cut.max():.2g}. Close the loop, and save a new flat."
-        )
+        positions = real_array(device.positions, "the mirror's positions", ndim=2)
+        super().__init__(device, config, positions, config.limits)
 
     def relax(self, check_stop: Callable[[], None]) -> None:
         """Swing every actuator about zero, less each time, so that hysteresis forgets the shapes before.
@@ -87,100 +39,7 @@ class GuardedMirror:
         finally:
             self.rest_on(self.flat)
 
-    def set(self, **changes: Any) -> None:
-        """Replace the named channels and send the new sum. Nothing changes if one is refused."""
-        for name in changes.keys() - set(CHANNELS):
-            raise unknown_name("mirror channel", name, CHANNELS)
-        changes = {
-            name: checked_command(value, self.actuators, f"the mirror's {name}")
-            for name, value in changes.items()
-        }
-        with self._lock:
-            if self._retired:
-                raise DeviceError("the mirror has been closed")
-            channels = {**self.channels, **changes}
-            held = self.held_bounds.limit(np.sum([channels[name] for name in HELD_CHANNELS], axis=0))
-            self._send(self.bounds.limit(held + channels["diversity"]))
-            held.flags.writeable = False
-            self.channels, self.held = MappingProxyType(channels), held
-
-    def set_flat(self, command: Any, correction: Any = None) -> None:
-        """Adopt `command` as the flat, and go to it. `correction` is the part of it that a loop made."""
-        flat = checked_command(command, self.actuators, "the flat")
-        if np.abs(flat).max() > 1:
-            raise InputError(f"the flat reaches {np.abs(flat).max():g}: commands run from -1 to 1")
-        made = self.zeros if correction is None else correction
-        self.flat, self._in_flat = flat, checked_command(made, self.actuators, "the flat's correction")
-        self.rest_on(flat)
-
-    def rest_on(self, flat: np.ndarray) -> None:
-        """Empty every channel but the flat."""
-        self.set(**dict.fromkeys(CHANNELS, self.zeros) | {"flat": flat})
-
-    def set_limits(self, limits: MirrorLimits) -> None:
-        """Adopt `limits`, or the driver's own where those are stricter, and bring the mirror inside them."""
-        with self._lock:
-            self.limits = limits.within(getattr(self._device, "limits", None))
-            self.bounds = Bounds.of(self.limits, self.positions)
-            self._leave_room_for(self._diversities)
-            # What the old limits cut off must not spring back under looser ones.
-            self.set(correction=self.held_bounds.limit(self.held) - self.rest)
-
-    def no_room_for(self, diversities: np.ndarray | None) -> str:
-        """Why the rows of `diversities` cannot be added to a held shape, or ""."""
-        rows = () if diversities is None else diversities
-        load = max((self.bounds.load(checked_command(row, self.actuators)) for row in rows), default=0.0)
-        if load <= MAX_DIVERSITY_LOAD:
-            return ""
-        return f"this defocus would take {load:.0%} of the mirror's limits: choose planes nearer the focus"
-
-    def reserve(self, diversities: np.ndarray | None) -> None:
-        """From the next command on, leave room for each row of `diversities`."""
-        if reason := self.no_room_for(diversities):
-            raise InputError(reason)
-        self._leave_room_for(diversities)
-
-    def _leave_room_for(self, diversities: np.ndarray | None) -> None:
-        self._diversities = diversities
-        if diversities is None or self.no_room_for(diversities):
-            self.held_bounds = self.bounds
-        else:
-            self.held_bounds = self.bounds.leaving_room_for(diversities)
-
-    def make_safe(self) -> None:
-        """Remove the diversity and go to the bench's safe state. Ctrl-C waits until that is done."""
-        interrupt = None
-        while True:
-            try:
-                if self._config.safe_state == "hold":
-                    self.set(diversity=self.zeros)
-                else:
-                    self.rest_on(self.flat if self._config.safe_state == "flat" else self.zeros)
-                break
-            except KeyboardInterrupt as error:
-                interrupt = error
-        if interrupt is not None:
-            raise interrupt
-
-    def retire(self, wait_s: float = -1) -> None:
-        """Make the mirror safe, close it, and refuse every later command. Any thread may call this.
-
-        If a send is stuck for longer than `wait_s`, nothing is done: an SDK takes one call at a time.
-        """
-        if not self._lock.acquire(timeout=wait_s):
-            return
-        try:
-            if not self._retired:
-                try:
-                    self.make_safe()
-                finally:
-                    self._retired = True
-                    self._device.close()
-        finally:
-            self._lock.release()
-
     def take_over(self, device: Mirror) -> None:
-        """Carry on with the same mirror, opened again and so at rest."""
         if str(device.name) != self.name or len(device.positions) != self.actuators:
             raise InputError(f"the mirror is now {device.name!r}, not {self.name!r}: open the bench again")
         self._device, self.command, self._in_step = device, self.zeros, False

@@ -1,5 +1,6 @@
 """The wavefront that a change of the mirror should leave."""
 
+from dataclasses import replace
 from math import pi
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from aosense.control.beam import resized
 from aosense.control.calibration import Calibration
 from aosense.estimation.result import Result
-from aosense.optics.zernike import pupil_coordinates, zernike_map
+from aosense.optics.zernike import pupil_coordinates
 
 
 def predict(
@@ -20,7 +21,7 @@ def predict(
     change_m = calibration.response_m @ (next_correction - correction)
     modes = max(len(change_m), len(result.zernike_nm))
     before_m = resized(result.coefficients_m, modes)
-    maps_m = zernike_map(np.array([before_m, before_m + resized(change_m, modes)]), len(lit))[:, lit]
+    maps_m = calibration.maps_m(np.array([before_m, before_m + resized(change_m, modes)]), len(lit))[:, lit]
     planes = np.array([np.ones(len(weight)), *(axis[lit] for axis in pupil_coordinates(len(lit)))])
     before, after = (
         maps_m - np.linalg.solve((planes * weight) @ planes.T, (planes * weight) @ maps_m.T).T @ planes
@@ -36,3 +37,11 @@ def predict(
     wavenumber = 2 * pi / result.wavelength_m
     strehl = abs(weight @ np.exp(1j * wavenumber * after)) ** 2 * np.exp(-(wavenumber**2) * ripple)
     return opd_m, float(strehl), float(1e9 * np.sqrt(weight @ after**2 + ripple))
+
+
+def moved(result: Result, calibration: Calibration, change: np.ndarray) -> Result:
+    """`result`, as it would have been with `change` added to the command of a corrector that is exact."""
+    opd_m, strehl, rms_nm = predict(result, calibration, 0 * change, change)
+    after_m = result.coefficients_m + resized(calibration.response_m @ change, len(result.zernike_nm))
+    zernike_nm = dict(enumerate((1e9 * after_m).tolist(), 2))
+    return replace(result, zernike_nm=zernike_nm, opd_m=opd_m, strehl=strehl, rms_nm=rms_nm)

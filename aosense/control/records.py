@@ -41,6 +41,7 @@ class Step:
     seconds: the time spent on each of "move", "camera", "estimate", "transport" and "control".
     dither, dither_m: for a frame in focus, what was on the mirror beside `command`, and its Zernikes from
         Z2. `result` includes it, and `error_nm` does not. Both are None for a stack.
+    null: what was added to `command` to keep the spot sharp in `frames`. `result` is without it.
     """
 
     index: int
@@ -58,6 +59,7 @@ class Step:
     remedy: str = ""
     dither: np.ndarray | None = field(default=None, repr=False)
     dither_m: np.ndarray | None = field(default=None, repr=False)
+    null: np.ndarray | None = field(default=None, repr=False)
 
     @property
     def ok(self) -> bool:
@@ -103,7 +105,8 @@ class LoopState:
     command: the held shape, after the limits. channels: its "flat", "correction" and "offset".
     limits: the ones in force: the stricter of the bench's and the driver's own.
     flat_warning: how far those limits cut the flat, or "" if they do not.
-    best: the step nearest to the target so far.
+    best: the step nearest to the target so far. last: the latest step.
+    pattern: on a modulator, the wrapped phase [row, column] that its driver was last sent.
     """
 
     closed: bool
@@ -131,3 +134,5 @@ class LoopState:
     limits: MirrorLimits | None = None
     flat_warning: str = ""
     frames_per_plane: int = 1
+    last: Step | None = None
+    pattern: np.ndarray | None = field(default=None, repr=False)

@@ -10,13 +10,17 @@ from importlib.metadata import EntryPoint, entry_points
 from pathlib import Path
 from typing import Any, Self
 
-from aosense.control.config import SIMULATED, BenchConfig, DeviceConfig, MirrorConfig
-from aosense.control.devices import Camera, Mirror, Stage, Truth
+import numpy as np
+
+from aosense.checks import integer_within, number_within
+from aosense.control.config import SIMULATED, BenchConfig, DeviceConfig, MirrorConfig, ModulatorConfig
+from aosense.control.devices import Camera, Mirror, Modulator, Stage, Truth
 from aosense.control.layouts import layout_positions
 from aosense.control.squared import SquaredMirror
 from aosense.errors import DeviceError, InputError, unknown_name
 
-KINDS: dict[str, type] = {"camera": Camera, "mirror": Mirror, "stage": Stage}
+_SIMULATED_PANEL = "aosense_drivers.simulated.panel:open_panel_bench"
+KINDS: dict[str, type] = {"camera": Camera, "mirror": Mirror, "modulator": Modulator, "stage": Stage}
 
 
 @dataclass(frozen=True)
@@ -27,11 +31,12 @@ class Devices:
     mirror: Mirror | None = None
     stage: Stage | None = None
     truth: Truth | None = None
+    modulator: Modulator | None = None
 
     def close(self) -> None:
-        """Close every device, the mirror first, even if one of them fails."""
+        """Close every device, the corrector first, even if one of them fails."""
         with ExitStack() as stack:
-            for device in (self.camera, self.stage, self.mirror):
+            for device in (self.camera, self.stage, self.mirror, self.modulator):
                 if device is not None:
                     stack.callback(device.close)
 
@@ -47,6 +52,12 @@ def installed_drivers(kind: str) -> dict[str, EntryPoint]:
     return {point.name: point for point in entry_points(group=f"aosense.{kind}s")}
 
 
+def _import_from(folder: Path | None) -> None:
+    # Last on the path, so that a lab's file cannot hide an installed package.
+    if folder is not None and str(folder) not in sys.path:
+        sys.path.append(str(folder))
+
+
 def load_driver(kind: str, name: str, folder: Path | None = None) -> Callable[..., Any]:
     """The class behind an entry point's name, or `module:Class`, whose module may also be in `folder`."""
     target = name
@@ -56,9 +67,8 @@ def load_driver(kind: str, name: str, folder: Path | None = None) -> Callable[..
             raise unknown_name(f"{kind} driver", name, {*known, SIMULATED})
         target = known[name].value
     module_name, _, class_name = target.partition(":")
-    # Last on the path, so that a lab's file cannot hide an installed package.
-    if target == name and folder is not None and str(folder) not in sys.path:
-        sys.path.append(str(folder))
+    if target == name:
+        _import_from(folder)
     try:
         module = import_module(module_name)
     except Exception as error:
@@ -73,15 +83,24 @@ def load_driver(kind: str, name: str, folder: Path | None = None) -> Callable[..
 
 
 def open_device(
-    kind: str, config: DeviceConfig, folder: Path | None = None, camera: Camera | None = None
+    kind: str,
+    config: DeviceConfig,
+    folder: Path | None = None,
+    camera: Camera | None = None,
+    wavelength_m: float | None = None,
 ) -> Any:
-    """One device, checked against its protocol. A driver with a `camera` argument gets the open one."""
+    """One device, checked against its protocol. A driver with a `camera` argument gets the open one, and a
+    modulator's with a `wavelength_m` argument gets that."""
     driver = load_driver(kind, config.driver, folder)
     settings = dict(config.settings)
     if isinstance(config, MirrorConfig) and config.layout is not None:
         settings["positions"] = layout_positions(config.layout)
     if camera is not None and "camera" in inspect.signature(driver).parameters:
         settings["camera"] = camera
+    if kind == "modulator" and wavelength_m and "wavelength_m" in inspect.signature(driver).parameters:
+        settings.setdefault("wavelength_m", wavelength_m)
+    if ":" in str(settings.get("device")):  # a lab's function that opens it
+        _import_from(folder)
     _check_settings(driver, settings, f"{config.driver} {kind}")
     with _opening(f"{config.driver} {kind}") as on_failure:
         device = driver(**settings)
@@ -107,16 +126,18 @@ def _check_settings(driver: Callable[..., Any], settings: Mapping[str, Any], tit
 
 def open_simulator(config: BenchConfig) -> Devices:
     """Every device of the simulated bench."""
-    return load_driver("simulator", SIMULATED)(config)
+    return load_driver("simulator", _SIMULATED_PANEL if config.modulator else SIMULATED)(config)
 
 
 def open_in_bench(kind: str, config: BenchConfig, simulator: Devices | None, camera: Camera | None) -> Any:
     """One of a bench's devices. A camera is given the bench's region and exposure, and a mirror is linear."""
     wanted = getattr(config, kind)
     if wanted.driver == SIMULATED:
-        device = getattr(simulator, kind)
+        if (device := getattr(simulator, kind)) is None:
+            raise InputError(f"the simulated bench with a modulator has no {kind}")
     else:
-        device = open_device(kind, wanted, config.path.parent if config.path else None, camera)
+        folder = config.path.parent if config.path else None
+        device = open_device(kind, wanted, folder, camera, config.optics.wavelength)
     with _opening(f"{wanted.driver} {kind}") as on_failure:
         on_failure.callback(device.close)
         if kind == "camera" and wanted.region is not None:
@@ -125,7 +146,22 @@ def open_in_bench(kind: str, config: BenchConfig, simulator: Devices | None, cam
             device.set_exposure(wanted.exposure_s)
         if kind == "mirror" and wanted.response == "squared":
             device = SquaredMirror(device, wanted)
+        if kind == "modulator":
+            panel_of(device, wanted)
     return device
+
+
+def panel_of(device: Modulator, config: ModulatorConfig) -> tuple[tuple[int, int], float]:
+    """The panel's shape and pitch, checked."""
+    if not isinstance(device.shape, list | tuple | np.ndarray) or len(device.shape) != 2:
+        raise InputError(f"the shape of {device.name} must be its rows and columns, not {device.shape!r:.60}")
+    rows, columns = (integer_within(side, f"each side of {device.name}", 16, 16384) for side in device.shape)
+    if config.panel is not None and tuple(config.panel) != (columns, rows):
+        raise InputError(
+            f"the panel's size is wrong: the bench file gives {config.panel[0]} x {config.panel[1]} pixels, "
+            f"but {device.name} is {columns} wide and {rows} high"
+        )
+    return (rows, columns), number_within(device.pitch_m, f"the pitch_m of {device.name}", 1e-7, 1e-2, "m")
 
 
 def open_devices(config: BenchConfig) -> Devices:
@@ -136,7 +172,7 @@ def open_devices(config: BenchConfig) -> Devices:
     opened: dict[str, Any] = {}
     with _opening("bench") as on_failure:
         # The mirror comes last, so that it is not powered for a bench that cannot run.
-        for kind in ("camera", "stage", "mirror"):
+        for kind in ("camera", "stage", "mirror", "modulator"):
             if getattr(config, kind) is not None:
                 opened[kind] = open_in_bench(kind, config, simulator, opened.get("camera"))
                 on_failure.callback(opened[kind].close)

@@ -7,6 +7,7 @@ import numpy as np
 from aosense.control import spots
 from aosense.control.conditions import Conditions
 from aosense.control.corrector import NO_DEFOCUS, Corrector
+from aosense.control.first_order import first_order_fault
 from aosense.control.records import Step
 from aosense.control.verification import Fault, Verifier
 from aosense.control.watchdog import BAD_FITS, Watchdog
@@ -55,6 +56,8 @@ class Run:
             fault = Fault(NO_DEFOCUS, still=True)
         self._lacked_defocus = step.note == NO_DEFOCUS
         verdict = self._watchdog.verdict(step)
+        if fault is None and self._watchdog.bad_fits == (1 if step.result is None else 2):
+            fault = first_order_fault(self._bench)
         if fault is None and self._watchdog.falling:
             fault = self._verifier.test(step) or Fault(verdict, still=False)
         if fault is not None:

@@ -74,7 +74,10 @@ class Sensing:
     @classmethod
     def of(cls, config: BenchConfig, actuators: int) -> Self:
         assert config.camera is not None
-        max_noll = config.estimator.max_noll or (modes_for(actuators) if actuators else Estimator.max_noll)
+        usual = (
+            actuators + 1 if config.modulator else modes_for(actuators) if actuators else Estimator.max_noll
+        )
+        max_noll = config.estimator.max_noll or usual
         require_measured(config.loop, max_noll)
         return cls(
             optics=config.optics,
@@ -92,18 +95,21 @@ class Sensing:
         same_source = (planes.source == "mirror") == (calibration.defocus_sign == 0)
         if same_source and _lie_at(planes, calibration.unfit_defocus_m, config.optics):
             planes = Planes(calibration.defocus_m, source=planes.source)
+        optics = with_sampling(config.optics, calibration.sampling) if calibration.sampling else config.optics
+        discard_frames = max(config.camera.discard_frames, calibration.stale_frames)
+        if calibration.panel is not None:
+            optics = calibration.panel.optics(config.optics)
+            discard_frames = config.camera.discard_for(calibration.stale_frames)
         return replace(
             self,
-            optics=with_sampling(config.optics, calibration.sampling)
-            if calibration.sampling
-            else config.optics,
+            optics=optics,
             planes=planes,
             gain=calibration.gain or self.gain,
             dark=calibration.dark or self.dark,
             defocus_command=calibration.defocus_command,
             defocus_shape=calibration.defocus_shape,
             hysteresis=calibration.hysteresis or 0.0,
-            discard_frames=max(config.camera.discard_frames, calibration.stale_frames),
+            discard_frames=discard_frames,
             frames_per_plane=max(config.camera.frames_per_plane, calibration.frames_per_plane or 1),
         )
 

@@ -21,7 +21,7 @@ from aosense.io.text import read_text
 __all__ = ["bench_from_document", "bench_to_document", "load_bench", "save_bench"]
 
 VARIANTS = ("folded", "fibre", "rough", "shaky", "draughty", "telescope", "membrane", "bimorph", "far")
-BUILT_IN = ("sim", "demo", "ordinary", *VARIANTS)
+BUILT_IN = ("sim", "demo", "ordinary", *VARIANTS, "modulator")
 _MAX_BYTES = 1 << 20
 _HINTS = (
     ("[\u201c\u201d\u201e\u2018\u2019]", 'use straight quotes (")'),

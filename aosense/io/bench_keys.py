@@ -23,7 +23,7 @@ from aosense.estimation.detector import Detector
 from aosense.io.text import read_table
 from aosense.io.vectors import numbering_column
 from aosense.optics.system import Optics
-from aosense.units import format_length, parse_angle, parse_length, parse_lengths, parse_time
+from aosense.units import format_length, parse_angle, parse_length, parse_lengths, parse_sky_angle, parse_time
 
 VERSION = 1
 _ARCSEC = math.radians(1 / 3600)
@@ -34,6 +34,7 @@ _TABLES: dict[str, type] = {
     "planes": classes.Planes,
     "camera": classes.CameraConfig,
     "mirror": classes.MirrorConfig,
+    "modulator": classes.ModulatorConfig,
     "limits": MirrorLimits,
     "stage": classes.StageConfig,
     "estimator": classes.EstimatorConfig,
@@ -63,13 +64,6 @@ def _read_terms(value: Any, name: str) -> dict[int, float]:
     return terms
 
 
-def _read_plate_scale(value: Any, name: str) -> float:
-    match = re.fullmatch(r"\s*([\d.eE+-]+)\s*(arcsec|mas)\s*", str(value))
-    if match is None:
-        raise InputError(f'{name} must be the angle of a pixel with its unit, such as "0.1arcsec" or "25mas"')
-    return parse_angle(f"{match[1]}rad", name) * _ARCSEC / (1000 if match[2] == "mas" else 1)
-
-
 def _read_spectrum(value: Any, name: str) -> list[tuple[float, Any]]:
     if not (isinstance(value, list) and all(isinstance(row, list) and len(row) == 2 for row in value)):
         raise InputError(
@@ -91,7 +85,9 @@ _LENGTH = _Codec(parse_length, format_length)
 _TIME = _Codec(parse_time, lambda seconds: f"{seconds * 1e3:.12g}ms")
 _CODECS = {
     **dict.fromkeys(("wavelength", "pixel_size", "bandwidth", "source_size", "diameter", "depth"), _LENGTH),
-    "plate_scale": _Codec(_read_plate_scale, lambda rad: f"{rad / _ARCSEC:.12g}arcsec"),
+    "plate_scale": _Codec(
+        lambda text, name: parse_sky_angle(str(text), name), lambda rad: f"{rad / _ARCSEC:.12g}arcsec"
+    ),
     "spectrum": _Codec(_read_spectrum, lambda rows: [[format_length(m), weight] for m, weight in rows]),
     **dict.fromkeys(("defocus", "z"), _Codec(_read_lengths, lambda sizes: list(map(format_length, sizes)))),
     **dict.fromkeys(
@@ -202,11 +198,26 @@ def _build(kind: type, table: dict[str, Any], title: str, folder: Path, outer: M
             from aosense.io.stacks import read_image
 
             arguments["pupil"] = read_image(_read_path(outer["pupil_file"], "pupil_file", folder))
+        if kind is Optics and "modulator" in outer:
+            arguments = _behind_modulator(arguments)
         if "layout_file" in arguments:
             if "layout" in arguments:
                 raise InputError("give layout or layout_file, not both")
             arguments["layout"] = _read_layout(arguments["layout_file"])
         return kind(**arguments)
+
+
+def _behind_modulator(optics: dict[str, Any]) -> dict[str, Any]:
+    """Calibration finds the aperture. Until then, one that the pixels sample critically stands in."""
+    if "pixel_size" not in optics:
+        raise InputError("pixel_size is missing")
+    if optics.keys() & {"f_number", "na", "sampling", "plate_scale"} or not optics["wavelength"] > 0:
+        return optics
+    return optics | {"f_number": _stand_in_f_number(optics["wavelength"], optics["pixel_size"])}
+
+
+def _stand_in_f_number(wavelength_m: float, pixel_m: float) -> float:
+    return 2 * pixel_m / wavelength_m
 
 
 def _read_layout(path: Path) -> np.ndarray:
@@ -255,6 +266,9 @@ def bench_to_document(config: BenchConfig, path: Path | None = None) -> dict[str
     document |= _document(config, path.absolute().parent if path else Path.cwd())
     if "pupil_file" in document:
         document["optics"]["pupil_file"] = document.pop("pupil_file")
+    optics = config.optics
+    if config.modulator and optics.f_number == _stand_in_f_number(optics.wavelength, optics.pixel_size or 0):
+        del document["optics"]["f_number"]
     if config.mirror is not None and config.mirror.layout_file is not None:
         document["mirror"].pop("layout", None)
     return document

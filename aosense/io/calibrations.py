@@ -13,11 +13,13 @@ from aosense.control.devices import Region
 from aosense.errors import InputError
 from aosense.io.archive import bench_folder, newest_first, require_new
 from aosense.io.atomic import PathLike
+from aosense.io.panels import panel_arrays, panel_document, panel_from
 from aosense.io.stored import read_stored, write_stored
 
 # Version 2 added the learnt bench, hysteresis, the conditions, and the mirror's family and stretch.
 # What a file of version 1 lacks keeps its default.
-VERSION = 2
+# Version 3 added a modulator's panel. A mirror's is still written as version 2, which older releases read.
+VERSION = 3
 _ARRAYS = (
     "response_m",
     "positions",
@@ -58,6 +60,7 @@ class _Facts(msgspec.Struct):
     frames_per_plane: int | None = None
     defocus_m: tuple[float, ...] | None = None
     unfit_defocus_m: tuple[float, ...] | None = None
+    fitted: dict[str, Any] = {}
     created: str = ""
     warnings: tuple[str, ...] = ()
 
@@ -70,6 +73,8 @@ def calibration_document(calibration: Calibration) -> dict[str, Any]:
     document["dark"] = calibration.dark and {
         name: getattr(calibration.dark, name) for name in _DarkFacts.__struct_fields__
     }
+    if calibration.panel is not None:
+        document["panel"] = panel_document(calibration.panel)
     return document
 
 
@@ -79,11 +84,19 @@ def save_calibration(calibration: Calibration, path: PathLike) -> None:
     arrays = {name: array for name in _ARRAYS if (array := getattr(calibration, name)) is not None}
     if calibration.dark is not None:
         arrays |= {"dark": calibration.dark.counts, "bad_pixels": calibration.dark.bad_pixels}
+    if calibration.panel is not None:
+        arrays |= panel_arrays(calibration.panel)
     arrays |= {_RAW + name: array for name, array in calibration.raw.items()}
     units = {name: "m" for name in arrays if name.endswith("_m")} | {"dark": "count"}
     cards = {"MIRROR": calibration.identity.mirror, "CAMERA": calibration.identity.camera}
     write_stored(
-        path, "calibration", VERSION, calibration_document(calibration), arrays, units=units, cards=cards
+        path,
+        "calibration",
+        VERSION if calibration.panel else 2,
+        calibration_document(calibration),
+        arrays,
+        units=units,
+        cards=cards,
     )
 
 
@@ -99,6 +112,10 @@ def load_calibration(path: PathLike) -> Calibration:
             facts["dark"] = Dark(counts, bad, dark.noise_counts, dark.exposure_s, dark.region)
         raw = {name.removeprefix(_RAW): np.asarray(a) for name, a in arrays.items() if name.startswith(_RAW)}
         facts.update((name, arrays[name]) for name in _ARRAYS if name in arrays)
+        if "panel" in document:
+            facts["panel"] = panel_from(document["panel"], arrays)
+            if missing := {"working_point", "before", "after"} - raw.keys():
+                raise InputError(f"it lacks {', '.join(sorted(missing))}")
         return Calibration(**facts, raw=raw)
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"cannot read {path}: it is a damaged calibration ({error})") from None

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -12,14 +12,17 @@ import numpy as np
 from aosense.control.calibration import Identity
 from aosense.control.limits import Bounds, checked_command
 from aosense.control.loop import Loop
+from aosense.control.panel.surface import Knots, Surface
 from aosense.errors import InputError, unknown_name
 from aosense.io.archive import require_new
 from aosense.io.atomic import PathLike
+from aosense.io.panels import surface_from
 from aosense.io.stored import read_stored, write_stored
 from aosense.io.vectors import read_vector
 
 # Version 2 added `correction`. Without it, all of a flat is taken as given.
-VERSION = 2
+# Version 3 added a modulator's `lasting`. A mirror's is still written as version 2.
+VERSION = 3
 FLAT_UNITS = {
     "command": "-1 to 1, linear in the deflection (ALPAO, Mirao)",
     "fraction": "0 to 1, linear in the deflection",
@@ -38,6 +41,7 @@ class Flat:
 
     strehl, rms_nm, stack: what was measured with it, if anything was. source: the file it was imported from.
     correction: the part of `command` that the loop made, for `Loop.set_flat`.
+    lasting: on a modulator, the phase on its panel, for the same. The command holds for one calibration only.
     """
 
     command: np.ndarray
@@ -51,6 +55,7 @@ class Flat:
     opd_m: np.ndarray | None = None
     positions: np.ndarray | None = None
     correction: np.ndarray | None = None
+    lasting: Surface | None = None
 
 
 class _Facts(msgspec.Struct):
@@ -73,34 +78,24 @@ def _now() -> str:
 
 def flat_of(loop: Loop, name: str, best: bool = False) -> Flat:
     """The shape that the mirror holds, or the best one that was measured."""
-    state, positions = loop.state, loop.bench.require_mirror().positions
+    state, mirror = loop.state, loop.bench.require_mirror()
     assert state.command is not None
-    step = state.best
-    if best and step is None:
+    if best and state.best is None:
         raise InputError("there is no best shape to save: " + (state.reason or "no estimate has been ok"))
-    if (
-        step is None
-        or step.result is None
-        or step.command is None
-        or not (best or np.array_equal(step.command, state.command))
-    ):
-        correction = loop.correction_in(state.command)
-        return Flat(
-            state.command, name, loop.bench.identity, _now(), positions=positions, correction=correction
-        )
-    result = step.result
-    return Flat(
-        step.command,
-        name,
-        loop.bench.identity,
-        _now(),
-        result.strehl,
-        result.rms_nm,
-        stack=step.frames,
-        opd_m=np.where(result.amplitude > 0, result.opd_m, np.nan) if result.opd_m.size else None,
-        positions=positions,
-        correction=loop.correction_in(step.command),
+    steps = (state.last if state.last and state.last.dither is None else None, state.best)
+    of_held = (
+        s for s in steps if s and s.ok and s.command is not None and np.array_equal(s.command, state.command)
     )
+    step = state.best if best else next(of_held, None)
+    command = state.command if step is None or step.command is None else step.command
+    flat = Flat(
+        command, name, loop.bench.identity, _now(), correction=loop.correction_in(command),
+        positions=None if loop.bench.modulator else mirror.positions, lasting=mirror.lasting(command),
+    )  # fmt: skip
+    if step is None or (result := step.result) is None:
+        return flat
+    opd_m = np.where(result.amplitude > 0, result.opd_m, np.nan) if result.opd_m.size else None
+    return replace(flat, strehl=result.strehl, rms_nm=result.rms_nm, stack=step.frames, opd_m=opd_m)
 
 
 def save_flat(flat: Flat, path: PathLike) -> None:
@@ -109,7 +104,20 @@ def save_flat(flat: Flat, path: PathLike) -> None:
     document = msgspec.to_builtins(_Facts(**{name: getattr(flat, name) for name in _Facts.__struct_fields__}))
     arrays = {name: array for name in _ARRAYS if (array := getattr(flat, name)) is not None}
     cards = {"FLATNAME": flat.name, "MIRROR": flat.identity.mirror}
-    write_stored(path, "flat", VERSION, document, arrays, units={"opd_m": "m", "stack": "count"}, cards=cards)
+    if flat.lasting is not None:
+        document["knots"], arrays["phase_rad"] = (
+            msgspec.to_builtins(flat.lasting.knots),
+            flat.lasting.coefficients,
+        )
+    write_stored(
+        path,
+        "flat",
+        VERSION if flat.lasting else 2,
+        document,
+        arrays,
+        units={"opd_m": "m", "stack": "count"},
+        cards=cards,
+    )
 
 
 def load_flat(path: PathLike, bench: Identity | None = None) -> Flat:
@@ -122,13 +130,15 @@ def load_flat(path: PathLike, bench: Identity | None = None) -> Flat:
     try:
         facts = msgspec.structs.asdict(msgspec.convert(document, _Facts))
         arrays["command"] = checked_command(arrays["command"], facts["identity"].actuators, "its command")
+        if "knots" in document:
+            facts["lasting"] = surface_from(msgspec.convert(document["knots"], Knots), arrays["phase_rad"])
     except (KeyError, ValueError) as error:
         raise InputError(f"cannot read {path}: it is a damaged flat ({error})") from None
     facts.update((name, arrays[name]) for name in _ARRAYS if name in arrays)
     flat = Flat(**facts)
     if bench is not None:
         # A flat is a shape of the mirror. It outlives a change of camera or of light.
-        flat.identity.require(bench, f"the flat {path}", only=("mirror", "actuators"))
+        flat.identity.require(bench, f"the flat {path}", only=("mirror", "actuators", "panel_size"))
     return flat
 
 
@@ -148,6 +158,8 @@ def import_flat(
     dataset: the variable, extension or column, where the file has several.
     bounds: the mirror's. A flat beyond them is refused, because a wrong unit is the likeliest cause.
     """
+    if bench.panel_size is not None:
+        raise InputError("a modulator needs no vendor's flat: calibration measures its backplane too")
     volts = re.fullmatch(r"\s*([1-9]\d*(?:\.\d+)?)\s*V\s*", str(unit))
     if not volts and unit not in FLAT_UNITS:
         raise unknown_name("flat unit", unit, [*FLAT_UNITS, "200V"])

@@ -14,8 +14,8 @@ from aosense.control.bench import Bench
 from aosense.control.calibration import LEAST_QUALITY, Calibration, Geometry
 from aosense.control.conditions import MOST_FRAMES, scaled
 from aosense.control.config import LoopConfig
+from aosense.control.guard import HELD_CHANNELS
 from aosense.control.loop import Loop
-from aosense.control.mirror import HELD_CHANNELS
 from aosense.control.records import Stopped
 from aosense.control.sensing import with_sampling
 from aosense.errors import InputError
@@ -23,6 +23,7 @@ from aosense.reports.bench_summary import bench_lines
 from aosense_calibration import camera, contact, patterns
 from aosense_calibration.actuators import MirrorModel
 from aosense_calibration.hysteresis import measure_hysteresis
+from aosense_calibration.modulator.procedure import calibrate_modulator
 from aosense_calibration.probe import MOST_LOAD, Pokes, Probe
 from aosense_calibration.response import Response, fitted_response, rough_response
 
@@ -48,19 +49,24 @@ _RESOLVED = (
 def calibrate(
     loop: Loop, progress: Progress | None = None, ask: camera.Ask | None = None, quick: bool = False
 ) -> Calibration:
-    """Measure the camera and the mirror, and give the result to `loop`. The mirror ends as it began.
+    """Measure the camera and the corrector, and give the result to `loop`. The corrector ends as it began.
 
     progress: called with what is being done, and the share of the whole that is done.
     ask: see `take_dark`. Without it or a shutter, no dark is taken.
     quick: poke a few smooth modes instead of a full Hadamard set, and model the rest.
+    A modulator needs neither of those two.
     """
-    with loop.operation("calibrating") as bench:
+    with loop.sensing("calibrating") as bench:
         bench.require_mirror()
         if bench.sensing.planes.source == "stage" and (reason := bench.cannot_measure()):
             raise InputError(reason)
         loop.open_loop()
+        progress = progress or (lambda text, share: None)
         with _restoring(bench):
-            calibration = _Run(loop, progress or (lambda text, share: None)).all(ask, quick)
+            if bench.modulator is not None:
+                calibration = calibrate_modulator(bench, bench.modulator, progress)
+            else:
+                calibration = _Run(loop, progress).all(ask, quick)
         loop.use_calibration(calibration)
         return calibration
 
@@ -401,6 +407,7 @@ class _Run:
         if (frames := max(self.loop_frames, sensing.frames_per_plane)) > self.camera_config.frames_per_plane:
             self.found["frames_per_plane"] = frames
         self.found["bench"] = last.bench if last.bench.size else None
+        self.found["fitted"] = dict(last.fitted)
         self.found["bench_lines"] = tuple(
             (_BENCH_LABELS.get(label, label), text)
             for label, text in bench_lines(last.fitted)

@@ -11,6 +11,7 @@ from aosense.io.archive import dated_path
 from aosense.io.calibrations import save_calibration
 from aosense.optics.zernike import pupil_coordinates, zernike_map
 from aosense.reports.loop_pictures import save_figure
+from aosense.reports.panel_pictures import panel_figure, panel_summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -37,6 +38,8 @@ def store(calibration: Calibration, folder: Path) -> Path:
 
 def summary(calibration: Calibration) -> list[tuple[str, str]]:
     """(label, text) for each thing that was measured."""
+    if calibration.panel is not None:
+        return panel_summary(calibration, calibration.panel)
     c, identity = calibration, calibration.identity
     rows = [("Mirror", identity.mirror), ("Camera", identity.camera)]
     if c.quality is not None:
@@ -89,6 +92,8 @@ def report_figure(calibration: Calibration) -> "Figure":
     """The findings, the actuators on the pupil, the singular values, the test shapes and one poke."""
     from matplotlib.figure import Figure
 
+    if calibration.panel is not None:
+        return panel_figure(calibration)
     figure = Figure(figsize=(13, 7.6), layout="constrained")
     figure.suptitle(f"Calibration of {calibration.identity.mirror}, {calibration.created}", parse_math=False)
     axes = figure.subplot_mosaic(

@@ -6,6 +6,7 @@ from aosense.control.loop import Loop
 from aosense.errors import InputError
 from aosense.io.calibrations import calibration_files, load_calibration
 from aosense.io.flats import load_flat
+from aosense.io.panel_maps import load_pattern
 from aosense_calibration.camera import aim
 
 
@@ -19,22 +20,27 @@ def prepare(loop: Loop) -> list[str]:
     assert config.camera is not None
     with loop.operation("starting") as bench:
         notes = []
-        if config.mirror is not None:
-            if config.mirror.flat is not None:
-                flat = load_flat(config.mirror.flat, bench.identity)
-                loop.set_flat(flat.command, flat.correction)
-                notes.append(f"Flat: {config.mirror.flat}")
+        if config.corrector is not None:
+            if config.corrector.flat is not None:
+                flat = load_flat(config.corrector.flat, bench.identity)
+                loop.set_flat(flat.command, flat.correction, flat.lasting)
+                notes.append(f"Flat: {config.corrector.flat}")
             notes += _load_calibration(loop)
             if warning := bench.require_mirror().flat_warning():
                 notes.append(warning)
-            if config.mirror.relax:
+            if config.mirror is not None and config.mirror.relax:
                 loop.relax()
+        if bench.modulator and config.modulator and (path := config.modulator.pattern_file):
+            loop.show_pattern(load_pattern(path, bench.modulator.grey_falls))
+            notes.append(f"Pattern: {path}")
         if (calibration := loop.state.calibration) is not None:
-            if config.camera.region is None and calibration.region is not None:
+            if (config.camera.region is None or bench.modulator) and calibration.region is not None:
                 with suppress(InputError):  # the sensor may be binned now; the search below finds the spot
                     bench.set_region(calibration.region)
             if config.camera.exposure_s is None and calibration.exposure_s:
                 bench.set_exposure(calibration.exposure_s)
+        if bench.modulator is not None:  # Its spot is where its calibration sends it.
+            return notes
         try:
             aim(loop)
         except InputError as error:

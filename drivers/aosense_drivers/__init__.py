@@ -2,5 +2,6 @@
 
 from aosense.control.devices import MirrorLimits, Region
 from aosense_drivers.base import CameraDriver, MirrorDriver, StageDriver
+from aosense_drivers.modulator import ModulatorDriver
 
-__all__ = ["CameraDriver", "MirrorDriver", "MirrorLimits", "Region", "StageDriver"]
+__all__ = ["CameraDriver", "MirrorDriver", "MirrorLimits", "ModulatorDriver", "Region", "StageDriver"]

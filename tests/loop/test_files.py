@@ -56,8 +56,8 @@ def test_newer_and_damaged_files_are_refused(tmp_path, name, load):
     with pytest.raises(InputError, match="truncated"):
         load(path)
     path.write_bytes(content)
-    fits.setval(path, "AOSVERS", value=3)
-    with pytest.raises(InputError, match="version 3"):
+    fits.setval(path, "AOSVERS", value=4)
+    with pytest.raises(InputError, match="version 4"):
         load(path)
 
 

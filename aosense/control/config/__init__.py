@@ -8,6 +8,7 @@ from aosense.control.config.devices import (
     CameraConfig,
     DeviceConfig,
     MirrorConfig,
+    ModulatorConfig,
     StageConfig,
 )
 from aosense.control.config.fields import zernike_terms
@@ -26,6 +27,7 @@ __all__ = [
     "EstimatorConfig",
     "LoopConfig",
     "MirrorConfig",
+    "ModulatorConfig",
     "Planes",
     "SimulationConfig",
     "StageConfig",

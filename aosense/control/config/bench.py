@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
 
-from aosense.control.config.devices import SIMULATED, CameraConfig, MirrorConfig, StageConfig
+from aosense.control.config.devices import SIMULATED, CameraConfig, MirrorConfig, ModulatorConfig, StageConfig
 from aosense.control.config.methods import EstimatorConfig, LoopConfig, Planes
 from aosense.control.config.simulation import SimulationConfig
 from aosense.errors import InputError
@@ -19,6 +19,7 @@ class BenchConfig:
 
     folder: where calibrations, flats and logs go. calibration: the one to use; None means the newest.
     pupil_file: where `optics.pupil` was read from. path: the bench file, if there is one.
+    With a `modulator`, calibration finds the aperture, and that of `optics` only stands in until then.
     """
 
     optics: Optics
@@ -27,6 +28,7 @@ class BenchConfig:
     planes: Planes | None = None
     camera: CameraConfig | None = None
     mirror: MirrorConfig | None = None
+    modulator: ModulatorConfig | None = None
     stage: StageConfig | None = None
     estimator: EstimatorConfig = field(default_factory=EstimatorConfig)
     loop: LoopConfig = field(default_factory=LoopConfig)
@@ -39,20 +41,29 @@ class BenchConfig:
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name.strip():
             raise InputError("name must be some text")
+        if self.mirror is not None and self.modulator is not None:
+            raise InputError("a bench has one corrector: give [mirror] or [modulator], not both")
+        if self.modulator is not None and self.optics.pixel_size is None:
+            raise InputError("[optics] needs pixel_size with a [modulator]")
         stand_in: dict[str, Any] = {} if self.planes else {"defocus": [0.0]}
         Setup(**self.estimator_arguments() | stand_in)
 
     @property
     def simulated(self) -> bool:
         """Whether any device is the simulated bench's."""
-        return any(device and device.driver == SIMULATED for device in (self.camera, self.mirror, self.stage))
+        devices = (self.camera, self.corrector, self.stage)
+        return any(device and device.driver == SIMULATED for device in devices)
+
+    @property
+    def corrector(self) -> MirrorConfig | ModulatorConfig | None:
+        return self.mirror or self.modulator
 
     @property
     def diversity_source(self) -> str:
-        """Which device makes the planes: "stage" or "mirror"."""
+        """Which device makes the planes: "stage", or "mirror" for either kind of corrector."""
         if self.planes is not None and self.planes.source is not None:
             return self.planes.source
-        return "mirror" if self.stage is None and self.mirror is not None else "stage"
+        return "mirror" if self.modulator or (self.mirror and not self.stage) else "stage"
 
     def estimator_arguments(self) -> dict[str, Any]:
         """Keyword arguments for `aosense.Estimator`."""

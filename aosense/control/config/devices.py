@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from aosense.checks import integer_within, number_within
-from aosense.control.config.fields import check_field, one_of, sign
+from aosense.control.config.fields import check_field, one_of, pair, sign
 from aosense.control.devices import MirrorLimits, Region
 from aosense.control.layouts import layout_positions
 from aosense.errors import InputError
@@ -47,6 +47,10 @@ class CameraConfig(DeviceConfig):
         check_field(self, "discard_frames", integer_within, 0, 100)
         check_field(self, "frames_per_plane", integer_within, 1, 1000)
         check_field(self, "region", _region)
+
+    def discard_for(self, stale_frames: int) -> int:
+        """The frames to drop where so many were measured to be stale. The default of one is a precaution."""
+        return stale_frames if self.discard_frames == 1 else max(self.discard_frames, stale_frames)
 
 
 def _region(value: Any, name: str) -> Region:
@@ -97,6 +101,32 @@ class MirrorConfig(DeviceConfig):
             raise InputError(f"relax must be true or false, not {self.relax!r:.60}")
         if self.layout is not None:
             layout_positions(self.layout)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ModulatorConfig(DeviceConfig):
+    """focal_length_m: of the lens, or of all the lenses together, between the panel and the camera.
+    safe_state: where the panel is left: on "hold" at its correction, on its "flat", or blank at "zero".
+    flat: the file of the flat to start from. pattern_file: a phase to show with the correction added.
+    carrier: the grating, in cycles per pixel along x and y. None leaves it to calibration.
+    panel: its width and height in pixels, to check the driver's against.
+    """
+
+    focal_length_m: float
+    safe_state: str = "hold"
+    flat: Path | None = None
+    pattern_file: Path | None = None
+    carrier: Sequence[float] | None = None
+    panel: Sequence[int] | None = None
+    settle_s: float = 0.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_field(self, "focal_length_m", number_within, 1e-3, 100.0, "m")
+        check_field(self, "safe_state", one_of, SAFE_STATES)
+        check_field(self, "carrier", pair, number_within, -0.4, 0.4)
+        check_field(self, "panel", pair, integer_within, 16, 16384)
+        check_field(self, "settle_s", number_within, 0.0, 60.0, "s")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -70,6 +70,15 @@ class SimulationConfig:
     dead_actuators: int = 0
     hysteresis: float = 0.0
 
+    panel: Sequence[int] = (640, 400)
+    panel_pitch_m: float = 20e-6
+    beam_radius: float = 0.45
+    iris: float | None = None
+    zero_order: float = 0.0
+    phase_depth: float = 1.0
+    phase_bow: float = 0.0
+    backplane_waves: float = 0.0
+
     def __post_init__(self) -> None:
         for name, low, high in (
             ("aberration_rad", 0.0, 20.0),
@@ -107,6 +116,13 @@ class SimulationConfig:
             ("shift", 0.0, 3.0),
             ("gain_scatter", 0.0, 0.3),
             ("hysteresis", 0.0, 0.25),
+            ("panel_pitch_m", 1e-6, 1e-3),
+            ("beam_radius", 0.02, 100.0),
+            ("iris", 0.02, 100.0),
+            ("zero_order", 0.0, 1.0),
+            ("phase_depth", 0.0, 3.0),
+            ("phase_bow", -1.0, 1.0),
+            ("backplane_waves", -50.0, 50.0),
         ):
             check_field(self, name, number_within, low, high)
         for name, fewest, most in (
@@ -121,6 +137,7 @@ class SimulationConfig:
             check_field(self, name, integer_within, fewest, most)
         check_field(self, "zernike_m", zernike_terms)
         check_field(self, "sensor", pair, integer_within, 16, 8192)
+        check_field(self, "panel", pair, integer_within, 32, 4096)
         check_field(self, "spot_offset", pair, number_within, -8192, 8192)
         if not isinstance(self.flip, bool):
             raise InputError(f"flip must be true or false, not {self.flip!r:.60}")

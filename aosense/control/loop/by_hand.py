@@ -9,6 +9,7 @@ import numpy as np
 from aosense.control.bench import Bench
 from aosense.control.limits import checked_command
 from aosense.control.loop.operations import Operations
+from aosense.control.panel.surface import Surface
 from aosense.errors import InputError
 
 
@@ -25,11 +26,12 @@ class ByHand(Operations):
             self._manual.set_offsets(zernike_m, pokes, self._corrector.calibration)
             self._watch_afresh()
 
-    def set_flat(self, command: Any, correction: Any = None) -> None:
+    def set_flat(self, command: Any, correction: Any = None, lasting: Surface | None = None) -> None:
         """Open the loop, adopt `command` as the flat, and go to it. See `state.flat_warning`.
 
         correction: the part of it that a loop made, as in a stored flat. For the held or the best shape
         this loop knows it.
+        lasting: a modulator's flat as a phase on its panel, which holds for any calibration.
         """
         with self._by_hand() as bench, bench.using("mirror"):
             mirror = bench.require_mirror()
@@ -37,7 +39,27 @@ class ByHand(Operations):
             ours = [mirror.held, self._best.command if self._best else None]
             if correction is None and any(s is not None and np.allclose(command, s, 0, 1e-6) for s in ours):
                 correction = self.correction_in(command)
-            mirror.set_flat(command, correction)
+            mirror.set_flat(command, correction, lasting)
+
+    def show_pattern(self, phase_rad: Any) -> None:
+        """Have a modulator show this phase [row, column] with the correction added, in place of the carrier.
+
+        It is taken off for each measurement, and put back. None goes back to the carrier.
+        """
+        with self.operation("showing a pattern") as bench:
+            if bench.modulator is None:
+                raise InputError(f"the bench {self.config.name!r} has no [modulator] to show a pattern on")
+            with bench.using("mirror"):
+                bench.modulator.set_own_pattern(phase_rad)
+            if self._run is not None and (reason := self._cannot_correct()):
+                self._run, self._reason = None, reason
+
+    def go_calibrated(self) -> None:
+        """Open the loop, and go to the shape with which calibration found the wavefront flat."""
+        with self._by_hand():
+            if (shape := self._corrector.require_calibration().raw.get("working_point")) is None:
+                raise InputError("this calibration does not hold the shape that was flat")
+            self._corrector.hold(shape)
 
     def correction_in(self, command: np.ndarray) -> np.ndarray:
         """The part of a held shape that this loop, and those that made its flat, put there."""
@@ -74,6 +96,11 @@ class ByHand(Operations):
                 raise InputError("there is nothing to undo")
             self._run = None
             self._manual.undo()
+
+    def forget_undo(self) -> None:
+        """Let `undo` go back no further than the present shape."""
+        with self.operation("changing settings"):
+            self._manual.forget()
 
     @contextmanager
     def _by_hand(self) -> Iterator[Bench]:

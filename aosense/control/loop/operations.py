@@ -144,6 +144,16 @@ class Operations:
                 self._activity = ""
                 self._publish()
 
+    @contextmanager
+    def sensing(self, activity: str) -> Iterator[Bench]:
+        """An operation in which the camera must see the spot, and not a pattern of the user's."""
+        with self.operation(activity) as bench:
+            try:
+                bench.set_sensing(True)
+                yield bench
+            finally:
+                bench.set_sensing(False)
+
     def reconnect(self) -> None:
         """Open again whatever `state.lost` names. The loop stays open."""
         with self.operation("reconnecting") as bench:
@@ -151,6 +161,10 @@ class Operations:
             self._reason = ""
 
     def _begin_run(self) -> None:
+        if self._corrector.settings.in_focus and (null := self._corrector.null()) is not None:
+            self._corrector.hold(
+                self.bench.require_mirror().held + null
+            )  # One frame cannot capture from far off.
         self._run = (FocusRun if self._corrector.settings.in_focus else Run)(self._corrector)
         self._reason, self._still, self._by_step = "", False, None
         if self.bench.cancel.is_set():
@@ -162,7 +176,15 @@ class Operations:
         if self.bench.mirror is None:
             return "the bench has no [mirror]"
         if self._corrector.calibration is None:
-            return "the mirror is not calibrated"
+            return self.bench.worded("the mirror is not calibrated")
+        if (
+            self._corrector.settings.in_focus
+            and self.bench.modulator
+            and self.bench.modulator.own_rad is not None
+        ):
+            return (
+                "in focus the camera must see the spot in every frame, so no pattern of your own can be shown"
+            )
         return "" if self._corrector.settings.in_focus else self.bench.cannot_measure()
 
     def _require_correction(self) -> None:
@@ -180,7 +202,7 @@ class Operations:
             or last.dither is not None
             or not np.allclose(last.command, held, 0, 1e-9)
         ):
-            return "measure first: there is no estimate of the mirror's present shape"
+            return self.bench.worded("measure first: there is no estimate of the mirror's present shape")
         return "" if last.ok else f"the last estimate cannot be trusted. {last.note}"
 
     def _applicable(self) -> Step:
@@ -212,9 +234,9 @@ class Operations:
         self.state = LoopState(
             closed=self._run is not None,
             activity=self._activity,
-            reason=self._reason,
+            reason=bench.worded(self._reason),
             lost=dict(bench.lost),
-            cannot_measure=bench.cannot_measure(),
+            cannot_measure=bench.worded(bench.cannot_measure()),
             cannot_correct=self._cannot_correct(),
             can_apply=not self._cannot_apply(),
             can_undo=self._manual.can_undo,
@@ -235,6 +257,8 @@ class Operations:
             limits=mirror.limits if mirror else None,
             flat_warning=mirror.flat_warning() if mirror else "",
             frames_per_plane=bench.sensing.frames_per_plane,
+            last=self._last,
+            pattern=bench.modulator.shown if bench.modulator else None,
         )
         self._tell(self.state)
 

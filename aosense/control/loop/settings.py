@@ -9,6 +9,7 @@ from aosense.control.config import Planes
 from aosense.control.devices import MirrorLimits, Region
 from aosense.control.focus_run import FocusRun
 from aosense.control.loop.operations import Operations
+from aosense.control.manual import Manual
 from aosense.control.sensing import require_measured
 from aosense.errors import InputError, unknown_name
 from aosense.estimation.setup import MAX_NOLL
@@ -26,9 +27,14 @@ class Settings(Operations):
             return bench.set_region(region)
 
     def set_sensing(
-        self, *, planes: Planes | None = None, method: str | None = None, max_noll: int | None = None
+        self,
+        *,
+        planes: Planes | None = None,
+        method: str | None = None,
+        max_noll: int | None = None,
+        frames_per_plane: int | None = None,
     ) -> None:
-        """Change the planes, the method or the number of modes that are measured."""
+        """Change the planes, the method, the number of modes that are measured, or the frames to sum."""
         with self.operation("changing settings") as bench:
             if planes is not None and planes.source is None:
                 planes = replace(planes, source=bench.sensing.planes.source)
@@ -36,6 +42,8 @@ class Settings(Operations):
             given: dict[str, Any] = {name: value for name, value in changes.items() if value is not None}
             if max_noll is not None:
                 require_measured(self._corrector.settings, integer_within(max_noll, "max_noll", 4, MAX_NOLL))
+            if frames_per_plane is not None:
+                given["frames_per_plane"] = integer_within(frames_per_plane, "frames_per_plane", 1, 1000)
             bench.configure(**given)
             self._forget_best()
 
@@ -84,6 +92,11 @@ class Settings(Operations):
                 )
             except InputError as error:
                 raise InputError(f"{title} cannot be used: {error}") from None
+            if bench.mirror is not None:
+                with bench.using("mirror"):
+                    bench.mirror.adopt(calibration)
+            if bench.modulator is not None:  # Its earlier commands were in another beam's modes.
+                self._manual, self._best, self._last = Manual(bench), None, None
             self._corrector.adopt(calibration)
             self._run, self._by_step, self._still = None, None, False
             self._publish()  # for a caller inside a longer operation, which ends later

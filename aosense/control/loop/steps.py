@@ -24,7 +24,7 @@ class Steps(Operations):
 
     def measure(self) -> Step:
         """Take a stack and solve it. The mirror's held shape is left alone."""
-        with self.operation("measuring"):
+        with self.sensing("measuring"):
             self._begin_step()
             return self._record(self._corrector.measure(tolerant=False))
 
@@ -60,7 +60,7 @@ class Steps(Operations):
         If the step before did not do what it should have, and a test shape fails too, that step is taken
         back and this one is refused.
         """
-        with self.operation("correcting"):
+        with self.sensing("correcting"):
             self._require_correction()
             self._begin_step()
             self._by_step = verifier = self._by_step or Verifier(self._corrector)
@@ -72,7 +72,7 @@ class Steps(Operations):
                 assert trusted is not None and trusted.command is not None
                 self._corrector.hold(trusted.command)
             self._by_step, self._best = None, None if fault.still else self._best
-            raise InputError(fault.reason)
+            raise InputError(self.bench.worded(fault.reason))
 
     def close_loop(self) -> None:
         """Let `tick` correct. One `undo` takes back the whole closed run."""
@@ -93,7 +93,7 @@ class Steps(Operations):
         Without `correct` it ends a run with a measurement of where the mirror stands. If that is worse than
         where the run began, the mirror goes back to its best shape and the loop opens.
         """
-        with self.operation("correcting"):
+        with self.sensing("correcting"):
             if (run := self._run) is None:
                 return None
             try:
@@ -116,7 +116,8 @@ class Steps(Operations):
         return self._record(step)
 
     def _record(self, step: Step) -> Step:
-        step = replace(step, seconds={name: self.bench.seconds[name] for name in TIMED})
+        seconds, worded = {name: self.bench.seconds[name] for name in TIMED}, self.bench.worded
+        step = replace(step, seconds=seconds, note=worded(step.note), remedy=worded(step.remedy))
         self._corrector.steps, self._last = self._corrector.steps + 1, step
         least, rad_per_nm = self._least_variance if self._best else np.inf, 1e-9 / self._corrector.m_per_rad
         if step.error_nm is not None and not self._still and is_best(step, least, rad_per_nm):

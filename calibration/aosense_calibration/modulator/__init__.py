@@ -1,0 +1,1 @@
+"""Calibration of a spatial light modulator. See docs/modulator.md."""

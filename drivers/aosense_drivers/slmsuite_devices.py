@@ -1,0 +1,127 @@
+"""The panels and cameras that slmsuite drives. See docs/modulator.md."""
+
+import inspect
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from aosense.control.devices import Region
+from aosense.errors import InputError, unknown_name
+from aosense_drivers.base import CameraDriver
+from aosense_drivers.modulator import ModulatorDriver
+from aosense_drivers.sdk import import_sdk
+
+_ADVICE = "pip install slmsuite"
+# Class: its module, and the setting without which it would open whichever device it finds first.
+_PANELS = {
+    "Hamamatsu": ("hamamatsu", "serial_number"),
+    "Holoeye": ("holoeye", "preselect"),
+    "Meadowlark": ("meadowlark", "slm_number"),
+    "PLM": ("texasinstruments", "display_number"),
+    "Santec": ("santec", "slm_number"),
+    "ScreenMirrored": ("screenmirrored", "display_number"),
+}
+_CAMERAS = {
+    "AlliedVision": ("alliedvision", "serial"),
+    "Basler": ("basler", "serial"),
+    "FLIR": ("flir", "serial"),
+    "ImagingSource": ("imagingsource", "serial"),
+    "MindVision": ("mindvision", "serial"),
+    "MMCore": ("mmcore", "config"),
+    "ThorCam": ("thorlabs", "serial"),
+    "Webcam": ("webcam", "identifier"),
+}
+
+
+def _opened(
+    device: Any, package: str, known: dict[str, tuple[str, str]], settings: dict[str, Any], **offered: Any
+) -> tuple[Any, str]:
+    """The open device and its name. `offered` settings go to a device that takes them and was given none."""
+    if not isinstance(device, str):
+        return device, f"slmsuite {type(device).__name__} {getattr(device, 'name', '')}".strip()
+    module_name, _, function = device.partition(":")
+    if function:
+        try:
+            make, which = getattr(import_module(module_name), function), ""
+        except (ImportError, AttributeError) as error:
+            raise InputError(f"device {device!r} does not load: {error}") from None
+    elif device not in known:
+        raise unknown_name("slmsuite device", device, known)
+    else:
+        module_name, key = known[device]
+        if settings.get(key) in (None, ""):
+            raise InputError(f"give {key} under settings, to say which {device} to open")
+        make = getattr(import_sdk(f"slmsuite.hardware.{package}.{module_name}", _ADVICE), device)
+        which = str(settings[key])
+    taken = inspect.signature(make).parameters
+    defaults = {name: value for name, value in offered.items() if name in taken and value is not None}
+    opened = make(**defaults | settings)
+    return opened, f"slmsuite {type(opened).__name__} {which or getattr(opened, 'name', '')}".strip()
+
+
+class SlmsuiteModulator(ModulatorDriver):
+    """device: a class of slmsuite's by name, `module:function` that returns a panel, or an open panel.
+
+    Other settings go to that class or function.
+    """
+
+    name = "the slmsuite panel"
+    _panel: Any = None
+
+    def __init__(self, device: Any, wavelength_m: float | None = None, **settings: Any) -> None:
+        with self._opening():
+            wav_um = wavelength_m and 1e6 * wavelength_m
+            self._panel, self.name = _opened(device, "slms", _PANELS, settings, wav_um=wav_um)
+            rows, columns = self._panel.shape
+            self.shape = (int(rows), int(columns))
+            # Oblong pixels show as a squeeze in the map from panel to camera, which calibration measures.
+            self.pitch_m = 1e-6 * float(np.sqrt(np.prod(np.broadcast_to(self._panel.pitch_um, 2))))
+            self.grey_falls = getattr(self._panel, "_gamma_sign", -1) < 0
+
+    @staticmethod
+    def load_sdk() -> object:
+        return import_sdk("slmsuite", _ADVICE)
+
+    def _show(self, phase_rad: np.ndarray) -> None:
+        # A correction that slmsuite holds is left out, so that the exported one can take its place.
+        self._panel.set_phase(phase_rad, phase_correct=False, settle=True)
+
+    def _close(self) -> None:
+        if self._panel is not None:
+            self._panel.close()
+
+
+class SlmsuiteCamera(CameraDriver):
+    """`device` and the other settings are as for the panel. Whole frames are read, and cropped here."""
+
+    name = "the slmsuite camera"
+    _camera: Any = None
+
+    def __init__(self, device: Any, **settings: Any) -> None:
+        with self._opening():
+            self._camera, self.name = _opened(device, "cameras", _CAMERAS, settings)
+            rows, columns = (int(side) for side in self._camera.shape)
+            self.sensor_shape, self.region = (rows, columns), Region(0, 0, columns, rows)
+            self.saturation = 2 ** int(self._camera.bitdepth) - 1
+            self.exposure_s = float(self._camera.get_exposure())
+
+    @staticmethod
+    def load_sdk() -> object:
+        return import_sdk("slmsuite", _ADVICE)
+
+    def _set_exposure(self, seconds: float) -> None:
+        self._camera.set_exposure(seconds)
+        self.exposure_s = float(self._camera.get_exposure())
+
+    def _set_region(self, region: Region) -> None:
+        self.region = region
+
+    def _grab(self) -> np.ndarray:
+        x, y, width, height = self.region
+        self._camera.flush()
+        return self._camera.get_image(hdr=False, averaging=1)[y : y + height, x : x + width]
+
+    def _close(self) -> None:
+        if self._camera is not None:
+            self._camera.close()
