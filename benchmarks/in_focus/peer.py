@@ -29,7 +29,7 @@ class Settings(NamedTuple):
 
 
 GRID = [
-    Settings(*each) for each in product((0.15, 0.3, 0.5, 0.8), (0.0, 0.02), (1e-5, 1e-4, 1e-3), (7.0, 11.0))
+    Settings(*each) for each in product((0.1, 0.2, 0.3, 0.5, 0.8), (0.0, 0.02), (1e-4, 1e-3), (7.0, 11.0))
 ]
 
 

@@ -91,14 +91,14 @@ def _doubt(space: Space, search: Search, best: Joint, rival: Joint | None) -> Do
     if evens.max() < thresholds.NO_DIVERSITY_RAD:
         return Doubt("no_diversity", "The mirror has made no even move between the frames: apply the dither.")
     fits = best.unexplained_rad < thresholds.FAIR_FIT_RAD
-    if fits and best.mean[-1] < LEAST_GAIN:
-        return Doubt("no_diversity", "The frames do not show the moves that the mirror was told to make.")
-    if fits and search.is_reversed(best):
+    if fits and (best.mean[-1] < -LEAST_GAIN or search.is_reversed(best)):
         return Doubt(
             "poor_fit",
             "The frames show coma moving against the mirror's moves: check their sign, "
             "and that the image is not turned by 180 degrees.",
         )
+    if fits and best.mean[-1] < LEAST_GAIN:
+        return Doubt("no_diversity", "The frames do not show the moves that the mirror was told to make.")
     if fits and _rim_rad(best) > 0.9 * thresholds.MOST_ERROR_RAD:
         return Doubt("truncated", "The frames do not pin down the part of the pupil whose light they miss.")
     if not fits:

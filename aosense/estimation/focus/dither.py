@@ -17,7 +17,7 @@ _CAPTURING = np.array([[0.93, 0, 0, 0.37, 0], [0, 0.93, 0, 0, 0.37], [0, 0, 0.93
 _LEAST_RAD, _MOST_CAPTURING_RAD = 0.04, 0.7
 # The even modes show as their product with the dither. That outweighs their own square, whose sign is
 # lost, while the dither is this many times their expected error.
-_OVER_ERROR = 2.0
+_OVER_ERROR = 1.3
 
 
 def rad_for_cost(cost: float) -> float:
