@@ -202,8 +202,8 @@ def _open_recorders(
 
     recorders: list[Recorder] = []
     if args.publish is not None:
-        from aosense.io.publisher import Publisher
         from aosense.service.address import endpoint, is_local
+        from aosense.service.publisher import Publisher
 
         if not (is_local(args.publish) or args.insecure):
             raise InputError(

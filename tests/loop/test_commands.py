@@ -16,7 +16,7 @@ from aosense.io.bench_file import load_bench
 from aosense.io.calibrations import save_calibration
 from aosense.io.flats import load_flat
 from aosense.io.logs import read_log
-from aosense.io.publisher import Publisher
+from aosense.service.publisher import Publisher
 from aosense_drivers.simulated.mirror import SimulatedMirror
 from tests.loop.doubles import true_calibration
 
