@@ -15,7 +15,7 @@ MIRROR_KINDS = ("plate", "membrane", "bimorph")
 class SimulationConfig:
     """What only the simulated bench may read. The defaults are a bench without faults.
 
-    See docs/bench-file.md for each field.
+    examples/benches/simulation-keys.toml explains each field.
     """
 
     seed: int = 0
