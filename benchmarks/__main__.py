@@ -12,6 +12,7 @@ NAMES = (
     "loop_demo",
     "loop",
     "loop_drift",
+    "in_focus",
     "service",
     "service_soak",
     "files",
