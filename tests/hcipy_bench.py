@@ -230,10 +230,10 @@ class Bench:
         extra_m = 0.0 if extra_opd_m is None else extra_opd_m
         return np.array([self.frame(extra_m + plane_m * mode(4)) for plane_m in defocus_m])
 
-    def true_zernike_nm(self, extra_opd_m=None):
-        """Z2 to Z37, from a fit of Z1 to Z37 to the true OPD, weighted by the amplitude."""
-        sizes_m = _fit(self._total_m(extra_opd_m), self.amplitude, MAX_NOLL)
-        return {noll: float(sizes_m[noll - 1] * 1e9) for noll in range(2, MAX_NOLL + 1)}
+    def true_zernike_nm(self, extra_opd_m=None, max_noll=MAX_NOLL):
+        """From Z2, by a fit of Z1 to `max_noll` to the true OPD, weighted by the amplitude."""
+        sizes_m = _fit(self._total_m(extra_opd_m), self.amplitude, max_noll)
+        return {noll: float(sizes_m[noll - 1] * 1e9) for noll in range(2, max_noll + 1)}
 
     def error_nm(self, zernike_nm, extra_opd_m=None):
         """The RMS, weighted by amplitude, of what Z1 to Z37 span of the error, less piston, tip and tilt."""

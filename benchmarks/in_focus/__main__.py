@@ -13,6 +13,7 @@ from benchmarks.in_focus.runs import Benches
 PARTS = {
     "capture": holding.capture,
     "variants": holding.variants,
+    "hcipy": holding.on_hcipy,
     "night": holding.night,
     "speed": speed.speed,
     "peer": peer.side_by_side,

@@ -4,7 +4,7 @@ import numpy as np
 import psutil
 
 from aosense.io.bench_file import VARIANTS
-from benchmarks.in_focus.runs import DRIFT_RAD, Benches, frames_of, frames_to_reach
+from benchmarks.in_focus.runs import DRIFT_RAD, Benches, frames_of, frames_to_reach, truth_of
 
 WITHIN, HELD_FRAMES = 12, 100
 
@@ -12,7 +12,7 @@ WITHIN, HELD_FRAMES = 12, 100
 def _one_run(benches: Benches, name: str, seed: int, **simulation: float) -> tuple[float, float]:
     with benches.closed(name, seed, **simulation) as loop:
         strehl, error_nm, bar_nm = frames_of(loop, WITHIN + HELD_FRAMES).T
-        best, reason = loop.bench.devices.truth.best_strehl(), loop.state.reason
+        best, reason = truth_of(loop).best_strehl(), loop.state.reason
     frames = frames_to_reach(strehl, 0.95 * best)
     held = strehl[WITHIN:].mean() / best if len(strehl) > WITHIN else 0.0
     errors = "no frame was ok"
@@ -42,6 +42,11 @@ def variants(benches: Benches, seed: int, quick: bool) -> None:
     for share in (0.1,) if quick else (0.1, 0.03):
         print(f"With {share:.0%} of the light: ", end="")
         _one_run(benches, "ordinary", seed, light=share)
+
+
+def on_hcipy(benches: Benches, seed: int, quick: bool) -> None:
+    for name in ("ordinary", *(() if quick else (name for name in VARIANTS if name != "far"))):
+        _one_run(Benches(benches.folder, hcipy=True), name, seed)
 
 
 def night(benches: Benches, seed: int, quick: bool) -> None:

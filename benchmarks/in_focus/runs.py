@@ -16,18 +16,39 @@ from benchmarks.loop import Outcome, calibrate_once
 DRIFT_RAD = 0.01
 
 
-class Benches:
-    """Calibrates each bench and seed once."""
+class _HcipyTruth:
+    """The tests' second bench, answering as the simulator's truth does."""
 
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+    def __init__(self, rig: Any) -> None:
+        self._rig, self.strehl, self.best_strehl = rig, rig.strehl, rig.best_strehl
+
+    def zernike_nm(self, max_noll: int) -> dict[int, float]:
+        return self._rig.bench.true_zernike_nm(self._rig.surface.opd_m, max_noll)
+
+
+def truth_of(loop: Loop) -> Any:
+    return loop.bench.devices.truth or _HcipyTruth(vars(loop.bench.devices.camera)["_rig"])
+
+
+class Benches:
+    """Calibrates each bench and seed once. With `hcipy` they are the tests' own, behind a lab's drivers."""
+
+    def __init__(self, folder: Path, hcipy: bool = False) -> None:
+        self.folder, self._hcipy = folder / "hcipy" if hcipy else folder, hcipy
 
     def config(self, name: str, seed: int, **simulation: Any) -> BenchConfig:
-        config, path = load_bench(name).with_simulation(seed=seed), self.folder / f"{name}-{seed}.fits"
+        path = self.folder / f"{name}-{seed}.fits"
+        if self._hcipy:
+            from tests.hcipy_devices import write_bench
+
+            config = load_bench(write_bench(path.with_suffix(""), name, seed, "mirror"))
+        else:
+            config = load_bench(name).with_simulation(seed=seed)
         if not path.exists():
             calibrate_once(config, path, Outcome())
         settings = LoopConfig(in_focus=True, never_leave_focus=True)
-        return replace(config.with_simulation(**simulation), calibration=path, loop=settings)
+        config = config.with_simulation(**simulation) if simulation else config
+        return replace(config, calibration=path, loop=settings)
 
     @contextmanager
     def closed(self, name: str, seed: int, light: float = 1.0, **simulation: Any) -> Iterator[Loop]:
@@ -49,8 +70,8 @@ class Seen(NamedTuple):
 
 def frames_of(loop: Loop, count: int, errors: bool = True) -> np.ndarray:
     """[frame, field of `Seen`]. It is cut short if the loop opens."""
-    truth, calibration, seen = loop.bench.devices.truth, loop.state.calibration, []
-    assert truth is not None and calibration is not None
+    truth, calibration, seen = truth_of(loop), loop.state.calibration, []
+    assert calibration is not None
     for _ in range(count):
         # Before a step, the mirror has the shape of the frame that the step reports.
         strehl, true_nm = truth.strehl(), truth.zernike_nm(calibration.max_noll) if errors else {}
