@@ -41,9 +41,7 @@ def bench_flaws(fitted: Mapping[str, Any], wavelength_m: float, sampling: float)
 def calibration_flaws(calibration: Calibration) -> list[Flaw]:
     """The bench's flaws as calibration found them, and then the mirror's own."""
     identity = calibration.identity
-    flaws = bench_flaws(
-        getattr(calibration, "fitted", {}), identity.wavelength_m, calibration.sampling or identity.sampling
-    )
+    flaws = bench_flaws(calibration.fitted, identity.wavelength_m, calibration.sampling or identity.sampling)
     if count := len(calibration.dead):
         found = f"{count} of the {identity.actuators} actuators {'does' if count == 1 else 'do'} not move."
         flaws.append(Flaw("Actuators", None, found, "Check the mirror's cable and its connectors."))

@@ -17,9 +17,10 @@ from aosense.control.signals import ENDING_SIGNALS
 from aosense.errors import DeviceError
 from aosense.service import Client
 from aosense_gui.engine import tasks
+from aosense_gui.engine.memory import Memory
 from aosense_gui.engine.session import Session
 from aosense_gui.theme import apply_theme
-from aosense_gui.window import Window
+from aosense_gui.window import MEMORY_KEY, Window
 
 
 def user_settings(path: Path | None) -> QSettings:
@@ -42,7 +43,7 @@ def open_window(
 ) -> Iterator[Window]:
     """A window, with `config` being opened. However the block ends, the mirror is then safe."""
     application()
-    session = Session(client)
+    session = Session(client, Memory(settings.value(MEMORY_KEY) if settings else ""))
     with ExitStack() as on_exit:
         on_exit.enter_context(_sharing_python())
         on_exit.callback(session.wait_closed)

@@ -30,7 +30,7 @@ class Banner(QFrame):
         self.text.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
         self.progress = QProgressBar()
         self.progress.setTextVisible(False)
-        self.progress.setFixedWidth(260)
+        self.progress.setFixedWidth(60)
         self.buttons = {name: action_button(commands[name]) for name in ("reconnect", "dismiss")}
         self.cancel = button("Cancel", "Give this up, as STOP does (Esc)", commands["stop"].trigger)
         layout = row(self.text, self.progress, self.cancel, *self.buttons.values())
@@ -56,6 +56,7 @@ class Banner(QFrame):
 
     def resizeEvent(self, event: QResizeEvent | None) -> None:
         """A long message takes a smaller type and a second line."""
+        self.progress.setFixedWidth(self.width() // 5)
         text, room = self.advice.text, self.width() - 130
         if self.advice.progress is not None:
             room -= self.progress.width()
@@ -76,7 +77,6 @@ class StatusBar(QStatusBar):
         self.optics = label(role="note")
         for lamp in self.lamps.values():
             lamp.setTextFormat(Qt.TextFormat.RichText)
-            lamp.setFixedWidth(lamp.fontMetrics().horizontalAdvance("● Camera  1000.0 frames/s  "))
             lamp.setIndent(6)
             self.addPermanentWidget(lamp)
         self.addPermanentWidget(self.optics, 1)
@@ -84,6 +84,12 @@ class StatusBar(QStatusBar):
         self.optics.setAlignment(Qt.AlignmentFlag.AlignRight | Qt.AlignmentFlag.AlignVCenter)
         self.optics.setIndent(6)
         self._counts: deque[tuple[float, Mapping[str, int]]] = deque(maxlen=4)
+
+    def resizeEvent(self, event: QResizeEvent) -> None:
+        super().resizeEvent(event)
+        width = self.fontMetrics().horizontalAdvance("● Modulator  1000 moves/s   ")
+        for lamp in self.lamps.values():
+            lamp.setFixedWidth(min(width, self.width() // 4))
 
     def refresh(self, view: View) -> None:
         now = time.monotonic()
@@ -112,8 +118,9 @@ class StatusBar(QStatusBar):
                     theme.GOOD,
                     f"{rate:.{int(rate < 10)}f} {_RATE_UNITS[kind]}" if rate else "ready",
                 )
+            title = (view.corrector if kind == "mirror" else kind).title()
             lamp.setText(
-                f'<span style="color:{colour}">{mark}</span> {kind.title()}&nbsp; '
+                f'<span style="color:{colour}">{mark}</span> {title}&nbsp; '
                 f'<span style="color:{theme.MUTED}">{text}</span>'
             )
             lamp.setToolTip(view.lost.get(kind) or names[kind] or f"There is no {kind}")
@@ -122,11 +129,15 @@ class StatusBar(QStatusBar):
 
 def _describe(view: View) -> str:
     setup = view.reading.setup if view.reading else None
-    optics = setup.optics if setup else view.config.optics if view.config else None
-    if optics is None:
-        return ""
-    parts = ["Simulated bench"] if view.bench and view.bench.has_truth else []
+    of_bench = view.config.optics if view.config and not (view.reading and view.reading.file) else None
+    if (optics := setup.optics if setup else of_bench) is None:
+        return "From a file" if view.reading else ""
+    from_file, simulated = view.reading and view.reading.file, view.bench and view.bench.has_truth
+    parts = ["From a file"] if from_file else ["Simulated bench"] if simulated else []
+    parts += [f"Recording: {view.recorded}"] * (view.recorded is not None)
     parts.append(f"λ {optics.wavelength * 1e9:.5g} nm")
+    if not setup and view.corrector == "modulator":  # Only calibration finds its aperture.
+        return "   ·   ".join(parts)
     if optics.f_number or optics.na:
         parts.append(f"f/{optics.f_number:.3g}" if optics.f_number else f"NA {optics.na:.3g}")
     return "   ·   ".join([*parts, f"{optics.pixels_per_lambda_d:.2f} px per λ/D"])

@@ -3,22 +3,27 @@
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 from PySide6.QtCore import QByteArray, QSettings, Qt, QTimer
 from PySide6.QtGui import QAction
-from PySide6.QtWidgets import QDockWidget, QMainWindow, QMenu, QScrollArea, QTabWidget, QWidget
+from PySide6.QtWidgets import (
+    QAbstractScrollArea,
+    QApplication,
+    QDockWidget,
+    QMainWindow,
+    QMenu,
+    QScrollArea,
+    QTabWidget,
+    QWidget,
+)
 
 from aosense_gui.engine.view import View
+from aosense_gui.layouts import arrange, layout_for
 from aosense_gui.panels.base import Panel
 from aosense_gui.widgets.inputs import label
 
-LAYOUT_VERSION = 1
-# Place -> its share of the width. One column on the left, and two rows beside it.
-_COLUMN = {"readout": 21, "controls": 21}
-_ROWS = ({"camera": 31, "pupil": 25, "mirror": 23}, {"history": 31, "modes": 48})
-PLACES = {**_COLUMN, **_ROWS[0], **_ROWS[1]}
+LAYOUT_VERSION = 2
 
 
 @dataclass
@@ -28,15 +33,19 @@ class _Slot:
     shown: tuple[object, ...] | None = None
     due: float = 0.0
     title_style: str = "bar"
+    wanted: bool = True
 
 
 class Docks:
-    """Each set of panels, as for a bench or for a saved stack, has a remembered layout of its own."""
+    """Each set of panels, as for a bench or for a saved stack, remembers a layout for each size of window."""
 
     def __init__(self, window: QMainWindow, panels: Sequence[Panel], settings: QSettings | None) -> None:
         self._window, self._settings = window, settings
-        self._slots = {panel.title: _Slot(panel, self._dock(panel)) for panel in panels}
+        self._slots = {
+            panel.title: _Slot(panel, self._dock(panel), wanted=not panel.occasional) for panel in panels
+        }
         self._present: tuple[str, ...] = ()
+        self._layout = layout_for(window.size())
         self._layouts: dict[str, QByteArray] = {}
         self.rearrange = QAction("Rearrange panels", window, checkable=True)
         self.rearrange.setToolTip("Give each panel a bar to drag, float or close it by")
@@ -48,12 +57,11 @@ class Docks:
     def _dock(self, panel: Panel) -> QDockWidget:
         dock = QDockWidget(panel.title, self._window)
         dock.setObjectName(panel.title)
-        content: QWidget = panel
-        if panel.scrolls:
-            content = area = QScrollArea(widgetResizable=True)
-            area.setWidget(panel)
-            area.setFocusPolicy(Qt.FocusPolicy.NoFocus)
-        dock.setWidget(content)
+        # A panel that does not fit scrolls, and never makes the window larger.
+        area = QScrollArea(widgetResizable=True)
+        area.setWidget(panel)
+        area.setFocusPolicy(Qt.FocusPolicy.NoFocus)
+        dock.setWidget(area)
         dock.hide()
         for signal in (dock.topLevelChanged, dock.visibilityChanged):
             signal.connect(lambda: QTimer.singleShot(0, dock, self._fit_titles))
@@ -71,7 +79,7 @@ class Docks:
         menu.addMenu("Panels").addActions([slot.dock.toggleViewAction() for slot in self._slots.values()])
 
     def bring_up(self, title: str) -> None:
-        if title in self._present:
+        if title in self._present and self._slots[title].wanted:
             self._slots[title].dock.show()
             self._slots[title].dock.raise_()
 
@@ -80,8 +88,10 @@ class Docks:
         # Between two benches there is none for a moment.
         if view.config is not None or view.settled is not None or not self._present:
             present = tuple(title for title, slot in self._slots.items() if slot.panel.applies(view))
-            if present != self._present:
+            if present != self._present or layout_for(self._window.size()) is not self._layout:
                 self._switch_to(present)
+        self._follow_occasions(view)
+        self._guard_keyboard()
         now = time.monotonic()
         for slot in sorted(self._slots.values(), key=lambda slot: slot.due):
             if slot.due > now:
@@ -101,66 +111,56 @@ class Docks:
                 self._settings.setValue(self._key(), state)
 
     def _key(self) -> str:
-        return "layouts/" + "-".join(self._present)
+        return f"layouts/{self._layout.name}-" + "-".join(self._present)
 
     def _switch_to(self, present: tuple[str, ...]) -> None:
         self.remember()
-        self._present = present
+        self._present, self._layout = present, layout_for(self._window.size())
         self.reset()
         saved = self._layouts.get(self._key()) or (
             self._settings.value(self._key()) if self._settings else None
         )
         if isinstance(saved, QByteArray) and self._window.restoreState(saved, LAYOUT_VERSION):
-            self._fit_titles()
+            self._show_wanted()
 
     def reset(self) -> None:
-        window, horizontal, vertical = self._window, Qt.Orientation.Horizontal, Qt.Orientation.Vertical
-        groups: dict[str, list[QDockWidget]] = {}
+        places: dict[str, list[QDockWidget]] = {}
         for title, slot in self._slots.items():
             slot.dock.setFloating(False)
-            window.removeDockWidget(slot.dock)
-            slot.dock.toggleViewAction().setVisible(title in self._present)
+            self._window.removeDockWidget(slot.dock)
+            slot.dock.toggleViewAction().setVisible(title in self._present and slot.wanted)
             if title in self._present:
-                groups.setdefault(slot.panel.place, []).append(slot.dock)
-        column, upper, lower = (
-            [groups[place][0] for place in line if place in groups] for line in (_COLUMN, *_ROWS)
-        )
-        window.addDockWidget(Qt.DockWidgetArea.LeftDockWidgetArea, column[0])
-        window.splitDockWidget(column[0], upper[0], horizontal)
-        for line, direction in (
-            (column, vertical),
-            ([upper[0], lower[0]], vertical),
-            (upper, horizontal),
-            (lower, horizontal),
-        ):
-            for first, second in pairwise(line):
-                window.splitDockWidget(first, second, direction)
-        for docks in groups.values():
-            for first, second in pairwise(docks):
-                window.tabifyDockWidget(first, second)
-            for dock in docks:
-                dock.show()
-        for docks in groups.values():
-            docks[0].raise_()
-        self._fit_titles()
-        self._size(groups)
+                places.setdefault(slot.panel.place, []).append(slot.dock)
+        arrange(self._window, self._layout, places)
+        self._show_wanted()
 
-    def _size(self, groups: dict[str, list[QDockWidget]]) -> None:
-        window = self._window
-        widths = {place: share for place, share in PLACES.items() if place in groups}
-        # The pictures take the room of any place that is empty.
-        widths["camera"] += sum(share for place, share in _ROWS[0].items() if place not in groups)
-        window.resizeDocks(
-            [groups[place][0] for place in widths],
-            [share * window.width() // 100 for share in widths.values()],
-            Qt.Orientation.Horizontal,
-        )
-        heights = {"readout": 41, "controls": 43, "camera": 44, "history": 40}
-        window.resizeDocks(
-            [groups[place][0] for place in heights],
-            [share * window.height() // 100 for share in heights.values()],
-            Qt.Orientation.Vertical,
-        )
+    def _show_wanted(self) -> None:
+        for title in self._present:
+            if (slot := self._slots[title]).panel.occasional:
+                slot.dock.setVisible(slot.wanted)
+        self._fit_titles()
+
+    def _follow_occasions(self, view: View) -> None:
+        """A panel for one kind of result has a tab only while there is such a result."""
+        for title in self._present:
+            slot = self._slots[title]
+            if slot.panel.occasional and slot.wanted != (wanted := slot.panel.wanted(view, slot.wanted)):
+                slot.wanted = wanted
+                slot.dock.toggleViewAction().setVisible(wanted)
+                slot.dock.setVisible(wanted)
+                if wanted:
+                    slot.dock.raise_()
+
+    def _guard_keyboard(self) -> None:
+        """A field that cannot be seen must not take keys. Qt leaves them with it behind another tab."""
+        focused = QApplication.focusWidget()
+        surface = focused.viewport() if isinstance(focused, QAbstractScrollArea) else focused
+        for slot in self._slots.values():
+            seen = not slot.dock.visibleRegion().isEmpty()
+            if surface is not None and slot.panel.isAncestorOf(surface) and surface.visibleRegion().isEmpty():
+                self._window.setFocus()
+            if slot.panel.isEnabled() != seen:
+                slot.panel.setEnabled(seen)  # so that the Tab key passes it by
 
     def _fit_titles(self) -> None:
         """A tab is title enough. The bars to drag by appear only while the operator rearranges."""

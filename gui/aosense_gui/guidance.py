@@ -5,9 +5,9 @@ from math import hypot
 from typing import NamedTuple
 
 from aosense_gui import rules
-from aosense_gui.engine.session import sentence
+from aosense_gui.engine.journal import sentence
 from aosense_gui.engine.view import Level, View
-from aosense_gui.wording import verdict
+from aosense_gui.wording import verdict, worded
 
 _NEWS_LASTS_S = 8.0
 _FAR_LAMBDA_D = 4.0
@@ -25,6 +25,11 @@ class Advice(NamedTuple):
 
 
 def advise(view: View) -> Advice:
+    advice = _most_pressing(view)
+    return advice._replace(text=worded(advice.text, view))
+
+
+def _most_pressing(view: View) -> Advice:
     if view.question is not None:
         return Advice(f"Waiting for you: {view.question.text}", "warning")
     if view.task:
@@ -65,21 +70,29 @@ def _next_step(view: View) -> Advice:
         holding = "The loop holds the mirror still. " if view.closed else ""
         return Advice(f"{holding}{headline}. {' '.join(sentences)}", "warning")
     if reading is not None and reading.file:
-        return Advice(f"Showing the saved stack {reading.file}.")
+        bench = " Press Measure to go back to the bench." if state and not state.cannot_measure else ""
+        return Advice(f"Showing {reading.file}, from a file.{bench}")
     if state is None:
         return Advice("" if view.settled is None else "Open a bench, or drop a saved stack on this window.")
     if view.closed:
-        target = " on the Shape panel's target" if state.settings.target_m else ""
+        target = " on the reference" if view.holds_reference else " on the Shape panel's target"
+        target = ", in focus" * state.settings.in_focus + target * bool(state.settings.target_m)
         return Advice(
-            f"The loop is closed{target}. Stop, or Esc, opens it and holds the mirror's shape.", "good"
+            f"The loop is closed{target}. STOP, or Esc, opens it and holds the mirror's shape.", "good"
         )
     if view.aligning:
         return Advice("Alignment mode: measuring continuously. No correction goes to the mirror.")
     if state.command is not None and state.calibration is None:
-        also = "" if state.cannot_measure else " Measure and Align work already."
-        return Advice(f"Calibrate the mirror before correcting.{also}", invite="calibrate")
+        if state.cannot_measure and state.planes.source == "mirror":
+            text = "Calibrate first. The mirror makes the defocus here, so Measure and Align need that too."
+        else:
+            also = (
+                sentence(state.cannot_measure) if state.cannot_measure else "Measure and Align work already."
+            )
+            text = f"Calibrate the mirror before correcting. {also}"
+        return Advice(text, invite="calibrate")
     if state.cannot_measure:
-        return Advice(sentence(state.cannot_measure), "warning")
+        return Advice(sentence(f"Nothing can be measured: {state.cannot_measure}"), "warning")
     if _far_off_centre(view):
         return Advice(
             "The spot is far from the region's centre, and a correction would spend the mirror's range on "

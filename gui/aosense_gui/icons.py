@@ -17,6 +17,7 @@ _SHAPES = {
     "zero": '<ellipse cx="8" cy="8" rx="4" ry="5.8"/><path d="M5.5 12l5-8"/>',
     "calibrate": '<path d="M3 2v12M8 2v12M13 2v12"/>'
     '<path d="M1.5 10h3M6.5 5h3M11.5 9h3" stroke-width="2.6"/>',
+    "record": '<circle cx="8" cy="8" r="4.5" fill="INK"/>',
     "stop": '<rect x="3.5" y="3.5" width="9" height="9" rx="1" fill="INK"/>',
     "aosense": '<circle cx="8" cy="8" r="6.8"/><circle cx="8" cy="8" r="4.2"/>'
     '<circle cx="8" cy="8" r="1.5" fill="INK"/>',

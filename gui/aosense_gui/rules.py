@@ -28,6 +28,10 @@ def no_camera(view: View) -> str:
     return no_bench(view) or _lost(view, "camera") or loop_closed(view)
 
 
+def cannot_aim(view: View) -> str:
+    return no_camera(view) or ("a modulator's calibration sets this" if view.corrector == "modulator" else "")
+
+
 def no_mirror(view: View) -> str:
     missing = view.bench is not None and view.bench.positions is None
     return no_bench(view) or ("the bench has no mirror" if missing else "") or _lost(view, "mirror")
@@ -90,12 +94,12 @@ def cannot_solve_file(view: View) -> str:
 
 
 def no_stack(view: View) -> str:
-    return "" if view.reading and view.reading.frames is not None else "there is no measurement yet"
+    return "" if view.reading and view.reading.frames is not None else "there are no frames on show"
 
 
 def no_saved_stack(view: View) -> str:
     return cannot_solve_file(view) or (
-        "" if view.reading and view.reading.file else "no saved stack is on show"
+        "" if getattr(view.reading, "series", None) else "no saved stack is on show"
     )
 
 
@@ -104,6 +108,8 @@ def no_result(view: View) -> str:
 
 
 def no_truth(view: View) -> str:
+    if view.corrector == "modulator":
+        return "the simulator's map is along the panel's axes, and not the camera's"
     return "" if view.bench and view.bench.has_truth else "only a simulated bench knows the truth"
 
 
@@ -113,3 +119,36 @@ def nothing_lost(view: View) -> str:
 
 def no_config(view: View) -> str:
     return "" if view.config else "no bench is open"
+
+
+def no_reading(view: View) -> str:
+    return "" if view.reading else "there is no measurement yet"
+
+
+def cannot_take_reference(view: View) -> str:
+    trusted = view.reading is not None and view.reading.ok
+    return busy(view) or no_result(view) or ("" if trusted else "the estimate cannot be trusted")
+
+
+def no_reference(view: View) -> str:
+    return busy(view) or ("" if view.reference else "there is no reference yet")
+
+
+def subtracting(view: View) -> bool:
+    return view.reference is not None and view.reference.subtracted
+
+
+def no_real_mirror(view: View) -> str:
+    return no_mirror(view) or ("only a mirror needs this" if view.corrector == "modulator" else "")
+
+
+def no_modulator(view: View) -> str:
+    return (
+        no_bench(view)
+        or ("" if view.corrector == "modulator" else "the bench has no modulator")
+        or no_mirror(view)
+    )
+
+
+def no_calibrated_modulator(view: View) -> str:
+    return no_modulator(view) or no_calibration(view)

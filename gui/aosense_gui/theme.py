@@ -30,13 +30,17 @@ _ANCHORS = {
     # Blue against orange, which every common colour blindness tells apart. Zero is dark, like the room.
     "diverging": ("#bfe6ff", "#4f9fe0", "#2a5a8f", "#2b2f36", "#8f5420", "#e08f2f", "#ffe2a8"),
     # An evenly lit pupil fills the panel with the last colour, which must not glare.
+    # For a wrapped phase, whose two ends are the same.
+    "cyclic": ("#2b2f36", "#4f9fe0", "#e8ecf1", "#e08f2f", "#2b2f36"),
+    "grey": ("#000000", "#e8ecf1"),
+    "sizes": ("#3b2f80", "#2a7f9e", "#3fc8a0", "#f2e661"),
     "amplitude": ("#05070a", "#1f3f66", "#3f7fa6", "#8fbfcf"),
 }
 
 
 @cache
 def colour_table(name: str) -> np.ndarray:
-    """[255, (r, g, b)] for "diverging", "light" or "amplitude". The middle row of "diverging" is zero."""
+    """[255, (r, g, b)] for "light" or a key of `_ANCHORS`. The middle row of "diverging" is zero."""
     colours = pg.colormap.get("inferno") if name == "light" else pg.ColorMap(None, list(_ANCHORS[name]))
     return colours.getLookupTable(nPts=255, alpha=False)
 

@@ -1,105 +1,119 @@
 """The operator's window. It looks at the session on a timer, and never waits for it."""
 
+from functools import partial
 from pathlib import Path
 
 from PySide6.QtCore import QByteArray, QMimeData, QSettings, QSize, Qt, QTimer
-from PySide6.QtGui import QCloseEvent, QDragEnterEvent, QDropEvent
-from PySide6.QtWidgets import QApplication, QDialog, QMainWindow, QMenu, QSizePolicy, QToolBar, QWidget
+from PySide6.QtGui import QCloseEvent, QDragEnterEvent, QDropEvent, QKeySequence, QShortcut
+from PySide6.QtWidgets import QApplication, QDialog, QMenu, QToolBar, QWidget
 
+from aosense.io.bench_file import BUILT_IN
+from aosense.reports.notation import Notation
 from aosense_gui import rules, theme
 from aosense_gui.bars import Banner, StatusBar
-from aosense_gui.commands import COMMANDS, MENUS, TOOLBAR, make_actions, refresh_actions
+from aosense_gui.commands import MENUS, TOOLBAR, make_actions, refresh_actions
+from aosense_gui.commands.base import Reach
+from aosense_gui.desk import Desk
 from aosense_gui.dialogs.choosers import FileCommands
-from aosense_gui.dialogs.small import HelpDialog, QuestionDialog
+from aosense_gui.dialogs.small import QuestionDialog
 from aosense_gui.docks import Docks
 from aosense_gui.engine import tasks
 from aosense_gui.engine.session import Session
-from aosense_gui.engine.view import View
 from aosense_gui.guidance import advise
 from aosense_gui.icons import icon
 from aosense_gui.panels import PANELS
+from aosense_gui.toolbar import Toolbar
 from aosense_gui.widgets.inputs import restyle
 
+MEMORY_KEY = "benches"
 _TICK_MS = 16
+_LEAST_SIZE = QSize(320, 240)
 
 
-class Window(QMainWindow):
-    """settings: where the layout is remembered. With None, nothing is read or written."""
+class Window(Desk):
+    """settings: where the layout and the recent benches are remembered. With None, nothing is."""
 
-    session: Session
-    view: View
     files: FileCommands
     docks: Docks
 
     def __init__(self, session: Session, settings: QSettings | None = None) -> None:
-        super().__init__()
-        self.session, self.view, self._settings = session, session.view(), settings
+        super().__init__(session)
+        self._settings, self._stored_memory = settings, ""
         self.setWindowIcon(icon("aosense", theme.ACCENT))
         self.setAcceptDrops(True)
-        self.commands = make_actions(self)
+        # No layout may make the window larger than a screen, which would take STOP off it.
+        self.setMinimumSize(_LEAST_SIZE)
+        self.commands = make_actions(self, lambda: Reach(self, self.files, self.docks))
         self.files = FileCommands(self)
         self.docks = Docks(self, [panel(session, self.commands) for panel in PANELS], settings)
+        self.toolbar = Toolbar(self.commands, TOOLBAR)
+        self.buttons = self.toolbar.buttons
         self.banner, self.status = Banner(self.commands), StatusBar()
         self.setStatusBar(self.status)
         self.question: QuestionDialog | None = None
         self._build_menus()
-        self._build_toolbars()
+        self._add_toolbar("commands", self.toolbar)
+        self.addToolBarBreak()
+        self._add_toolbar("advice", self.banner).setStyleSheet("QToolBar { padding: 0 0 4px 0; }")
+        escape = QShortcut(QKeySequence(Qt.Key.Key_Escape), self, self._escape)
+        escape.setContext(Qt.ShortcutContext.ApplicationShortcut)
+        escape.setAutoRepeat(False)
         self._restore()
         self._timer = QTimer(self, interval=_TICK_MS)
         self._timer.timeout.connect(self._tick)
         self._timer.start()
         self._tick()
+        self.setFocus()  # or the first field would have the keyboard from the start
 
-    def _fill(self, target: QMenu | QToolBar, names: str) -> None:
-        for name in names.split():
-            if name == "|":
-                target.addSeparator()
-            else:
-                target.addAction(self.commands[name])
+    def bring_up(self, title: str) -> None:
+        self.docks.bring_up(title)
 
     def _build_menus(self) -> None:
+        self.menus: dict[str, QMenu] = {}
         for title, names in MENUS.items():
-            menu = self.menuBar().addMenu(title)
+            menu = self.menus[title] = self.menuBar().addMenu(title)
             menu.setToolTipsVisible(True)
-            self._fill(menu, names)
-            if title == "&View":
-                self.docks.add_to(menu)
+            for name in names.split():
+                if name == "|":
+                    menu.addSeparator()
+                else:
+                    menu.addAction(self.commands[name])
+        self.docks.add_to(self.menus["&View"])
+        self.recent, self.simulated = QMenu("Open recent bench", self), QMenu("Open simulated bench", self)
+        for menu in (self.recent, self.simulated):
+            self.menus["&File"].insertMenu(self.commands["new_bench"], menu)
+        self.menus["&File"].aboutToShow.connect(self._list_benches)
 
-    def _build_toolbars(self) -> None:
-        self.toolbar = bar = self._add_toolbar("commands")
-        bar.setToolButtonStyle(Qt.ToolButtonStyle.ToolButtonTextBesideIcon)
-        bar.setIconSize(QSize(22, 16))
-        self._fill(bar, TOOLBAR)
-        gap = QWidget()
-        gap.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Preferred)
-        bar.addWidget(gap)
-        bar.addAction(self.commands["stop"])
-        self.buttons = {
-            name: bar.widgetForAction(self.commands[name])
-            for name in [*TOOLBAR.replace("|", "").split(), "stop"]
-        }
-        self.buttons["stop"].setObjectName("stop")
-        self.buttons["loop"].setMinimumWidth(self.buttons["loop"].sizeHint().width())
-        # Never so narrow that Stop goes into the toolbar's overflow.
-        self.setMinimumWidth(bar.sizeHint().width() + 60)
-        self.addToolBarBreak()
-        line = self._add_toolbar("advice")
-        line.setStyleSheet("QToolBar { padding: 0 0 4px 0; }")
-        line.addWidget(self.banner)
+    def _list_benches(self) -> None:
+        for menu, benches in ((self.recent, self.session.memory.recent_files()), (self.simulated, BUILT_IN)):
+            menu.clear()
+            for bench in benches:
+                menu.addAction(str(bench).replace("&", "&&"), partial(self._open_bench, bench))
+            menu.setEnabled(bool(benches) and not rules.loop_closed(self.view))
 
-    def _add_toolbar(self, name: str) -> QToolBar:
+    def _open_bench(self, bench: Path | str) -> None:
+        if why_not := rules.loop_closed(self.view):
+            self.session.say(f"Did not open {Path(bench).name}: {why_not}", "warning")
+        else:
+            tasks.open_bench(self.session, bench)
+
+    def _add_toolbar(self, name: str, content: QWidget) -> QToolBar:
         bar = self.addToolBar(name)
         bar.setObjectName(name)
         bar.setMovable(False)
         bar.toggleViewAction().setVisible(False)  # it cannot be hidden
+        bar.addWidget(content)
         return bar
 
     def _restore(self) -> None:
-        self.resize(QSize(1600, 900).boundedTo(self.screen().availableSize()))
+        self.resize(1600, 900)
         if self._settings is not None:
             if isinstance(geometry := self._settings.value("geometry"), QByteArray):
                 self.restoreGeometry(geometry)
             self.session.unit = "waves" if self._settings.value("unit") == "waves" else "nm"
+            order = self._settings.value("order")
+            self.session.order = order if order in ("ansi", "fringe") else Notation.order
+        self.resize(self.size().boundedTo(self.screen().availableSize()))
 
     def _tick(self) -> None:
         self.session.run_callbacks()
@@ -110,34 +124,30 @@ class Window(QMainWindow):
             for name, button in self.buttons.items():
                 restyle(button, "invited", name == advice.invite)
         self.banner.display(advice)
+        self.menus["&Mirror"].setTitle(f"&{view.corrector.title()}")
+        self._store_memory()
         self.status.refresh(view)
         self.docks.refresh(view)
-        name = view.config.name if view.config else view.reading.file if view.reading else ""
-        self.setWindowTitle(f"{name} – aosense" if name else "aosense")
+        title = (view.reading and view.reading.file) or (view.config and view.config.name)
+        self.setWindowTitle(f"{title} – aosense" if title else "aosense")
         if (self.question and self.question.question) is not view.question:
             if self.question is not None:
                 self.question.withdraw()
             self.question = QuestionDialog(self, view.question, self.session.stop) if view.question else None
 
-    def align(self, on: bool) -> None:
-        tasks.align(self.session, on)
-        if on:
-            self.docks.bring_up("Alignment")
+    def _store_memory(self) -> None:
+        if self._settings is not None and (text := self.session.memory.text) != self._stored_memory:
+            self._settings.setValue(MEMORY_KEY, text)
+            self._stored_memory = text
 
-    def stop(self) -> None:
-        view = self.view
-        self.session.stop()
-        if view.task or view.closed or view.aligning or view.remeasuring or view.settled is None:
-            mirror = " The mirror holds its shape." if view.loop and view.loop.command is not None else ""
-            stage = " Check where the stage is." if view.bench and view.bench.manual_stage else ""
-            self.session.say(f"Stopped.{mirror}{stage}")
-        # No dialog is modal, so that Stop always works. Esc still closes the one in front.
-        if isinstance(dialog := QApplication.activeWindow(), QDialog):
+    def _escape(self) -> None:
+        """Esc closes the list or the dialog that has the keyboard. Anywhere else it is STOP."""
+        if (popup := QApplication.activePopupWidget()) is not None:
+            popup.close()
+        elif isinstance(dialog := QApplication.activeWindow(), QDialog):
             dialog.reject()
-
-    def show_help(self) -> None:
-        keys = [(command.key, command.text.rstrip("…")) for command in COMMANDS.values() if command.key]
-        HelpDialog(self, keys).show()
+        else:
+            self.commands["stop"].trigger()
 
     def dragEnterEvent(self, event: QDragEnterEvent) -> None:
         if _dropped_paths(event.mimeData()):
@@ -149,11 +159,10 @@ class Window(QMainWindow):
         # As a copy, whatever the file manager proposed: after a move it would delete the file.
         event.setDropAction(Qt.DropAction.CopyAction)
         event.accept()
-        is_bench = paths[0].suffix.lower() == ".toml"
-        if why_not := (rules.loop_closed if is_bench else rules.cannot_solve_file)(self.view):
+        if paths[0].suffix.lower() == ".toml":
+            self._open_bench(paths[0])
+        elif why_not := rules.cannot_solve_file(self.view):
             self.session.say(f"Did not open {paths[0].name}: {why_not}", "warning")
-        elif is_bench:
-            tasks.open_bench(self.session, paths[0])
         else:
             self.files.solve(paths)
 
@@ -164,6 +173,8 @@ class Window(QMainWindow):
         if self._settings is not None:
             self._settings.setValue("geometry", self.saveGeometry())
             self._settings.setValue("unit", self.session.unit)
+            self._settings.setValue("order", self.session.order)
+        self._store_memory()
         for dialog in self.findChildren(QDialog):
             dialog.close()
         event.accept()

@@ -1,11 +1,13 @@
 """Numbers with their units, and states in plain words."""
 
+import re
 from math import floor, isfinite, log10
 from typing import NamedTuple
 
 from aosense.control.devices import MirrorLimits
 from aosense.optics.zernike import zernike_name
-from aosense_gui.engine.view import Level, Reading, View
+from aosense_gui.engine.reading import Reading
+from aosense_gui.engine.view import Level, View
 
 _STATUSES = {
     "ok": "Good estimate",
@@ -68,6 +70,11 @@ def mode_name(noll: int) -> str:
 
 def limits_text(limits: MirrorLimits) -> str:
     return ", ".join(_LIMITS[name].format(limit) for name, limit in vars(limits).items() if limit is not None)
+
+
+def worded(text: str, view: View) -> str:
+    """A sentence about the mirror, for this bench's corrector."""
+    return re.sub(r"\b([Tt]he) mirror\b", rf"\1 {view.corrector}", text)
 
 
 def minus(text: str) -> str:

@@ -13,13 +13,13 @@ from aosense.control.layouts import LAYOUT_NAMES
 from aosense.errors import InputError
 from aosense.estimation.setup import METHODS
 
-DEVICES = ("camera", "mirror", "stage")
+DEVICES = ("camera", "mirror", "modulator", "stage")
 
 
 class Field(NamedTuple):
     """key: dotted, as in the file. An empty field is left out of the file, and so takes its default.
 
-    kind: "text" may be a value with a unit, and "list" several. "table" is lines of TOML.
+    kind: "text" may be a value with a unit, and "list" several. "table" is a driver's settings, as TOML.
     """
 
     key: str
@@ -34,7 +34,7 @@ def _driver(kind: str) -> Field:
 
 
 def _settings(kind: str) -> Field:
-    return Field(f"{kind}.settings", "Driver's settings", 'one a line, such as\nserial = "1234"', "table")
+    return Field(f"{kind}.settings", "Driver's settings", "", "table")
 
 
 PAGES: dict[str, tuple[Field, ...]] = {
@@ -75,6 +75,15 @@ PAGES: dict[str, tuple[Field, ...]] = {
         Field("mirror.limits.max_neighbour_difference", "Between neighbours", "no limit", "number"),
         Field("mirror.limits.max_sum", "Sum of magnitudes", "no limit", "number"),
         Field("mirror.limits.max_sum_squares", "Sum of squares", "no limit", "number"),
+    ),
+    "Modulator": (
+        Field("modulator.driver", "Driver", "empty if there is none; it takes the place of a mirror"),
+        _settings("modulator"),
+        Field("modulator.focal_length", "Focal length", "needed: of the lens to the camera, such as 200mm"),
+        Field("modulator.safe_state", "Safe state", "hold: what the panel is left on", "text", SAFE_STATES),
+        Field("modulator.flat", "Flat", "none; or a saved flat's file"),
+        Field("modulator.pattern_file", "Pattern", "none; or your own, to show with the correction"),
+        Field("modulator.settle", "Settling time", "0ms"),
     ),
     "Stage": (
         _driver("stage"),
@@ -169,13 +178,14 @@ def _parse(field: Field, text: str) -> Any:
         return [part.strip() for part in text.split(",")]
     if field.kind == "numbers" and not (field.choices and text[0].isalpha()):
         return [parse_number(part, title) for part in text.replace(",", " ").split()]
-    if field.kind == "table":
-        try:
-            return tomllib.loads(text)
-        except tomllib.TOMLDecodeError as error:
-            device = field.key.partition(".")[0]
-            raise InputError(
-                f'the {device}\'s settings must be lines such as serial = "1234", with Windows paths in '
-                f"'single quotes': {error}"
-            ) from None
-    return text
+    return parse_table(text, field.key.partition(".")[0]) if field.kind == "table" else text
+
+
+def parse_table(text: str, device: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(
+            f'the {device}\'s other settings must be lines such as serial = "1234", with Windows paths in '
+            f"'single quotes': {error}"
+        ) from None

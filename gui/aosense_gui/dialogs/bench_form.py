@@ -2,23 +2,27 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from PySide6.QtWidgets import QComboBox, QLineEdit, QPlainTextEdit, QTabWidget, QWidget
+from PySide6.QtCore import QSize
+from PySide6.QtWidgets import QComboBox, QLabel, QLineEdit, QTabWidget, QWidget
 from shiboken6 import isValid
 
 from aosense.control.config import SIMULATED, BenchConfig
 from aosense.control.registry import installed_drivers
+from aosense.errors import InputError
 from aosense.io.bench_file import bench_from_document, bench_to_document, load_bench, save_bench
 from aosense_gui import rules
+from aosense_gui.desk import Desk
 from aosense_gui.dialogs.bench_fields import DEVICES, PAGES, Field, changed_titles, edited, texts_of
-from aosense_gui.dialogs.small import Dialog
-from aosense_gui.engine import saved_bench, tasks
-from aosense_gui.widgets.inputs import form, label
-
-if TYPE_CHECKING:
-    from aosense_gui.window import Window
+from aosense_gui.dialogs.driver_fields import DriverForm, driver_form, require_settings
+from aosense_gui.dialogs.driver_settings import DriverSettings
+from aosense_gui.dialogs.small import Dialog, scrolling, with_browsing
+from aosense_gui.engine import device_test, saved_bench, tasks
+from aosense_gui.engine.journal import sentence
+from aosense_gui.widgets.inputs import button, form, label, restyle, row
 
 
 def form_contents(config: BenchConfig | None) -> tuple[dict[str, Any], dict[str, Sequence[str]]]:
@@ -36,15 +40,17 @@ class BenchForm(Dialog):
 
     def __init__(
         self,
-        window: "Window",
+        desk: Desk,
         config: BenchConfig | None,
         document: Mapping[str, Any],
         drivers: Mapping[str, Sequence[str]],
     ) -> None:
         path = config.path if config else None
-        super().__init__(window, f"Bench file: {path.name}" if path else "New bench file")
-        self._window, self._config, self._path, self._document = window, config, path, document
-        self.fields: dict[str, QLineEdit | QPlainTextEdit] = {}
+        super().__init__(desk, f"Bench file: {path.name}" if path else "New bench file")
+        self._desk, self._config, self._path, self._document = desk, config, path, document
+        self.fields: dict[str, QLineEdit] = {}
+        self.settings: dict[str, DriverSettings] = {}
+        self.tests: dict[str, tuple[QWidget, QLabel]] = {}
         self._rows: dict[str, QWidget] = {}
         self.tabs, texts = QTabWidget(), texts_of(document)
         for title, fields in PAGES.items():
@@ -52,17 +58,25 @@ class BenchForm(Dialog):
             layout.setContentsMargins(12, 12, 12, 12)
             page.setLayout(layout)
             for field in fields:
-                self._rows[field.key] = self._editor(
-                    field, texts[field.key], drivers.get(field.key, field.choices)
-                )
+                self._rows[field.key] = self._editor(field, texts, drivers.get(field.key, field.choices))
                 layout.addRow(field.title, self._rows[field.key])
-            self.tabs.addTab(page, title)
+            if (kind := title.lower()) in DEVICES:
+                layout.addRow("", self._test_row(kind))
+            self.tabs.addTab(scrolling(page), title)
         for kind in DEVICES:
-            self.fields[f"{kind}.driver"].textChanged.connect(lambda *_: self._follow_drivers())
+            driver, chooser = self.fields[f"{kind}.driver"], self._rows[f"{kind}.driver"]
+            assert isinstance(chooser, QComboBox)
+            driver.textChanged.connect(lambda *_: self._follow_drivers())
+            # Not at each letter: finding a driver's settings imports its module.
+            driver.editingFinished.connect(partial(self._ask_driver, kind))
+            chooser.activated.connect(lambda _, kind=kind: self._ask_driver(kind))
+            self._ask_driver(kind, at_first=True)
         self._follow_drivers()
         self.column.addWidget(self.tabs)
         self.column.addWidget(
-            label("An empty field takes the default in grey. Lengths and times need a unit.", "note")
+            label(
+                "An empty field takes the default in grey. Lengths and times need a unit.", "note", wrap=True
+            )
         )
         self.add_buttons(
             ("Cancel", self.reject),
@@ -76,42 +90,82 @@ class BenchForm(Dialog):
         self.buttons["Save and open"].setToolTip(
             "Put the mirror in its safe state, and open the devices afresh"
         )
-        self.setMinimumWidth(580)
+        self.resize(QSize(640, 500).boundedTo(self.screen().availableSize()))
 
-    def _editor(self, field: Field, text: str, choices: Sequence[str]) -> QWidget:
-        editor: QLineEdit | QPlainTextEdit
-        widget: QWidget
+    def _editor(self, field: Field, texts: Mapping[str, str], choices: Sequence[str]) -> QWidget:
         if field.kind == "table":
-            widget = editor = QPlainTextEdit(text, tabChangesFocus=True)
-            editor.setFixedHeight(5 * editor.fontMetrics().lineSpacing())
-        else:
-            widget = editor = QLineEdit()
-            if choices:
-                widget = QComboBox()
-                widget.setLineEdit(editor)
-                widget.addItems(["", *choices])
-            editor.setText(text)
+            kind = field.key.partition(".")[0]
+            self.settings[kind] = DriverSettings(self._desk, kind, texts[f"{kind}.driver"], texts[field.key])
+            return self.settings[kind]
+        self.fields[field.key] = editor = QLineEdit()
+        widget: QWidget = editor
+        if choices:
+            widget = QComboBox()
+            widget.setLineEdit(editor)
+            widget.addItems(["", *choices])
+        elif field.key.endswith(("flat", "folder", "pattern_file")):
+            widget = with_browsing(self._desk, editor, field.title, folder=field.key == "folder")
+        editor.setText(texts[field.key])
         editor.setPlaceholderText(field.hint)
         widget.setToolTip(f"{field.key}: {field.hint}")
-        self.fields[field.key] = editor
         return widget
 
-    def _texts(self) -> dict[str, str]:
-        return {
-            key: editor.text() if isinstance(editor, QLineEdit) else editor.toPlainText()
-            for key, editor in self.fields.items()
-        }
+    def _test_row(self, kind: str) -> QWidget:
+        tip = "Open the device with these settings, report what it is, and close it. Nothing is told to move"
+        self.tests[kind] = button(f"Test the {kind}", tip, partial(self._test, kind)), label(wrap=True)
+        self._rows[f"{kind}.test"] = both = QWidget()
+        both.setLayout(layout := row(*self.tests[kind], spacing=10))
+        layout.setStretch(1, 1)
+        return both
+
+    def _driver(self, kind: str) -> str:
+        return self.fields[f"{kind}.driver"].text().strip()
+
+    def _texts(self) -> dict[str, str] | None:
+        """None, with a complaint, if a driver's setting cannot be read."""
+        try:
+            tables = {
+                f"{kind}.settings": each.text_for(self._driver(kind)) for kind, each in self.settings.items()
+            }
+        except InputError as error:
+            self.complain(sentence(str(error)))
+            return None
+        self.complain("")
+        return {key: editor.text() for key, editor in self.fields.items()} | tables
 
     def _follow_drivers(self) -> None:
-        texts = self._texts()
         for key, widget in self._rows.items():
             kind, _, name = key.partition(".")
             if kind in DEVICES and name != "driver":
-                widget.setEnabled(bool(texts[f"{kind}.driver"].strip()))
+                widget.setEnabled(bool(self._driver(kind)))
+
+    def _ask_driver(self, kind: str, at_first: bool = False) -> None:
+        driver, folder = self._driver(kind), self._path and self._path.parent
+
+        def show(found: DriverForm) -> None:
+            if driver == self._driver(kind) and (at_first or driver != self.settings[kind].driver):
+                self.settings[kind].show_driver(driver, found)
+                self.tests[kind][1].clear()
+
+        if at_first or driver != self.settings[kind].driver:
+            self._in_background(lambda: driver_form(kind, driver, folder), show)
+
+    def _test(self, kind: str) -> None:
+        answer, document = self.tests[kind][1], self._document
+
+        def show(works: bool, text: str) -> None:
+            if isValid(self):
+                answer.setText(text)
+                restyle(answer, "level", "good" if works else "warning")
+
+        if (texts := self._texts()) is not None:
+            answer.setText("Testing…")
+            restyle(answer, "level", "")
+            device_test.run(self._desk.session, kind, lambda: edited(document, texts), self._path, show)
 
     def _in_background(self, work: Callable[[], Any], then: Callable[[Any], object]) -> None:
         """The dialog may be closed before the answer comes."""
-        session = self._window.session
+        session = self._desk.session
         session.in_background(
             work,
             lambda value: isValid(self) and then(value),
@@ -127,15 +181,20 @@ class BenchForm(Dialog):
                 break
 
     def _save(self, path: Path | None, then_open: bool) -> None:
-        if then_open and (why_not := rules.loop_closed(self._window.view)):
+        if then_open and (why_not := rules.loop_closed(self._desk.view)):
             self.complain(f"The bench cannot be opened now: {why_not}.")
             return
-        texts, document, origin = self._texts(), self._document, self._path
-        session, edited_bench = self._window.session, self._config
+        if (texts := self._texts()) is None:
+            return
+        document, origin = self._document, self._path
+        session, edited_bench = self._desk.session, self._config
 
         def checked(target: Path | None) -> BenchConfig:
             # Relative paths in the form are from the file that it came from.
-            config = bench_from_document(edited(document, texts), origin or target)
+            tables, base = edited(document, texts), origin or target
+            config = bench_from_document(tables, base)
+            for kind in tables.keys() & DEVICES:
+                require_settings(kind, tables[kind], base and base.parent)
             return replace(config, path=origin)
 
         def write(target: Path) -> None:
@@ -156,11 +215,10 @@ class BenchForm(Dialog):
                 tasks.open_bench(session, target)
             self.accept()
 
-        self.complain("")
         if path is not None:
             save_to(path)
         else:
-            choose = self._window.files.choose_to_save
+            choose = self._desk.choose_to_save
             self._in_background(
                 lambda: checked(None),
                 lambda _: choose(

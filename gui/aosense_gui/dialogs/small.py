@@ -1,16 +1,20 @@
 """What the dialogs share, and the simple ones."""
 
 from collections.abc import Callable, Sequence
+from pathlib import Path
 
 from PySide6.QtCore import QRectF, Qt
 from PySide6.QtGui import QImage, QPainter
-from PySide6.QtWidgets import QDialog, QGridLayout, QLineEdit, QPushButton, QVBoxLayout, QWidget
+from PySide6.QtWidgets import QDialog, QGridLayout, QLineEdit, QPushButton, QScrollArea, QVBoxLayout, QWidget
+from shiboken6 import isValid
 
 from aosense import __version__
 from aosense.io.flats import FLAT_UNITS
+from aosense_gui import rules
+from aosense_gui.desk import Desk
 from aosense_gui.engine.view import Question
 from aosense_gui.widgets.canvas import Canvas
-from aosense_gui.widgets.inputs import Choice, form, label, row
+from aosense_gui.widgets.inputs import Choice, button, form, label, row
 
 
 class Dialog(QDialog):
@@ -30,10 +34,10 @@ class Dialog(QDialog):
     def add_buttons(self, *buttons: tuple[str, Callable[[], object]]) -> None:
         """The last is the default."""
         for text, clicked in buttons:
-            self.buttons[text] = button = QPushButton(text)
-            button.setAutoDefault(False)
-            button.clicked.connect(lambda _=False, clicked=clicked: clicked())
-        button.setDefault(True)
+            self.buttons[text] = made = QPushButton(text)
+            made.setAutoDefault(False)
+            made.clicked.connect(lambda _=False, clicked=clicked: clicked())
+        made.setDefault(True)
         self.column.addWidget(self.problem)
         self.column.addLayout(row(None, *self.buttons.values(), spacing=8))
         self.complain("")
@@ -41,6 +45,32 @@ class Dialog(QDialog):
     def complain(self, text: str) -> None:
         self.problem.setText(text)
         self.problem.setVisible(bool(text))
+
+
+def scrolling(content: QWidget) -> QScrollArea:
+    """So that a long form fits a small screen."""
+    area = QScrollArea(widgetResizable=True)
+    area.setWidget(content)
+    area.setFocusPolicy(Qt.FocusPolicy.NoFocus)
+    return area
+
+
+def with_browsing(desk: Desk, line: QLineEdit, title: str, folder: bool = False) -> QWidget:
+    """A field for a path, and a button that fills it in."""
+
+    def fill(path: Path) -> None:
+        if isValid(line):
+            line.setText(str(path))
+
+    def browse() -> None:
+        if folder:
+            desk.choose_folder(title, fill)
+        else:
+            desk.choose_to_open(title, "All files (*)", rules.never, lambda paths: fill(paths[0]))
+
+    both = QWidget()
+    both.setLayout(row(line, button("Browse…", "Choose it from a list", browse, small=True)))
+    return both
 
 
 class QuestionDialog(Dialog):

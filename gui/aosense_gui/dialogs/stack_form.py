@@ -3,22 +3,21 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
+from PySide6.QtCore import QSize
 from PySide6.QtWidgets import QLineEdit, QWidget
 from shiboken6 import isValid
 
 from aosense.errors import InputError
 from aosense.units import parse_length, parse_lengths, parse_place, parse_sky_angle
 from aosense_gui import rules
+from aosense_gui.desk import Desk
 from aosense_gui.dialogs.bench_fields import parse_number
-from aosense_gui.dialogs.small import Dialog
-from aosense_gui.engine.session import sentence
+from aosense_gui.dialogs.small import Dialog, scrolling, with_browsing
+from aosense_gui.engine.journal import sentence
 from aosense_gui.engine.stacks import Lack, StackRequest, solve_stack
 from aosense_gui.widgets.inputs import Choice, form, label
-
-if TYPE_CHECKING:
-    from aosense_gui.window import Window
 
 
 class _Setting(NamedTuple):
@@ -107,19 +106,19 @@ class StackErrand:
     answers: the kind and text last typed in each row. It is kept up, so the next stack starts from it.
     """
 
-    def __init__(self, window: "Window", answers: Answers, solved: Callable[[StackRequest], object]) -> None:
-        self._window, self._answers, self._solved = window, answers, solved
+    def __init__(self, desk: Desk, answers: Answers, solved: Callable[[StackRequest], object]) -> None:
+        self._desk, self._answers, self._solved = desk, answers, solved
         self._form: StackForm | None = None
 
     def send(self, request: StackRequest) -> None:
-        if why_not := rules.cannot_solve_file(self._window.view):
-            self._window.session.say(f"Did not solve {request.name}: {why_not}", "warning")
+        if why_not := rules.cannot_solve_file(self._desk.view):
+            self._desk.session.say(f"Did not solve {request.name}: {why_not}", "warning")
         else:
-            solve_stack(self._window.session, request, lambda lack: self._answered(request, lack))
+            solve_stack(self._desk.session, request, lambda lack: self._answered(request, lack))
 
     def overrule(self, request: StackRequest) -> None:
         typed = {row: answer for row, answer in self._answers.items() if answer[0] in request.given}
-        self._form = StackForm(self._window, request, typed, self._answers.update, self.send)
+        self._form = StackForm(self._desk, request, typed, self._answers.update, self.send)
         self._form.heading.setText("An empty field keeps what the file says.")
         self._form.add_rows([*_BASICS, *_EXTRAS, *["channel"] * ("channel" in request.given)])
         self._form.show()
@@ -127,12 +126,12 @@ class StackErrand:
     def _answered(self, request: StackRequest, lack: Lack | None) -> None:
         if lack is None:
             self._solved(request)
-            self._window.docks.bring_up("Stack")
+            self._desk.bring_up("Stack")
             if self._form is not None and isValid(self._form):
                 self._form.accept()
             return
         if self._form is None:
-            self._form = StackForm(self._window, request, self._answers, self._answers.update, self.send)
+            self._form = StackForm(self._desk, request, self._answers, self._answers.update, self.send)
         if isValid(self._form):
             self._form.ask(lack)
             self._form.show()
@@ -141,23 +140,25 @@ class StackErrand:
 class StackForm(Dialog):
     def __init__(
         self,
-        parent: QWidget,
+        desk: Desk,
         request: StackRequest,
         answers: Answers,
         keep: Callable[[Answers], object],
         solve: Callable[[StackRequest], object],
     ) -> None:
-        super().__init__(parent, f"Solve {request.name}")
+        super().__init__(desk, f"Solve {request.name}")
         self._request, self._answers, self._keep, self._solve = request, answers, keep, solve
+        self._desk = desk
         self.fields: dict[str, QLineEdit] = {}
         self.kinds: dict[str, Choice] = {}
         self.heading = label(f"{request.name} does not say:", wrap=True)
         self._known, self._form = label(role="note", wrap=True), form()
         self.column.addWidget(self.heading)
-        self.column.addLayout(self._form)
+        self._rows = QWidget()
+        self._rows.setLayout(self._form)
+        self.column.addWidget(scrolling(self._rows), 1)
         self.column.addWidget(self._known)
         self.add_buttons(("Cancel", self.reject), ("Solve", self._submit))
-        self.setMinimumWidth(480)
 
     def ask(self, lack: Lack) -> None:
         empty = [_SETTINGS[self._setting(name)].title for name in lack.names if name in self.fields]
@@ -174,6 +175,8 @@ class StackForm(Dialog):
                 if name == "scale":
                     self._add_row("index")
         self._follow_kinds()
+        wanted = QSize(520, self._rows.sizeHint().height() + 170)
+        self.resize(wanted.boundedTo(self.screen().availableSize()))
         if names:
             self.fields[names[0]].setFocus()
         for first, second in pairwise([*self.fields.values(), *self.buttons.values()]):
@@ -188,6 +191,8 @@ class StackForm(Dialog):
             self.kinds[name].display(kind)
             self.kinds[name].setMinimumWidth(150)
             self._form.addRow(self.kinds[name], field)
+        elif _SETTINGS[name].parse is _path:
+            self._form.addRow(_SETTINGS[name].title, with_browsing(self._desk, field, _SETTINGS[name].title))
         else:
             self._form.addRow(_SETTINGS[name].title, field)
 

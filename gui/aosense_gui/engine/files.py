@@ -1,8 +1,12 @@
 """Saving and loading. Files have a thread of their own, so a closed loop never waits for a disk."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 import aosense_calibration as procedures
 from aosense.control.calibration import Calibration
@@ -10,20 +14,24 @@ from aosense.control.loop import Loop
 from aosense.errors import InputError
 from aosense.io import calibrations, flats
 from aosense.io.archive import bench_folder
-from aosense.io.atomic import check_writable
+from aosense.io.atomic import check_writable, write_text
 from aosense.io.bench_file import load_bench, save_bench
 from aosense.io.folders import OUTPUT_MARK
+from aosense.io.panel_maps import export_correction
 from aosense.io.results import write_result
+from aosense.io.settings import describe, settings_of
 from aosense.io.stacks import write_stack
 from aosense.reports.loop_pictures import save_figure, store_flat
+from aosense.reports.notation import Notation
 from aosense.reports.pictures import write_picture
-from aosense.reports.summary import Notation
 from aosense_gui.engine import tasks
+from aosense_gui.engine.reading import Reading
 from aosense_gui.engine.session import Session
-from aosense_gui.engine.view import Reading
+
+_TAKING_A_FLAT = "Measuring the flat"
 
 
-def _save(session: Session, write: Callable[[], object]) -> None:
+def save(session: Session, write: Callable[[], object]) -> None:
     """`write` returns what it wrote."""
     session.in_background(
         lambda: session.say(f"Saved {write()}", "good"),
@@ -50,33 +58,51 @@ def save_stack(session: Session, reading: Reading, path: Path) -> None:
         write_stack(path, reading.frames, reading.setup)
         if reading.result is None:
             return str(path)
-        write_result(
-            result_path, reading.result, reading.setup, source=path.name, notes=getattr(reading, "notes", ())
-        )
+        write_result(result_path, reading.result, reading.setup, source=path.name, notes=reading.notes)
         return f"{path} and {result_path.name}"
 
-    _save(session, write)
+    save(session, write)
 
 
 def export_report(session: Session, reading: Reading, path: Path) -> None:
     """The dialog has asked before a picture is replaced."""
     title = reading.file or (session.config.name if session.config else "")
-    notation = Notation(unit=session.unit)
+    notation, notes = Notation(session.order, session.unit), list(reading.notes)
+    if reading.reference is not None:
+        notes.append(f"A reference wavefront was subtracted: {reading.reference.name}.")
+    if (setup := reading.setup) is not None:
+        told = settings_of(setup.optics)
+        rest = {name: value for name, value in settings_of(setup).items() if name not in told}
+        notes.append(f"Solved with {describe(rest | {'method': setup.method, 'max_noll': setup.max_noll})}.")
+    if not reading.file and session.loop is not None:
+        notes.append(f"The exposure was {1e3 * session.loop.state.exposure_s:.4g} ms.")
 
     def write() -> Path:
-        assert reading.result is not None
+        assert reading.relative is not None
+        # The figure shows the wavefront that the window does.
+        result = reading.relative if reading.at_best_focus else replace(reading.relative, best_focus=None)
         write_picture(
             path,
-            reading.result,
+            result,
             reading.setup,
             title=title,
             notation=notation,
-            notes=getattr(reading, "notes", ()),
+            notes=notes,
             overwrite=True,
         )
         return path
 
-    _save(session, write)
+    save(session, write)
+
+
+def save_table(session: Session, table: Callable[[], str], path: Path) -> None:
+    """The dialog has asked before a table is replaced."""
+
+    def write() -> Path:
+        write_text(path, "\ufeff" + table(), overwrite=True)  # The mark tells a spreadsheet that it is UTF-8.
+        return path
+
+    save(session, write)
 
 
 def export_calibration_report(session: Session, calibration: Calibration, path: Path) -> None:
@@ -84,7 +110,17 @@ def export_calibration_report(session: Session, calibration: Calibration, path: 
         save_figure(procedures.report_figure(calibration), path, overwrite=True)
         return path
 
-    _save(session, write)
+    save(session, write)
+
+
+def export_panel(session: Session, calibration: Calibration, command: np.ndarray, path: Path) -> None:
+    """A modulator's correction, for other software. The dialog has asked before a file is replaced."""
+
+    def write() -> Path:
+        export_correction(calibration, path, command, overwrite=True)
+        return path
+
+    save(session, write)
 
 
 def save_calibration(session: Session, calibration: Calibration, path: Path) -> None:
@@ -93,7 +129,7 @@ def save_calibration(session: Session, calibration: Calibration, path: Path) -> 
         calibrations.save_calibration(calibration, path)
         return path
 
-    _save(session, write)
+    save(session, write)
 
 
 def load_calibration(session: Session, path: Path) -> None:
@@ -106,7 +142,17 @@ def load_calibration(session: Session, path: Path) -> None:
 
 def take_flat(session: Session, then: Callable[[flats.Flat], object]) -> None:
     """Hand the shape that the mirror holds to `then`, on the Qt thread."""
-    session.request(lambda loop: session.call_back(then, flats.flat_of(loop, "flat")))
+    session.request(lambda loop: session.call_back(then, _measured_flat(session, loop)), _TAKING_A_FLAT)
+
+
+def _measured_flat(session: Session, loop: Loop) -> flats.Flat:
+    """A flat should say how good it is, and after STOP the last correction has not been measured."""
+    state, bench = loop.state, session.view().bench
+    by_itself = not (state.closed or state.lost or state.cannot_measure or (bench and bench.manual_stage))
+    if by_itself and not session.service.lost and flats.flat_of(loop, "flat").strehl is None:
+        with suppress(InputError):  # With the light off, the shape is still worth keeping.
+            session.measure(loop)
+    return flats.flat_of(loop, "flat")
 
 
 def save_flat(session: Session, flat: flats.Flat, path: Path) -> None:
@@ -115,7 +161,7 @@ def save_flat(session: Session, flat: flats.Flat, path: Path) -> None:
         flats.save_flat(replace(flat, name=path.stem), path)
         return path
 
-    _save(session, write)
+    save(session, write)
 
 
 def keep_flat(session: Session) -> None:
@@ -123,20 +169,23 @@ def keep_flat(session: Session) -> None:
 
     def write(flat: flats.Flat, bench_file: Path) -> str:
         config = load_bench(bench_file)  # it may have been edited since it was opened
-        if config.mirror is None or (folder := bench_folder(config)) is None:
-            raise InputError(f"{bench_file} no longer has a [mirror]")
+        if config.corrector is None or (folder := bench_folder(config)) is None:
+            raise InputError(f"{bench_file} no longer has a [mirror] or a [modulator]")
         path = store_flat(flat, folder)
-        save_bench(replace(config, mirror=replace(config.mirror, flat=path)), bench_file, overwrite=True)
+        changed: dict[str, Any] = {
+            "mirror" if config.mirror else "modulator": replace(config.corrector, flat=path)
+        }
+        save_bench(replace(config, **changed), bench_file, overwrite=True)
         return f"{path.name}. {bench_file.name} now starts on it"
 
     def work(loop: Loop) -> None:
         if (bench_file := loop.config.path) is None:
             raise InputError("this bench has no file")
-        flat = flats.flat_of(loop, "flat")
-        loop.set_flat(flat.command, flat.correction)
-        _save(session, lambda: write(flat, bench_file))
+        flat = _measured_flat(session, loop)
+        loop.set_flat(flat.command, flat.correction, flat.lasting)
+        save(session, lambda: write(flat, bench_file))
 
-    session.request(work)
+    session.request(work, _TAKING_A_FLAT)
 
 
 def load_flat(session: Session, path: Path, unit: str | None = None) -> None:
@@ -153,7 +202,7 @@ def load_flat(session: Session, path: Path, unit: str | None = None) -> None:
             advice = str(error).replace("aosense calibrate --import-flat", "Mirror > Import vendor's flat")
             raise InputError(advice) from None
         loop.bench.check_stop()
-        loop.set_flat(flat.command, flat.correction)
+        loop.set_flat(flat.command, flat.correction, flat.lasting)
         if loop.config.mirror is not None and loop.config.mirror.relax:
             loop.relax()
         if warning := loop.bench.require_mirror().flat_warning():

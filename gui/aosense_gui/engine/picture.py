@@ -22,11 +22,15 @@ class Look(NamedTuple):
 
 
 class Spot(NamedTuple):
-    """x, y: the centroid on the sensor. width: that of a disc as large as the area above half height."""
+    """x, y: the centroid on the sensor. width: that of a disc as large as the area above half height.
+
+    peak: its highest count, which no hot pixel sets.
+    """
 
     x: float
     y: float
     width: float
+    peak: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,7 +128,9 @@ def _find_spot(pixels: np.ndarray, region: Region, floor: float, noise: float) -
         return None
     x = weight.sum(axis=0) @ np.arange(light.shape[1]) / total
     y = weight.sum(axis=1) @ np.arange(light.shape[0]) / total
-    return Spot(region.x + left + float(x), region.y + bottom + float(y), _width(light))
+    return Spot(
+        region.x + left + float(x), region.y + bottom + float(y), _width(light), float(light.max()) + floor
+    )
 
 
 def _width(light: np.ndarray) -> float:

@@ -6,7 +6,8 @@ from pathlib import Path
 from aosense.control.config import BenchConfig
 from aosense.control.devices import MirrorLimits
 from aosense.control.loop import Loop
-from aosense_gui.engine.session import Session, sentence
+from aosense_gui.engine.journal import sentence
+from aosense_gui.engine.session import Session
 
 
 def is_open(session: Session, config: BenchConfig | None, *paths: Path | None) -> bool:

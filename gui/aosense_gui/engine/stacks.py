@@ -4,6 +4,7 @@ import re
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from dataclasses import fields as dataclass_fields
 from pathlib import Path
 from typing import Any
 
@@ -13,13 +14,14 @@ from aosense.control.config import BenchConfig
 from aosense.errors import InputError
 from aosense.estimation.estimator import Estimator
 from aosense.estimation.result import Result
+from aosense.estimation.setup import Setup
 from aosense.io.merge import Merged, bench_settings
 from aosense.io.results import is_result, read_result, read_result_setup
 from aosense.io.setting_files import with_files_read
 from aosense.io.settings import describe
 from aosense.reports.bench_summary import position_text
+from aosense_gui.engine.reading import Reading
 from aosense_gui.engine.session import Session
-from aosense_gui.engine.view import Reading
 
 _READING = ("dataset", "axes", "channel", "file_order", "time", "position")
 _FLAG = re.compile(r"--(dataset|axes|channel|file-order|repeats|sweeps|position)\b")
@@ -72,11 +74,10 @@ class Series:
 
 @dataclass(frozen=True, eq=False)
 class SavedReading(Reading):
-    """place: which stack of `series` it is. notes: on what was assumed or passed over in reading it."""
+    """place: which stack of `series` it is."""
 
     series: Series | None = None
     place: int = 0
-    notes: Sequence[str] = ()
 
 
 def solve_stack(session: Session, request: StackRequest, answered: Callable[[Lack | None], object]) -> None:
@@ -182,19 +183,27 @@ def _show_stored(session: Session, path: Path) -> None:
     session.say(f"Opened the result in {path.name}")
 
 
+def can_solve_again(reading: Reading | None) -> bool:
+    """Whether a saved stack is on show. One frame of a run in focus needs those before it, and is none."""
+    if reading is None or not reading.file or reading.frames is None or reading.setup is None:
+        return False
+    return reading.result is None or reading.result.method != "in_focus"
+
+
 def solve_again(session: Session, **changes: Any) -> None:
-    """Solve the saved stack that is on show with another `method` or `max_noll`."""
+    """Solve the saved stack that is on show with other settings, such as its `method`."""
 
     def work(stop: threading.Event) -> None:
-        if (reading := session.reading) is None or reading.setup is None or reading.frames is None:
+        if (reading := session.reading) is None or not can_solve_again(reading):
             return
+        assert reading.setup is not None and reading.frames is not None
         setup = reading.setup
         # Options belong to their method.
         dropped: dict[str, Any] = (
             {"options": {}} if changes.get("method", setup.method) != setup.method else {}
         )
-        estimator = replace(setup, **changes | dropped)
-        assert isinstance(estimator, Estimator)
+        fields = {each.name: getattr(setup, each.name) for each in dataclass_fields(Setup)}
+        estimator = Estimator(**fields | changes | dropped)
         result = session.service.estimate(estimator, reading.frames, cancel=stop)
         session.show(replace(reading, result=result, setup=estimator))
 

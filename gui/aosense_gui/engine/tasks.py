@@ -11,6 +11,8 @@ from aosense.control.records import Stopped
 from aosense.errors import DeviceError, InputError
 from aosense.io.archive import bench_folder
 from aosense.io.bench_file import load_bench
+from aosense.io.panel_maps import load_pattern
+from aosense_gui.engine import settings
 from aosense_gui.engine.session import Session
 
 CALIBRATING = "Calibrating"
@@ -25,6 +27,8 @@ def open_bench(session: Session, source: BenchConfig | Path | str) -> None:
                 session.log(note)
             else:
                 session.say(note, "warning")
+        loop.forget_undo()  # The flat is where the bench begins, and no change to take back.
+        settings.restore(session, loop)
 
     def work(stop: threading.Event) -> None:
         # A file that is refused leaves the present bench open.
@@ -44,6 +48,41 @@ def open_bench(session: Session, source: BenchConfig | Path | str) -> None:
             )
 
     session.submit(work, "Opening the bench")
+
+
+def forget_settings(session: Session) -> None:
+    """Open the bench again, as its file describes it."""
+
+    def work(stop: threading.Event) -> None:
+        if (config := session.config) is not None:
+            session.memory.forget(config)
+            open_bench(session, config.path or config)
+
+    session.submit(work)
+
+
+def show_pattern(session: Session, path: Path | None) -> None:
+    """Have a modulator show the pattern in this file with its correction added. None is its own carrier."""
+
+    def work(loop: Loop) -> None:
+        modulator = loop.bench.modulator
+        loop.show_pattern(load_pattern(path, modulator.grey_falls) if path and modulator else None)
+        shown = (
+            f"{path.name}, with the correction added. It is taken off for each measurement"
+            if path
+            else "its carrier"
+        )
+        session.say(f"The modulator shows {shown}", "good")
+
+    session.request(work, "Loading the pattern")
+
+
+def record(session: Session, folder: Path | None) -> None:
+    """Begin a recording in `folder`, or with None end it."""
+    if folder is None:
+        session.submit(lambda stop: session.run_files.end_recording(), "Finishing the recording")
+    else:
+        session.request(lambda loop: session.run_files.record(folder, loop.config))
 
 
 def close_bench(session: Session) -> None:
@@ -117,6 +156,7 @@ def set_loop(session: Session, closed: bool) -> None:
 def auto_exposure(session: Session) -> None:
     def work(loop: Loop) -> None:
         session.say(f"The exposure is {procedures.auto_exposure(loop) * 1e3:.4g} ms", "good")
+        session.memory.forget(loop.config, "exposure_s")
 
     session.request(work, "Finding the exposure")
 

@@ -12,8 +12,9 @@ from aosense.control.calibration import Calibration
 from aosense.control.config import BenchConfig
 from aosense.control.records import LoopState, Preview
 from aosense.estimation.result import Result
-from aosense.estimation.setup import Setup
+from aosense.reports.notation import Notation
 from aosense_gui.engine.picture import Picture
+from aosense_gui.engine.reading import Reading, Reference
 
 Level = Literal["info", "good", "warning", "error"]
 # About the last step of a loop that has settled.
@@ -43,52 +44,6 @@ class BenchFacts:
 
 
 @dataclass(frozen=True, eq=False)
-class TrueWavefront:
-    """The simulator's wavefront at the start of a measurement."""
-
-    opd_m: np.ndarray
-    zernike_nm: Mapping[int, float]
-    strehl: float
-    best_strehl: float
-
-
-@dataclass(frozen=True, eq=False)
-class Reading:
-    """A solved stack. `result` is None if it could not be used at all, and `note` then says why.
-
-    command: the mirror's shape while it was taken. file: its name, if it did not come from the camera.
-    """
-
-    result: Result | None
-    frames: np.ndarray | None = None
-    setup: Setup | None = None
-    note: str = ""
-    command: np.ndarray | None = None
-    truth: TrueWavefront | None = None
-    file: str = ""
-
-    @cached_property
-    def shown(self) -> Result | None:
-        """What the panels show: for a saved stack, the wavefront at best focus."""
-        result = self.result
-        return result.at_best_focus() if result and self.file and result.best_focus_opd_m.size else result
-
-    @property
-    def ok(self) -> bool:
-        return self.result is not None and self.result.status == "ok"
-
-
-class Sample(NamedTuple):
-    """A point of the history. What is not known is NaN."""
-
-    number: int
-    strehl: float
-    rms_nm: float
-    true_strehl: float
-    ok: bool
-
-
-@dataclass(frozen=True, eq=False)
 class Question:
     """A request to the operator. The working thread waits for `answer`: whether it was done."""
 
@@ -103,18 +58,24 @@ class View:
 
     config: the bench that was last asked for. bench, loop: None until its devices have opened.
     held: the mirror's shape, which also follows a calibration's test patterns.
+    pattern: the same of a modulator, as it was sent. own_pattern: whether it has one of the operator's.
     remeasuring: a measurement follows a move. slow: that, or a short job, is taking a while.
     task, progress: the long job that is running, and its present step with the share that is done.
     solving: the same of a solve that is taking long, within a job or not.
     settled: a number that changes when the last waiting job has ended, and is None while there are jobs.
     lost: why each of "camera", "mirror", "stage", "service" and "bench" awaits a reconnection.
     counts: frames, mirror commands and solves so far, under "camera", "mirror" and "service".
+    watching: whether the camera takes frames for the screen between measurements.
+    left_out: the Noll indices that the operator wants figures without.
+    recorded: how many measurements the recording holds, or None if none is being made.
     """
 
     config: BenchConfig | None
     bench: BenchFacts | None
     loop: LoopState | None
     held: np.ndarray | None
+    pattern: np.ndarray | None
+    own_pattern: bool
     picture: Picture | None
     reading: Reading | None
     preview: Preview | None
@@ -130,8 +91,29 @@ class View:
     counts: Mapping[str, int]
     message: Message | None
     question: Question | None
-    unit: str
+    notation: Notation
+    left_out: tuple[int, ...]
+    reference: Reference | None
+    recorded: int | None
+    watching: bool
     show_truth: bool
+
+    @property
+    def unit(self) -> str:
+        return self.notation.unit
+
+    @property
+    def corrector(self) -> str:
+        """What to call it. A modulator is lost and counted under "mirror" all the same."""
+        return "modulator" if self.config and self.config.modulator else "mirror"
+
+    @property
+    def holds_reference(self) -> bool:
+        """Whether the loop's target is the reference wavefront."""
+        target_m, reference = self.loop.settings.target_m if self.loop else {}, self.reference
+        if reference is None or not target_m:
+            return False
+        return all(size == 1e-9 * reference.result.zernike_nm.get(n, 0.0) for n, size in target_m.items())
 
     @property
     def closed(self) -> bool:

@@ -1,4 +1,4 @@
-"""Astigmatism, coma and focus against a target, and against a frozen reference."""
+"""Astigmatism, coma and focus against a target, and against the reference."""
 
 from collections import deque
 from collections.abc import Mapping
@@ -8,10 +8,11 @@ from PySide6.QtCore import QPointF, QRectF, Qt
 from PySide6.QtGui import QColor, QPainter, QPolygonF
 
 from aosense_gui import theme
-from aosense_gui.engine.view import Reading, View
+from aosense_gui.engine.reading import Reading
+from aosense_gui.engine.view import View
 from aosense_gui.panels.base import Panel
 from aosense_gui.widgets.canvas import LEFT, RIGHT, Canvas, pen, write
-from aosense_gui.widgets.inputs import Number, action_button, button, label, row
+from aosense_gui.widgets.inputs import Number, action_button, label, row
 from aosense_gui.wording import Unit, round_reach, unit_of
 
 _TEXT_HEIGHT = 50
@@ -30,7 +31,7 @@ class Target(Canvas):
         self._reach = 0.0
         self.setMinimumSize(120, 130)
         self.setToolTip(
-            "The centre is the target, and the dashed line its tolerance. Orange is the frozen reference,\n"
+            "The centre is the target, and the dashed line its tolerance. Orange is the reference,\n"
             "and the change since then. The target is zero unless the Shape panel sets another."
         )
 
@@ -112,14 +113,11 @@ class AlignmentPanel(Panel):
     period_s = 0.08
 
     def build(self) -> None:
-        self.freeze = button(
-            "Freeze reference", "Keep this wavefront, to see what a turned screw does", self._freeze, True
-        )
-        self.freeze.setCheckable(True)
+        self.take = action_button(self.commands["take_reference"], small=True)
         self.tolerance = Number(0.1, 1000, 1, 1, "nm", "How near the target counts as aligned, as RMS")
         self.tolerance.display(10)
         align = action_button(self.commands["align"], small=True)
-        self.column.addLayout(row(align, self.freeze, None, label("Tolerance", "note"), self.tolerance))
+        self.column.addLayout(row(align, self.take, None, label("Tolerance", "note"), self.tolerance))
         self.targets = [
             Target("Astigmatism", {6: "Z6 →", 5: "Z5 ↑"}),
             Target("Coma", {8: "Z8 →", 7: "Z7 ↑"}),
@@ -128,14 +126,13 @@ class AlignmentPanel(Panel):
         self.column.addLayout(row(*self.targets, spacing=22))
         self._reading: Reading | None = None
         self._latest_nm: Mapping[int, float] = {}
-        self._frozen_nm: Mapping[int, float] | None = None
 
     def watched(self, view: View) -> tuple[object, ...]:
         return (
             view.reading,
             view.unit,
             view.loop and view.loop.settings,
-            self._frozen_nm,
+            view.reference,
             self.tolerance.value(),
         )
 
@@ -143,13 +140,11 @@ class AlignmentPanel(Panel):
         reading, fresh = view.reading, view.reading is not self._reading
         self._reading = reading
         target_m = view.loop.settings.target_m if view.loop else {}
-        if reading is None:
-            self._frozen_nm = None
-            self.freeze.setChecked(False)
-        elif reading.ok and reading.result is not None:
-            self._latest_nm = reading.result.zernike_nm
+        reference = view.reference and view.reference.result
+        if reading is not None and reading.ok and (result := reading.result) is not None:
+            self._latest_nm = (result.at_best_focus() if reading.at_best_focus else result).zernike_nm
+            reference = reference.at_best_focus() if reference and reading.at_best_focus else reference
         trusted = reading is not None and reading.ok
-        self.freeze.setEnabled(trusted or self._frozen_nm is not None)
         for target in self.targets:
             if reading is None:
                 target.trail.clear()
@@ -157,9 +152,6 @@ class AlignmentPanel(Panel):
                 if target.trail and not fresh:
                     target.trail.pop()
                 target.trail.append(target.point(self._latest_nm, target_m))
-            target.reference = None if self._frozen_nm is None else target.point(self._frozen_nm, target_m)
+            target.reference = target.point(reference.zernike_nm, target_m) if reference else None
             target.tolerance_nm, target.unit, target.trusted = self.tolerance.value(), unit_of(view), trusted
             target.update()
-
-    def _freeze(self) -> None:
-        self._frozen_nm = self._latest_nm if self.freeze.isChecked() else None

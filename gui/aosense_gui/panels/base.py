@@ -14,14 +14,14 @@ from aosense_gui.engine.view import View
 class Panel(QWidget):
     """One dock. It fills `column` in `build`, draws a `View` in `refresh`, and acts through `session`.
 
-    title: also its name in the remembered layout. place: a key of `docks.PLACES`, whose panels share tabs.
-    period_s: the least time between two refreshes. scrolls: whether it is a form that may outgrow its dock.
+    title: also its name in the remembered layout. place: one of `layouts.PLACES`, whose panels share tabs.
+    period_s: the least time between two refreshes. occasional: whether `wanted` says when it has a tab.
     """
 
     title: ClassVar[str]
     place: ClassVar[str]
     period_s: ClassVar[float] = 0.12
-    scrolls: ClassVar[bool] = False
+    occasional: ClassVar[bool] = False
 
     def __init__(self, session: Session, commands: Mapping[str, QAction]) -> None:
         super().__init__()
@@ -40,6 +40,10 @@ class Panel(QWidget):
         """Whether the panel has anything to do with this bench. It is hidden if not."""
         return True
 
+    def wanted(self, view: View, so_far: bool) -> bool:
+        """For an occasional panel: whether there is something to show. `so_far` is the last answer."""
+        return True
+
     def watched(self, view: View) -> tuple[object, ...]:
         """What the panel shows. It is refreshed when one of these has changed, while it is visible."""
         raise NotImplementedError
@@ -50,6 +54,10 @@ class Panel(QWidget):
 
 def has_mirror(view: View) -> bool:
     return view.config is not None and view.config.mirror is not None
+
+
+def has_corrector(view: View) -> bool:
+    return view.config is not None and view.config.corrector is not None
 
 
 def is_free(view: View) -> bool:

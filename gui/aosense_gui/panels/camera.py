@@ -31,18 +31,16 @@ class Legend(Canvas):
         self.setFixedWidth(142)
         self.setToolTip(
             "The colour bar gives counts above the background.\n"
-            "Centroid: on the sensor. Peak: the highest count, and its share of the sensor's range.\n"
+            "Centroid: on the sensor. Peak: the spot's highest count, and its share of the sensor's range.\n"
             "Width: the full width at half maximum of a round spot with the same area."
         )
 
     def lines(self) -> list[tuple[str, list[str]]]:
         picture, spot = self.picture, self.picture.spot
+        peak = spot.peak if spot else picture.peak
         return [
             ("Centroid", [f"x {spot.x:.1f} px", f"y {spot.y:.1f} px"] if spot else ["no spot", ""]),
-            (
-                "Peak",
-                [f"{picture.peak:.0f} counts", f"{100 * picture.peak / picture.saturation:.0f} % of full"],
-            ),
+            ("Peak", [f"{peak:.0f} counts", f"{100 * peak / picture.saturation:.0f} % of full"]),
             ("Width", [f"{spot.width:.1f} px" if spot else "–"]),
             ("Region", [f"{picture.region.width} × {picture.region.height}"]),
         ]
@@ -90,9 +88,11 @@ class CameraPanel(Panel):
     def build(self) -> None:
         self.scale = Switch(
             {True: ("Log", "A logarithmic scale shows the faint rings"), False: ("Linear", "A linear scale")},
-            lambda log: setattr(self.session, "look", self.session.look._replace(log=log)),
+            lambda log: setattr(self.session.live, "look", self.session.live.look._replace(log=log)),
         )
-        buttons = (action_button(self.commands[name], small=True) for name in ("find_spot", "whole_sensor"))
+        buttons = (
+            action_button(self.commands[name], small=True) for name in ("live", "find_spot", "whole_sensor")
+        )
         self.column.addLayout(row(self.scale, None, *buttons))
         self.graphics = pg.GraphicsView(background=theme.PANEL)
         self.graphics.setToolTip(
@@ -189,7 +189,7 @@ class CameraPanel(Panel):
     def _follow_zoom(self) -> None:
         seen = self.box.viewRect()
         window = Region(floor(seen.x()), floor(seen.y()), ceil(seen.width()) + 1, ceil(seen.height()) + 1)
-        self.session.look = self.session.look._replace(window=window)
+        self.session.live.look = self.session.live.look._replace(window=window)
 
     def _dropped(self) -> None:
         self._dragging = False

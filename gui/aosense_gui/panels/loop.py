@@ -1,19 +1,23 @@
-"""The loop's gain and leak, its in-focus mode, and the mirror's flats."""
+"""The loop's gain, modes and limits, its in-focus mode, and the mirror's flats."""
 
 from typing import Any
 
-from PySide6.QtWidgets import QCheckBox
+from PySide6.QtWidgets import QCheckBox, QLineEdit
 
+from aosense.control.records import LoopState
+from aosense.errors import InputError
 from aosense.estimation.focus import DITHER_COSTS
+from aosense.optics.mode_lists import modes_text, parse_modes
+from aosense_gui.engine import settings
 from aosense_gui.engine.view import View
-from aosense_gui.panels.base import Panel, has_mirror, is_free
+from aosense_gui.panels.base import Panel, has_corrector, is_free
 from aosense_gui.widgets.inputs import Number, action_button, form, label, row
+from aosense_gui.wording import limits_text
 
 
 class LoopPanel(Panel):
     title = "Loop"
     place = "controls"
-    scrolls = True
 
     def build(self) -> None:
         self.gain = Number(
@@ -28,6 +32,11 @@ class LoopPanel(Panel):
         self.leak = Number(
             0, 1, 0.005, 3, "", "The share of the correction that a step forgets", lambda x: self._set(leak=x)
         )
+        self.modes = QLineEdit()
+        self.modes.setToolTip("The Noll indices to correct, such as 4-11, 22. Tip and tilt are 2 and 3")
+        self.modes.editingFinished.connect(self._modes_typed)
+        self.limits, self.target = label(role="note", wrap=True), label(role="note", wrap=True)
+        self.limits.setToolTip("The limits on the mirror that are in force. File > Edit bench changes them")
         self.in_focus = QCheckBox("Stay in focus")
         self.in_focus.setToolTip("Take one frame a step, with a small dither in place of the defocus")
         self.in_focus.clicked.connect(lambda on: self._set(in_focus=on))
@@ -36,7 +45,7 @@ class LoopPanel(Panel):
             100 * DITHER_COSTS[1],
             0.5,
             1,
-            " %",
+            "%",
             "The most of the Strehl ratio that the dither may cost while the lock holds",
             lambda percent: self._set(dither_cost=percent / 100),
         )
@@ -51,17 +60,17 @@ class LoopPanel(Panel):
         )
         self.remeasure.clicked.connect(lambda on: setattr(self.session, "measure_after_moves", on))
         self.best = label(role="note")
-        layout = form()
-        layout.addRow(label("CLOSED LOOP", "heading"))
-        layout.addRow("Gain", self.gain)
-        layout.addRow("Leak", self.leak)
+        self._form = layout = form()
+        layout.addRow("Gain", row(self.gain, label("Leak"), self.leak))
+        layout.addRow("Modes", self.modes)
+        layout.addRow("Aims for", self.target)
+        layout.addRow("Limits", self.limits)
         layout.addRow(self.in_focus)
         layout.addRow("Dither cost", self.dither_cost)
         layout.addRow(self.stacks)
         layout.addRow("Best", row(self.best, None, action_button(self.commands["best"])))
-        layout.addRow(label("BY HAND", "heading"))
         layout.addRow(self.remeasure)
-        layout.addRow(label("FLATS", "heading"))
+        layout.addRow(label("FLATS: SHAPES TO COME BACK TO", "heading"))
         layout.addRow(
             row(
                 *(action_button(self.commands[name]) for name in ("save_flat", "load_flat", "import_flat")),
@@ -73,25 +82,50 @@ class LoopPanel(Panel):
         self.column.addStretch()
 
     def applies(self, view: View) -> bool:
-        return has_mirror(view)
+        return has_corrector(view)
 
     def watched(self, view: View) -> tuple[object, ...]:
-        return view.settled, view.task, view.loop and view.loop.settings, view.loop and view.loop.best
+        state = view.loop
+        return view.settled, view.task, *((state.settings, state.best, state.limits) if state else ())
 
     def refresh(self, view: View) -> None:
-        for control in (self.gain, self.leak, self.in_focus, self.remeasure):
+        for control in (self.gain, self.leak, self.modes, self.in_focus, self.remeasure):
             control.setEnabled(is_free(view))
         for control in (self.dither_cost, self.stacks):
-            control.setEnabled(is_free(view) and view.loop is not None and view.loop.settings.in_focus)
+            control.setEnabled(is_free(view))
+            self._form.setRowVisible(control, view.loop is not None and view.loop.settings.in_focus)
         self.remeasure.setChecked(self.session.measure_after_moves)
         best = view.loop.best if view.loop else None
         self.best.setText(f"Strehl {best.result.strehl:.3f}" if best and best.result else "none yet")
         if view.loop is not None and not view.awaiting_echo:
+            self._show_scope(view, view.loop)
             self.gain.display(view.loop.settings.gain)
             self.leak.display(view.loop.settings.leak)
             self.in_focus.setChecked(view.loop.settings.in_focus)
             self.dither_cost.display(100 * view.loop.settings.dither_cost)
             self.stacks.setChecked(not view.loop.settings.never_leave_focus)
 
+    def _show_scope(self, view: View, state: LoopState) -> None:
+        last = min(state.max_noll, state.calibration.max_noll if state.calibration else state.max_noll)
+        self.modes.setPlaceholderText(f"4-{last}, all that are measured")
+        if not self.modes.isModified():
+            self.modes.setText(modes_text(state.settings.modes or ()))
+        own = "the Shape panel's target" if state.settings.target_m else "a flat wavefront"
+        self.target.setText("the reference" if view.holds_reference else own)
+        self.limits.setText(limits_text(state.limits) if state.limits else "")
+        self._form.setRowVisible(self.limits, view.corrector == "mirror")
+
+    def _modes_typed(self) -> None:
+        if self.modes.isModified():
+            try:
+                modes = parse_modes(text) if (text := self.modes.text().strip()) else None
+            except InputError as error:
+                self.session.report(error)
+                state = self.session.view().loop
+                self.modes.setText(modes_text(state.settings.modes or ()) if state else "")
+            else:
+                self.modes.setModified(False)
+                self._set(modes=modes)
+
     def _set(self, **changes: Any) -> None:
-        self.session.request(lambda loop: loop.set_control(**changes), key=tuple(changes))
+        settings.change(self.session, **changes)

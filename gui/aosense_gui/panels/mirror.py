@@ -157,7 +157,7 @@ class MirrorPanel(Panel):
             view.closed,
             view.task,
             view.lost,
-            self.actuators.selected,
+            self.session.actuator,
         )
 
     def refresh(self, view: View) -> None:
@@ -168,16 +168,17 @@ class MirrorPanel(Panel):
         self.reset.setEnabled(can_poke and state is not None and any(state.pokes.values()))
         self.limits.setText(f"Limits: {limits_text(state.limits)}" if state and state.limits else "")
         if state is None or state.command is None or view.bench is None or view.bench.positions is None:
-            shown.selected = None
             shown.clear("The mirror is not open")
             return
         command = view.preview.command if view.preview else view.held
         clipped = view.preview.clipped if view.preview else state.clipped
         assert command is not None and clipped is not None
         if shown.positions is not view.bench.positions:
-            shown.positions, shown.selected = view.bench.positions, None
+            shown.positions = view.bench.positions
             self.index.display(0)
             self.index.setMaximum(len(shown.positions) - 1)
+        shown.selected = self.session.actuator
+        self.index.display(shown.selected or 0)
         shown.command, shown.clipped = command, np.flatnonzero(clipped).tolist()
         shown.calibrated = view.calibration is not None
         shown.dead = view.calibration.dead if view.calibration else ()
@@ -189,11 +190,11 @@ class MirrorPanel(Panel):
             self.poke.display(state.pokes.get(int(self.index.value()), 0.0))
 
     def _choose(self, index: float) -> None:
-        self.actuators.selected = int(index)
+        self.session.actuator = int(index)
         self.index.display(index)
 
     def _poke(self, size: float) -> None:
-        self.actuators.selected = index = int(self.index.value())
+        self.session.actuator = index = int(self.index.value())
 
         def work(loop: Loop) -> None:
             loop.set_offsets(pokes={**loop.state.pokes, index: size})

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from aosense_gui import rules
 from aosense_gui.engine.view import View
 from aosense_gui.panels.base import Panel
 from aosense_gui.widgets.canvas import centred_ticks
@@ -22,9 +23,7 @@ class PhasePanel(Panel):
             },
             lambda unit: setattr(self.session, "unit", unit),
         )
-        self.hold = button(
-            "Hold scale", "Keep the colour bar as it is, to compare before and after", small=True
-        )
+        self.hold = button("Hold", "Keep the colour bar as it is, to compare before and after", small=True)
         self.hold.setCheckable(True)
         self.truth = action_button(self.commands["truth"], small=True)
         self.maps = PupilMaps()
@@ -46,17 +45,20 @@ class PhasePanel(Panel):
     def refresh(self, view: View) -> None:
         reading, result, unit = view.reading, view.result, unit_of(view)
         self.unit.display(view.unit)
-        self.truth.setVisible(view.bench is not None and view.bench.has_truth)
+        self.truth.setVisible(not rules.no_truth(view))
         if reading is None or result is None or not result.opd_m.size:
             self.maps.clear("No measurement yet" if reading is None else "No wavefront")
             return
         inside = result.amplitude > 0
-        maps_m = {
-            "Estimate" if reading.ok else "Estimate (not trusted)": np.where(inside, result.opd_m, np.nan)
-        }
+        caption = (
+            "Estimate" + " less the reference" * bool(reading.reference) + " (not trusted)" * (not reading.ok)
+        )
+        maps_m = {caption: np.where(inside, result.opd_m, np.nan)}
         if view.preview is not None:
-            maps_m["Predicted"] = np.where(inside, view.preview.opd_m, np.nan)
-        elif view.show_truth and reading.truth is not None:
+            maps_m["Predicted" + ", whole" * bool(reading.reference)] = np.where(
+                inside, view.preview.opd_m, np.nan
+            )
+        elif view.show_truth and reading.truth is not None and not reading.reference:
             maps_m["Truth"] = reading.truth.opd_m
         reach, name = self._reach
         if name != unit.name or not self.hold.isChecked():

@@ -12,6 +12,7 @@ from aosense_gui.widgets.inputs import label, restyle
 from aosense_gui.wording import unit_of, verdict
 
 _BLANK = "—"
+_HOW = {"auto": "", "in_focus": "from one frame, dither included, "}
 
 
 class Figure(Canvas):
@@ -20,7 +21,7 @@ class Figure(Canvas):
     def __init__(self, name: str, tip: str) -> None:
         super().__init__()
         self.name, self.number, self.unit, self.remark, self.colour = name, _BLANK, "", "", theme.LINE
-        self.setMinimumSize(200, 56)
+        self.setMinimumSize(200, 48)
         self.setToolTip(tip)
 
     def display(self, number: str, unit: str, remark: str, colour: str) -> None:
@@ -62,7 +63,10 @@ class ReadoutPanel(Panel):
         self.strehl = Figure(
             "STREHL", "The peak of the spot over that of a perfect one, without tip and tilt"
         )
-        self.rms = Figure("RMS", "Optical path difference over the pupil, without piston, tip and tilt")
+        self.rms = Figure(
+            "RMS",
+            "Optical path over the pupil, without piston, tip and tilt. PV is peak to valley",
+        )
         self.headline, self.detail = label(), label(role="note", wrap=True)
         self.headline.setFont(theme.font(bold=True))
         self.detail.setAlignment(Qt.AlignmentFlag.AlignTop)
@@ -71,7 +75,7 @@ class ReadoutPanel(Panel):
             self.column.addWidget(widget)
         for text in (self.headline, self.detail):
             text.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
-        self.column.setSpacing(2)
+        self.column.setSpacing(4)
 
     def watched(self, view: View) -> tuple[object, ...]:
         return view.reading, view.preview, view.unit, view.outdated
@@ -82,7 +86,7 @@ class ReadoutPanel(Panel):
         if view.outdated:
             level, headline, sentences = (
                 "info",
-                "The mirror has moved since",
+                f"The {view.corrector} has changed since",
                 ["Measure again to see its effect."],
             )
         restyle(self.detail, "level", "warning" if sentences and not view.outdated else "")
@@ -91,17 +95,22 @@ class ReadoutPanel(Panel):
             self.rms.display(_BLANK, "", "", theme.LINE)
         else:
             colour = theme.FAINT if view.outdated else theme.TEXT if reading.ok else theme.WARNING
-            remarks = (f"simulator: {reading.truth.strehl:.3f}" if reading.truth else "", "")
-            if view.preview is not None:
+            truth = f"simulator: {reading.truth.strehl:.3f}" if reading.truth else ""
+            where = [
+                *["at best focus"] * reading.at_best_focus,
+                *["less the reference"] * bool(reading.reference),
+            ]
+            remarks = (", ".join(where) or truth, f"PV {unit.text(reading.pv_nm)}")
+            if view.preview is not None and not reading.reference:
                 remarks = (
                     f"predicted: {view.preview.strehl:.3f}",
                     f"predicted: {unit.text(view.preview.rms_nm)}",
                 )
             self.strehl.display(f"{result.strehl:.3f}", "", remarks[0], colour)
             self.rms.display(unit.number(result.rms_nm), unit.name, remarks[1], colour)
+            how = _HOW.get(result.method, f"by {result.method} ")
             sentences = sentences or [
-                f"Residual {100 * result.residual:.1f} %. "
-                f"Solved by {result.method} in {1e3 * result.seconds:.0f} ms."
+                f"Residual {100 * result.residual:.1f} %. Solved {how}in {1e3 * result.seconds:.0f} ms."
             ]
         self.headline.setText(headline)
         restyle(self.headline, "level", level)

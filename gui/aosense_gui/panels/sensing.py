@@ -8,7 +8,7 @@ from aosense.control.config import Planes
 from aosense.errors import InputError
 from aosense.estimation.setup import MAX_NOLL, METHODS, Setup
 from aosense.units import format_length, parse_lengths
-from aosense_gui.engine import stacks
+from aosense_gui.engine import scenes, settings, stacks
 from aosense_gui.engine.view import View
 from aosense_gui.panels.base import Panel, is_free
 from aosense_gui.widgets.inputs import Choice, Number, action_button, form, label, row
@@ -17,23 +17,39 @@ from aosense_gui.widgets.inputs import Choice, Number, action_button, form, labe
 class SensingPanel(Panel):
     title = "Setup"
     place = "controls"
-    scrolls = True
 
     def build(self) -> None:
         self.exposure = Number(0.001, 60_000, 1, 3, "ms", "The exposure of each frame", self._set_exposure)
         self.exposure.setStepType(QAbstractSpinBox.StepType.AdaptiveDecimalStepType)
+        self.exposure.setMinimumWidth(80)
+        self.frames = Number(
+            1,
+            1000,
+            1,
+            0,
+            "per plane",
+            "How many frames to average in each plane. More give less noise, and take longer",
+            lambda frames: settings.change(self.session, frames_per_plane=int(frames)),
+        )
         self.dark = label(role="note")
         self.kind = Choice(
             {"defocus": "defocus (Z4 RMS)", "z": "stage travel z"},
             "Give the planes as the Z4 added to each, or as stage positions",
             self._restate_planes,
         )
+        self.kind.setMinimumWidth(100)
         self.planes = QLineEdit()
         self.planes.setToolTip("Each plane with its unit, as in -150nm, 0nm, 150nm. Enter takes them")
         self.planes.editingFinished.connect(self._planes_typed)
         self.source = Choice(
             {"stage": "the stage", "mirror": "the mirror"}, "What makes the planes", self._set_planes
         )
+        self.scene = Choice(
+            {"point": "a point, or beads", "extended": "an extended scene"},
+            "What the camera looks at. An extended scene is any object with detail, such as cells",
+            lambda scene: scenes.set_scene(self.session, scene),
+        )
+        self.scene.setMinimumWidth(100)
         self.method = Choice(
             {name: name for name in METHODS},
             "auto is the best combination. The others run one published algorithm alone",
@@ -53,13 +69,16 @@ class SensingPanel(Panel):
         self._form = layout = form()
         layout.addRow(label("CAMERA", "heading"))
         layout.addRow("Exposure", row(self.exposure, action_button(self.commands["auto_exposure"])))
+        layout.addRow("Frames", self.frames)
         layout.addRow("Dark", row(self.dark, None, action_button(self.commands["dark"])))
         layout.addRow(label("PLANES", "heading"))
         layout.addRow("Given as", self.kind)
         layout.addRow("Positions", self.planes)
         layout.addRow("Made by", self.source)
         self._bench_rows = layout.rowCount()
-        layout.addRow(label("ESTIMATOR", "heading"))
+        self.fitting = label("ESTIMATOR", "heading")
+        layout.addRow(self.fitting)
+        layout.addRow("Object", self.scene)
         layout.addRow("Method", self.method)
         layout.addRow("Modes", self.modes)
         self.column.addLayout(layout)
@@ -68,19 +87,30 @@ class SensingPanel(Panel):
 
     def watched(self, view: View) -> tuple[object, ...]:
         state = view.loop
-        of_bench = (state.exposure_s, state.has_dark, state.planes) if state else (view.reading,)
-        return view.settled, view.task, view.config, view.lost, *of_bench
+        of_bench = (state.exposure_s, state.has_dark, state.planes, state.frames_per_plane) if state else ()
+        return (
+            view.settled,
+            view.task,
+            view.config,
+            view.lost,
+            stacks.can_solve_again(view.reading) and view.reading,
+            *of_bench,
+        )
 
     def refresh(self, view: View) -> None:
         self._view, state = view, view.loop
         for line in range(self._bench_rows):
             self._form.setRowVisible(line, view.config is not None)
-        saved = view.reading.setup if view.reading and not state else None
+        self.source.setItemText(1, f"the {view.corrector}")
+        saved = view.reading.setup if view.reading and stacks.can_solve_again(view.reading) else None
+        self.fitting.setText("ESTIMATOR, FOR THE FILE ON SHOW" if saved and state else "ESTIMATOR")
         controls: dict[QWidget, bool] = {
             self.exposure: is_free(view) and "camera" not in view.lost,
+            self.frames: is_free(view),
             self.kind: is_free(view),
             self.planes: is_free(view),
             self.source: is_free(view) and bool(view.config and view.config.stage and view.config.mirror),
+            self.scene: not view.task and bool(state or saved),
             self.method: not view.task and bool(state or saved),
             self.modes: not view.task and bool(state or saved),
         }
@@ -92,16 +122,18 @@ class SensingPanel(Panel):
             return
         if state is not None:
             self.exposure.display(1e3 * state.exposure_s)
-        if fit := state or saved:
+            self.frames.display(state.frames_per_plane)
+        if fit := saved or state:
             self.method.display(fit.method)
             self.modes.display(fit.max_noll)
+            self.scene.display(getattr(fit, "scene", "point"))
         if state is not None and not self.planes.isModified():
             self.kind.display("defocus" if state.planes.z is None else "z")
             self.source.display(state.planes.source)
             self._restate_planes(self.kind.value)
 
     def _set_exposure(self, milliseconds: float) -> None:
-        self.session.request(lambda loop: loop.set_exposure(milliseconds / 1e3), key="exposure")
+        settings.change(self.session, exposure_s=milliseconds / 1e3)
 
     def _restate_planes(self, kind: str) -> None:
         """The same planes, in the other measure."""
@@ -123,17 +155,19 @@ class SensingPanel(Panel):
     def _set_planes(self, source: str) -> None:
         text, kind = self.planes.text(), self.kind.value
         self.planes.setModified(False)
-
-        def planes() -> Planes:
+        try:
             positions = parse_lengths(text, "the plane")
-            return (
+        except InputError as error:
+            self.session.report(error)
+            self._restate_planes(kind)
+        else:
+            planes = (
                 Planes(positions, source=source) if kind == "defocus" else Planes(z=positions, source=source)
             )
-
-        self.session.request(lambda loop: loop.set_sensing(planes=planes()), key="planes")
+            settings.change(self.session, planes=planes)
 
     def _set_fit(self, **changes: Any) -> None:
-        if self._view and self._view.loop:
-            self.session.request(lambda loop: loop.set_sensing(**changes), key=tuple(changes))
+        if self._view and self._view.loop and not stacks.can_solve_again(self._view.reading):
+            settings.change(self.session, **changes)
         else:
             stacks.solve_again(self.session, **changes)

@@ -12,7 +12,7 @@ from aosense.optics.zernike import zernike_name
 from aosense_gui import theme
 from aosense_gui.engine import tasks
 from aosense_gui.engine.view import View
-from aosense_gui.panels.base import Panel, has_mirror, is_free
+from aosense_gui.panels.base import Panel, has_corrector, is_free
 from aosense_gui.widgets.inputs import Number, Slider, Switch, button, label, row
 from aosense_gui.wording import mode_name
 
@@ -23,7 +23,6 @@ _SLIDER_REACH_NM = 300
 class ShapePanel(Panel):
     title = "Shape"
     place = "controls"
-    scrolls = True
 
     def build(self) -> None:
         self.kind = Switch(
@@ -61,7 +60,7 @@ class ShapePanel(Panel):
         self.column.addStretch()
 
     def applies(self, view: View) -> bool:
-        return has_mirror(view)
+        return has_corrector(view)
 
     def watched(self, view: View) -> tuple[object, ...]:
         return view.settled, view.task, view.calibration, view.closed, view.lost, self._chosen

@@ -14,7 +14,6 @@ from aosense_gui.widgets.inputs import Choice, Number, action_button, button, fo
 class SimulatorPanel(Panel):
     title = "Sim"
     place = "controls"
-    scrolls = True
 
     def build(self) -> None:
         shapes = {0: "random"} | {noll: f"Z{noll} {zernike_name(noll)}" for noll in range(2, 23)}

@@ -1,22 +1,24 @@
 """The Zernike modes by name, as bars with their errors."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
 from math import isfinite, nan
 
 from PySide6.QtCore import QPointF, QRectF, Qt
-from PySide6.QtGui import QColor, QPainter, QResizeEvent, QWheelEvent
+from PySide6.QtGui import QColor, QMouseEvent, QPainter, QResizeEvent, QWheelEvent
 from PySide6.QtWidgets import QScrollBar, QSizePolicy
 
 from aosense.estimation.result import Result
+from aosense.reports.analysis import merit
+from aosense.reports.notation import Notation
 from aosense_gui import theme
 from aosense_gui.engine.view import View
 from aosense_gui.panels.base import Panel
 from aosense_gui.widgets.canvas import LEFT, RIGHT, Canvas, pen, write
-from aosense_gui.widgets.inputs import label
+from aosense_gui.widgets.inputs import Choice, action_button, label, restyle, row
 from aosense_gui.wording import Unit, mode_name, round_reach, unit_of
 
 _LINE = 17
-_LEAST_WIDTH = 300
+_LEAST_WIDTH = 270
 
 
 class Bars(Canvas):
@@ -25,18 +27,27 @@ class Bars(Canvas):
     result: Result
     unit: Unit
 
-    def __init__(self, scroll: QScrollBar) -> None:
+    def __init__(self, scroll: QScrollBar, clicked: Callable[[int], object]) -> None:
         super().__init__("No measurement yet")
         self.nolls: list[int] = []
         self.truth_nm: Mapping[int, float] = {}
+        self.left_out: Collection[int] = ()
+        self.boxes: dict[int, QRectF] = {}
+        self.notation, self._clicked = Notation(), clicked
         self.reach = 0.0
         self.dimmed = False
         self._scroll = scroll
         scroll.valueChanged.connect(lambda: self.update())
         self.setToolTip(
-            "Noll-indexed modes as RMS optical path, ± one standard error (the white whisker).\n"
-            "Scroll for the higher ones."
+            "Each mode as RMS optical path, ± one standard error (the white whisker).\n"
+            "Click a mode to leave it out of the figures below. Scroll for the higher ones."
         )
+
+    def mousePressEvent(self, event: QMouseEvent) -> None:
+        for noll, box in self.boxes.items():
+            if box.contains(event.position()) and not self.empty_text:
+                self._clicked(noll)
+                return
 
     def _fitting(self) -> tuple[int, int]:
         return max(1, self.width() // _LEAST_WIDTH), max(1, self.height() // _LINE)
@@ -54,11 +65,18 @@ class Bars(Canvas):
         columns, lines = self._fitting()
         width, height = (area.width() + 14) / columns, area.height() / lines
         painter.setFont(theme.font(8))
-        painter.setOpacity(0.45 if self.dimmed else 1.0)
-        for place, noll in enumerate(self.nolls[self._scroll.value() * lines :][: columns * lines]):
-            self._draw_mode(
-                painter, noll, QRectF(place // lines * width, place % lines * height, width - 14, height)
-            )
+        self.boxes = {
+            noll: QRectF(place // lines * width, place % lines * height, width - 14, height)
+            for place, noll in enumerate(self.nolls[self._scroll.value() * lines :][: columns * lines])
+        }
+        for noll, box in self.boxes.items():
+            painter.setOpacity(0.45 if self.dimmed or noll in self.left_out else 1.0)
+            self._draw_mode(painter, noll, box)
+            if noll in self.left_out:
+                painter.setPen(pen(theme.TEXT))
+                painter.drawLine(
+                    QPointF(box.left(), box.center().y()), QPointF(box.left() + 126, box.center().y())
+                )
 
     def _draw_mode(self, painter: QPainter, noll: int, box: QRectF) -> None:
         nm, sigma_nm, unit = (
@@ -66,7 +84,9 @@ class Bars(Canvas):
             self.result.zernike_sigma_nm.get(noll, nan),
             self.unit,
         )
-        write(painter, box, f"Z{noll}", align=LEFT)
+        write(
+            painter, box, f"{'Z' * (self.notation.order == 'noll')}{self.notation.number(noll)}", align=LEFT
+        )
         write(painter, box.adjusted(31, 0, 0, 0), mode_name(noll), theme.TEXT, LEFT)
         error_width = 40 if unit.name == "nm" else 48
         write(painter, box.adjusted(0, 0, -error_width, 0), unit.number(nm, signed=True), theme.TEXT, RIGHT)
@@ -101,33 +121,66 @@ class ZernikePanel(Panel):
 
     def build(self) -> None:
         self.caption = label(role="note")
-        self.caption.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+        self.without = label(role="note")
+        for text in (self.caption, self.without):
+            text.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+            text.setFont(theme.font(8))
+        self.order = Choice(
+            {order: Notation(order).order_title for order in ("noll", "ansi", "fringe")},
+            "How the modes are numbered here and in exports. Each keeps an RMS of one",
+            lambda order: setattr(self.session, "order", order),
+        )
+        exports = (
+            action_button(self.commands[name], small=True) for name in ("copy_zernikes", "save_zernikes")
+        )
+        self.column.addLayout(heading := row(self.order, self.caption, *exports))
+        heading.setStretch(1, 1)
         scroll = QScrollBar(Qt.Orientation.Horizontal)
         scroll.setToolTip("Scroll to the higher modes")
-        self.bars = Bars(scroll)
-        for widget in (self.caption, self.bars, scroll):
+        self.bars = Bars(scroll, self._toggle)
+        for widget in (self.bars, scroll, self.without):
             self.column.addWidget(widget)
         self.column.setSpacing(3)
 
+    def _toggle(self, noll: int) -> None:
+        self.session.left_out = tuple(sorted({*self.session.left_out} ^ {noll}))
+
     def watched(self, view: View) -> tuple[object, ...]:
-        return view.reading, view.unit, view.show_truth, view.outdated
+        return view.reading, view.notation, view.left_out, view.show_truth, view.outdated
 
     def refresh(self, view: View) -> None:
         reading, result, bars = view.reading, view.result, self.bars
-        bars.nolls = [noll for noll in sorted(result.zernike_nm) if noll > 3] if result else []
+        bars.nolls = [mode.noll for mode in view.notation.modes(result) if mode.noll > 3] if result else []
+        bars.notation, bars.left_out = view.notation, view.left_out
+        self.order.display(view.notation.order)
         bars.resizeEvent(None)
         if reading is None or result is None:
             self.caption.clear()
+            self.without.clear()
             bars.clear("No measurement yet" if reading is None else "No wavefront")
             return
         bars.result, bars.dimmed = result, view.outdated
         bars.unit = unit = unit_of(view)
-        bars.truth_nm = reading.truth.zernike_nm if view.show_truth and reading.truth else {}
+        bars.truth_nm = (
+            reading.truth.zernike_nm if view.show_truth and reading.truth and not reading.reference else {}
+        )
         largest_nm = max((abs(result.zernike_nm[noll]) for noll in bars.nolls), default=0.0)
         bars.reach = round_reach(largest_nm * unit.per_nm, bars.reach)
         bars.clear()
         tip, tilt = (unit.text(result.zernike_nm.get(noll, nan), signed=True) for noll in (2, 3))
         truth = "   Orange: truth" if bars.truth_nm else ""
         self.caption.setText(
-            f"{unit.name} RMS, bars to ±{bars.reach:g} {unit.name}.   Tip {tip}, tilt {tilt}.{truth}"
+            f"RMS, with bars to ±{bars.reach:g} {unit.name}.  Tip {tip}, tilt {tilt}.{truth}"
         )
+        if left_out := [noll for noll in view.left_out if noll in result.zernike_nm]:
+            pv_nm, rms_nm, strehl = merit(result, left_out)
+            names = ", ".join(map(mode_name, left_out)) if len(left_out) < 3 else f"{len(left_out)} modes"
+            self.without.setText(
+                f"Without {names}:  RMS {unit.text(rms_nm)},  PV {unit.text(pv_nm)},  Strehl {strehl:.3f}"
+            )
+        else:
+            of_beam = reading.setup is not None and reading.setup.optics.beam_modes
+            self.without.setText(
+                "Modes are orthonormal over the beam. " * of_beam + "Click a mode to see the RMS without it."
+            )
+        restyle(self.without, "role", "" if left_out else "note")

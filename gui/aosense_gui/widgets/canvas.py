@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
-from PySide6.QtCore import QPointF, QRectF, Qt
+from PySide6.QtCore import QPointF, QRectF, QSizeF, Qt
 from PySide6.QtGui import QColor, QImage, QPainter, QPaintEvent, QPen
 from PySide6.QtWidgets import QSizePolicy, QWidget
 
@@ -56,6 +56,13 @@ def write(
     painter.drawText(box, align | Qt.TextFlag.TextDontClip, text)
 
 
+def fitted_in(size: QSizeF, room: QRectF) -> QRectF:
+    """The largest box of this shape, in the middle of `room`."""
+    box = QRectF(QPointF(), size.scaled(room.size(), Qt.AspectRatioMode.KeepAspectRatio))
+    box.moveCenter(room.center())
+    return box
+
+
 def cross(painter: QPainter, centre: QPointF, reach: float) -> None:
     for slant in (QPointF(reach, reach), QPointF(reach, -reach)):
         painter.drawLine(centre - slant, centre + slant)
@@ -73,6 +80,12 @@ def map_image(shares: np.ndarray, table: str) -> QImage:
     image = QImage(pixels, levels.shape[1], levels.shape[0], levels.shape[1], QImage.Format.Format_Indexed8)
     image.setColorTable(_palette(table))
     return image.convertToFormat(QImage.Format.Format_ARGB32_Premultiplied)
+
+
+def grey_image(counts: np.ndarray, ends: tuple[float, float] | None = None) -> QImage:
+    """A picture of a sample, stretched by a square root so that faint parts show."""
+    low, high = ends or np.nanpercentile(counts, [1, 99.9])
+    return map_image(np.sqrt(np.clip((counts - low) / max(high - low, 1e-30), 0, 1)), "grey")
 
 
 @cache

@@ -1,0 +1,62 @@
+"""The settings that the operator changes by hand, which come back when the bench is next opened."""
+
+import json
+from typing import Any
+
+from aosense.control.config import BenchConfig, Planes
+from aosense.control.loop import Loop
+from aosense.errors import InputError
+from aosense_gui.engine.session import Session
+
+# By the order in which they are restored. The target and the offsets move the mirror, and are never kept.
+_SENSING = {"planes": "planes", "method": "method", "max_noll": "modes measured"}
+_SENSING |= {"frames_per_plane": "frames averaged"}
+_CONTROL = {"gain": "gain", "leak": "leak", "modes": "modes corrected", "in_focus": "staying in focus"}
+_CONTROL |= {"dither_cost": "dither cost", "never_leave_focus": "what a lost lock does"}
+_TITLES = {"exposure_s": "exposure", **_SENSING, **_CONTROL}
+
+
+def change(session: Session, **changes: Any) -> None:
+    """Set `exposure_s`, or any of `Loop.set_sensing` and `Loop.set_control`."""
+
+    def work(loop: Loop) -> None:
+        for name, value in changes.items():
+            _apply(loop, name, value)
+        session.memory.keep(loop.config, _plain(changes), _in_file(loop.config))
+
+    session.request(work, key=tuple(changes))
+
+
+def restore(session: Session, loop: Loop) -> None:
+    chosen, restored = session.memory.chosen(loop.config, _in_file(loop.config)), []
+    for name in (name for name in _TITLES if name in chosen):
+        try:
+            _apply(loop, name, Planes(**chosen[name]) if name == "planes" else chosen[name])
+        except (InputError, TypeError) as error:
+            session.memory.forget(loop.config, name)
+            session.say(f"Your last {_TITLES[name]} could not be restored: {error}", "warning")
+        else:
+            restored.append(_TITLES[name])
+    if restored:
+        # A warning from the start must stay in view.
+        tell = session.log if session.message else session.say
+        tell(f"Restored from last time: {', '.join(restored)}. File > Forget my settings goes back")
+
+
+def _apply(loop: Loop, name: str, value: Any) -> None:
+    if name == "exposure_s":
+        loop.set_exposure(value)
+    elif name in _SENSING:
+        loop.set_sensing(**{name: value})
+    else:
+        loop.set_control(**{name: value})
+
+
+def _in_file(config: BenchConfig) -> dict[str, Any]:
+    parts = vars(config.camera) | vars(config.estimator) | vars(config.loop) | {"planes": config.planes}
+    return _plain({name: parts[name] for name in _TITLES})
+
+
+def _plain(values: dict[str, Any]) -> dict[str, Any]:
+    """As they come back from JSON, so that they can be compared with what was stored."""
+    return json.loads(json.dumps(values, default=vars))
