@@ -41,6 +41,7 @@ def open_window(qtbot, client, tmp_path, monkeypatch):
             me = Operator(window := windows.enter_context(app.open_window(service, config, settings)))
             windows.callback(check_nothing_unforeseen, me)
             qtbot.addWidget(window)
+            window.resize(1366, 768)
             window.activateWindow()
             me.settle()
             me.sent = (

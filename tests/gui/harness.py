@@ -7,7 +7,7 @@ import numpy as np
 from PySide6.QtCore import QEventLoop, QMimeData, QPointF, Qt, QTimer, QUrl
 from PySide6.QtGui import QDragEnterEvent, QDropEvent
 from PySide6.QtTest import QTest
-from PySide6.QtWidgets import QApplication, QFileDialog, QLineEdit
+from PySide6.QtWidgets import QApplication, QDockWidget, QFileDialog, QLineEdit
 
 from aosense.control import Calibration
 from aosense.control.registry import open_devices
@@ -59,10 +59,18 @@ class Operator:
         self.wait(lambda: len(self.session.history) >= wanted or self.window.banner.advice.button)
         assert len(self.session.history) >= wanted, self.banner
 
+    def reach(self, control):
+        """A control behind another tab takes no input, so its panel is brought to the front."""
+        for dock in self.window.findChildren(QDockWidget):
+            if dock.isAncestorOf(control):
+                dock.raise_()
+        self.wait(control.isEnabled)
+
     def press(self, button):
         """A widget, or the name of a toolbar button."""
         button = self.window.buttons[button] if isinstance(button, str) else button
-        self.wait(lambda: button.isEnabled() and button.isVisible())
+        self.reach(button)
+        self.wait(button.isVisible)
         QTest.mouseClick(button, Qt.MouseButton.LeftButton)
 
     def do(self, button):
@@ -75,7 +83,7 @@ class Operator:
         self.window.commands[command].trigger()
 
     def type(self, field, text, enter=True):
-        self.wait(field.isEnabled)
+        self.reach(field)
         field.setFocus()
         field.selectAll()
         QTest.keyClick(field, Qt.Key.Key_Delete)
@@ -84,13 +92,14 @@ class Operator:
             QTest.keyClick(field, Qt.Key.Key_Return)
 
     def select(self, choice, text):
-        self.wait(choice.isEnabled)
+        self.reach(choice)
         choice.setCurrentText(text)
         choice.activated.emit(choice.currentIndex())
 
     def panel(self, title):
         """Bring it to the front, and wait until it has been drawn."""
         self.window.docks.bring_up(title)
+        self.wait(self.window.docks.panel(title).isEnabled)
         # One that shows a stream is never up to date for long.
         streaming = title == "Camera" or self.view.closed or self.view.aligning or self.view.task
         if streaming:

@@ -23,7 +23,7 @@ def enabled(me):
 
 
 def test_measure_preview_apply_and_undo(me):
-    assert enabled(me) == {"measure", "align", "loop", "flat", "zero", "calibrate", "stop"}
+    assert enabled(me) == {"measure", "align", "loop", "flat", "zero", "calibrate", "record", "stop"}
     assert "measure first" in me.window.commands["apply"].toolTip()
     assert me.window.banner.advice.invite == "measure"
     before = truth(me).strehl()
@@ -59,7 +59,7 @@ def test_the_loop_corrects_and_holds_when_it_is_ended(me, ending):
     assert (me.view.loop.settings.gain, me.view.loop.settings.leak) == (0.5, 0.01)
     assert np.linalg.norm(me.sent[0]) == pytest.approx(0.5 * np.linalg.norm(me.sent[-1]), rel=0.2)
     assert truth(me).strehl() > 0.97
-    assert enabled(me) == {"undo", "loop", "flat", "zero", "stop"}
+    assert enabled(me) == {"undo", "loop", "flat", "zero", "record", "stop"}
     if ending == "escape":
         QTest.keyClick(me.window, Qt.Key.Key_Escape)
     else:
@@ -137,7 +137,7 @@ def test_sliders_and_pokes(me):
     me.settle()
     assert truth(me).zernike_nm()[6] - before[6] == pytest.approx(40, abs=2)
     assert me.panel("Shape").rows[6][1].value() == 40
-    assert "moved" in me.panel("Wavefront").headline.text() and "apply" not in enabled(me)
+    assert "changed" in me.panel("Wavefront").headline.text() and "apply" not in enabled(me)
     QTest.keyClick(shape.rows[6][1], Qt.Key.Key_PageDown)
     me.settle()
     assert truth(me).zernike_nm()[6] - before[6] == pytest.approx(15, abs=2)
@@ -167,7 +167,7 @@ def test_in_a_closed_loop_the_sliders_set_its_target(me):
 def test_alignment_shows_what_a_screw_did_and_leaves_the_mirror_alone(me):
     me.do("align")
     me.readings(1)
-    me.press(me.panel("Alignment").freeze)
+    me.press(me.panel("Alignment").take)
     simulator = me.panel("Sim")
     me.select(simulator.shape, "Z7 coma y")
     me.type(simulator.amount, "25")
@@ -236,7 +236,7 @@ def test_closing_leaves_the_mirror_safe(me):
 
 def test_the_loop_stays_in_focus_and_leaves_no_dither(me):
     panel = me.panel("Loop")
-    assert not panel.dither_cost.isEnabled()
+    assert not panel.dither_cost.isVisible()
     me.wait(panel.in_focus.isEnabled)
     panel.in_focus.click()
     me.type(panel.dither_cost, "1")

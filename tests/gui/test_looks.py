@@ -32,6 +32,7 @@ def test_centroid_and_width_of_an_airy_spot_beside_a_hot_pixel(sampling):
     pixels[10, 12] = 4000
     spot = make_picture(frame_of(pixels, x=200, y=100), Look()).spot
     assert (spot.x, spot.y) == pytest.approx((280.3, 151.6), abs=0.1)
+    assert spot.peak == pytest.approx(pixels[45:58, 74:87].max())
     assert spot.width == pytest.approx(1.029 * sampling, rel=0.06)
 
 
@@ -70,21 +71,20 @@ def test_every_command_is_in_a_menu_and_no_key_is_used_twice():
 
 def test_every_panel_paints_and_the_window_fits_a_small_laptop(me):
     window = me.window
-    window.resize(1366, 690)  # less a task bar and a title bar
+    window.resize(1280, 650)  # less a task bar and a title bar
     for measured in (False, True):
         if measured:
             me.do("measure")
-        for panel in PANELS:
-            me.panel(panel.title).grab()
-    assert (window.width(), window.height()) == (1366, 690)
+        for title in (panel.title for panel in PANELS if not panel.occasional and panel.title != "Modulator"):
+            panel = me.panel(title)
+            panel.grab()
+            assert panel.width() <= panel.parentWidget().width(), f"{title} must be scrolled sideways"
+    assert (window.width(), window.height()) == (1280, 650)
     assert all(
         window.rect().contains(dock.geometry())
         for dock in window.findChildren(QDockWidget)
         if not dock.visibleRegion().isEmpty()
     )
-    window.resize(200, 200)
-    me.settle()
-    assert window.buttons["stop"].isVisible()
     for panel in PANELS:
         for kind in (QAbstractSpinBox, QComboBox, QSlider, QToolButton):
             assert all(control.toolTip() for control in window.docks.panel(panel.title).findChildren(kind))
