@@ -1,9 +1,9 @@
-"""The window's screenshots, taken on the simulated bench.
+"""Goes through the window as a new user does, on simulated benches, and takes screenshots on the way.
 
-    xvfb-run -s "-screen 0 1366x768x24" python -m benchmarks.gui_screenshots [--all]
+    xvfb-run -s "-screen 0 1280x720x24" python -m benchmarks.gui_screenshots [--all] [WALK...]
 
 Those that the docs show go to docs/images. --all also takes every other state, into benchmarks/out.
-With QT_SCALE_FACTOR=2 on a screen twice the size, all of them go to benchmarks/out.
+With QT_SCALE_FACTOR=2, or on a screen of another size, all of them go to benchmarks/out.
 """
 
 import argparse
@@ -15,9 +15,11 @@ import numpy as np
 from PIL import Image
 from PySide6.QtGui import QImage
 
+from aosense import Optics
 from aosense.control.config import StageConfig
 from aosense.errors import DeviceError
-from aosense.io.bench_file import load_bench
+from aosense.estimation.setup import Setup
+from aosense.io import load_bench, write_stack
 from aosense.service import connect
 from aosense_gui import app
 from aosense_gui.dialogs.bench_form import BenchForm
@@ -25,105 +27,172 @@ from aosense_gui.dialogs.small import HelpDialog, PictureDialog, QuestionDialog
 from aosense_gui.dialogs.stack_form import StackForm
 from aosense_gui.engine import tasks
 from tests.gui.harness import Operator, pause
+from tests.microscope import Microscope, random_zernikes_nm, recorded
 
 ROOT = Path(__file__).parents[1]
-IN_DOCS = ("gui", "gui-preview", "gui-alignment", "gui-calibration", "gui-stack-form", "gui-bench-form")
+IN_DOCS = (
+    "gui",
+    "gui-alignment",
+    "gui-calibration",
+    "gui-beads",
+    "gui-scene",
+    "gui-modulator",
+    "gui-bench-form",
+)
 
 
 class Photographer(Operator):
     everything = False
 
-    def shoot(self, name, widget=None):
-        published = name in IN_DOCS and self.window.devicePixelRatio() == 1
+    def shoot(self, name, *panels, widget=None):
+        """With these panels in front."""
+        for title in panels:
+            self.panel(title)
+        size, ratio = self.window.size().toTuple(), self.window.devicePixelRatio()
+        published = name in IN_DOCS and (size, ratio) == ((1280, 720), 1)
         if published or self.everything:
             pause(0.8)
             image = (widget or self.window).grab().toImage().convertToFormat(QImage.Format.Format_RGBA8888)
             picture = Image.frombytes("RGBA", (image.width(), image.height()), bytes(image.constBits()))
-            path = ROOT / ("docs/images" if published else "benchmarks/out") / f"{name}.png"
-            path.parent.mkdir(exist_ok=True)
+            folder = "docs/images" if published else f"benchmarks/out/{size[0]}x{size[1]}-at-{ratio:g}"
+            (path := ROOT / folder / f"{name}.png").parent.mkdir(parents=True, exist_ok=True)
             # A palette makes the file a third of the size.
             picture = picture.convert("RGB")
             picture = picture.quantize(method=Image.Quantize.MAXCOVERAGE, kmeans=3) if published else picture
             picture.save(path, optimize=True)
-            print(path.relative_to(ROOT), f"{path.stat().st_size // 1024} kB")
+            print(f"{path.relative_to(ROOT)}: {self.banner}")
+
+    def open(self, config):
+        tasks.open_bench(self.session, config)
+        self.settle()
 
     def disturb(self, change):
         tasks.simulate(self.session, change, "")
         self.settle()
 
+    def calibrate(self, name):
+        self.do("calibrate")
+        panel = self.panel("Calibration")
+        self.shoot(f"{name}-guide")
+        panel.quick.display(True)
+        self.press(panel.start)
+        self.wait(lambda: self.view.calibration or (self.view.progress and self.view.progress[1] > 0.3))
+        self.shoot(f"{name}-calibrating")
+        self.wait(lambda: self.view.calibration)
+        self.settle()
 
-def calibrating(me):
-    me.settle()
-    me.shoot("gui-opened")
-    me.do("calibrate")
-    panel = me.panel("Calibration")
-    me.shoot("gui-guide")
-    me.press(panel.quick.buttons[True])
-    me.press(panel.start)
-    me.wait(lambda: me.view.progress and me.view.progress[1] > 0.3)
-    me.shoot("gui-calibrating")
-    me.wait(lambda: me.view.calibration)
-
-
-def correcting(me):
-    me.do("measure")
-    me.panel("Log")
-    me.shoot("gui-calibration")
-    for title in ("Zernikes", "History", "Stack", "Loop"):
-        me.panel(title)
-    me.do("preview")
-    me.shoot("gui-preview")
-    me.do("apply")
-    for title in ("Camera", "Sim"):
-        me.panel(title)
-    me.type(me.panel("Sim").drift, "0.6")
-    me.do("loop")
-    for _ in range(2):
-        me.readings(25)
-        me.disturb(lambda truth: truth.inject({6: 45e-9, 7: -30e-9}))
-    me.panel("Setup")
-    me.readings(10)
-    me.shoot("gui")
-    me.choose("truth")
-    me.choose("waves")
-    me.panel("Shape")
-    me.shoot("gui-truth")
-    me.choose("waves")
-    me.choose("truth")
-    me.do("stop")
+    def report(self, what):
+        truth = self.session.loop.bench.devices.truth
+        print(f"{what}: Strehl {truth.strehl():.3f}, where the best is {truth.best_strehl():.3f}")
 
 
 def aligning(me):
     me.do("align")
-    me.panel("Sim")
-    me.disturb(lambda truth: truth.inject({5: 22e-9, 6: -30e-9, 7: 14e-9, 8: 25e-9, 4: 30e-9}))
     me.readings(2)
-    me.press(me.panel("Alignment").freeze)
-    for _ in range(6):
-        me.disturb(lambda truth: truth.inject({5: -3e-9, 6: 4.5e-9, 8: -2e-9, 4: -2e-9}))
+    me.do(me.panel("Alignment").take)
+    hidden_nm = me.view.result.zernike_nm
+    for _ in range(6):  # as if by a screw
+        me.disturb(lambda truth: truth.inject({noll: -0.12e-9 * hidden_nm[noll] for noll in range(4, 9)}))
         me.readings(2)
-    me.shoot("gui-alignment")
+    me.session.dismiss()
+    me.shoot("gui-alignment", "Setup")
     me.do("align")
 
 
-def failing(me):
+def ordinary(me, folder):
+    """Align and flatten the ordinary bench, hold it in focus, and replay that."""
+    me.open(replace(load_bench("ordinary"), folder=folder))
+    aligning(me)
+    me.calibrate("gui")
+    me.do("measure")
+    me.shoot("gui-calibration", "Actuator", "Curves")
+    me.do("preview")
+    me.panel("Curves").kind.display("mtf")
+    me.session.left_out = (4, 11)
+    me.shoot("gui-preview", "Zernikes", "Stack", "Phase", "Loop")
+    me.session.left_out = ()
+    me.do("apply")
+    me.do("loop")
+    me.readings(10)
+    me.disturb(lambda truth: truth.inject({6: 45e-9, 7: -30e-9}))
+    me.readings(10)
+    me.shoot("gui", "Camera", "History")
+    me.report("Flattened")
+    me.panel("Loop").in_focus.click()
+    me.type(me.panel("Sim").drift, "0.6")
+    me.do("record")
+    me.readings(40)
+    me.panel("Curves").kind.display("energy")
+    me.shoot("gui-in-focus", "Loop", "Amplitude")
+    me.do("stop")
+    me.do("record")
+    me.report("Held in focus")
+    for command in ("subtract_reference", "waves"):
+        me.choose(command)
+    me.do("measure")
+    me.shoot("gui-reference", "Shape", "Log", "Phase")
+    for command in ("clear_reference", "waves"):
+        me.choose(command)
+    me.drop(*folder.glob("runs/*"))
+    me.wait(lambda: me.view.reading.file)
+    me.shoot("gui-replay", "Replay", "History", "Stack")
+    me.choose("show_report")
+    me.shoot("gui-report", widget=(dialog := me.dialog(PictureDialog)))
+    dialog.close()
+
+
+def beads(me, folder):
+    scope, rng = Microscope(planes=7, z_step=350e-9), np.random.default_rng(1)
+    common = random_zernikes_nm(45, 3)
+    places = [
+        (x + rng.uniform(-9, 9), y + rng.uniform(-9, 9))
+        for x in range(40, 340, 58)
+        for y in range(40, 280, 62)
+    ]
+    places += [(places[7][0] + 7, places[7][1] + 3), (357, 140)]
+    field = [(x, y, 8e4, 3e-7, common | {6: (x - 180) / 7, 5: (y - 135) / 7}) for x, y in places]
+    frames = recorded(scope.field(field, (270, 360), side=72))
+    write_stack(path := folder / "beads.fits", frames, Setup(Optics(**scope.optics), z=scope.z))
+    me.choose("close_bench")
+    me.settle()
+    me.shoot("gui-empty")
+    me.drop(path)
+    me.wait(lambda: me.view.result)
+    me.settle()
+    me.shoot("gui-beads")
+    me.select(me.panel("Field").kind, "Astigmatism and its axis")
+    me.shoot("gui-beads-map", "Curves")
+    me.shoot("gui-best-focus", "Stack", "Log")
+    me.choose("stack_settings")
+    me.shoot("gui-stack-form", widget=(dialog := me.dialog(StackForm)))
+    dialog.close()
+
+
+def modulator(me, folder):
+    me.open("modulator")
+    me.calibrate("gui-modulator")
+    me.shoot("gui-modulator-calibrated")
+    me.do("loop")
+    me.readings(6)
+    me.shoot("gui-modulator", "Loop", "Zernikes")
+    me.do("stop")
+    me.panel("Modulator").kind.display("sent")
+    me.shoot("gui-modulator-sent", "Calibration", "Amplitude", "Setup", "Stack", "Curves")
+    me.report("With a modulator")
+
+
+def failing(me, folder):
+    me.open(replace(load_bench("demo"), stage=None, planes=None))
+    me.shoot("gui-no-stage")
+    me.open("demo")
     me.type(me.panel("Mirror").index, "40")
     me.type(me.panel("Mirror").poke, "1")
     me.type(me.panel("Setup").exposure, "300")
     me.do("measure")
-    for title in ("Amplitude", "Zernikes"):
-        me.panel(title)
-    me.shoot("gui-saturated")
+    me.shoot("gui-saturated", "Camera", "Zernikes")
     me.type(me.panel("Setup").exposure, "0.01")
     me.do("measure")
-    me.panel("Phase")
-    me.shoot("gui-not-ok")
-    me.choose("show_report")
-    me.shoot("gui-report", dialog := me.dialog(PictureDialog))
-    dialog.close()
-    me.choose("help")
-    me.shoot("gui-help", dialog := me.dialog(HelpDialog))
-    dialog.close()
+    me.shoot("gui-not-ok", "Phase", "Log")
 
     def unplugged():
         raise DeviceError("the camera was unplugged")
@@ -131,54 +200,47 @@ def failing(me):
     me.session.loop.bench.devices.camera.grab = unplugged
     me.wait(lambda: me.view.lost)
     me.shoot("gui-lost")
-    tasks.open_bench(me.session, replace(load_bench("demo"), stage=StageConfig("manual")))
-    me.settle()
+    me.session.memory.forget(me.view.config)
+    me.open(replace(load_bench("demo"), stage=StageConfig("manual")))
     me.press("measure")
-    me.shoot("gui-manual-stage", dialog := me.dialog(QuestionDialog))
+    me.shoot("gui-manual-stage", widget=(dialog := me.dialog(QuestionDialog)))
     dialog.reject()
-    tasks.open_bench(me.session, "sim")
-    me.settle()
 
 
-def with_files(me, frames):
-    me.choose("edit_bench")
-    me.shoot("gui-bench-form", dialog := me.dialog(BenchForm))
-    dialog.tabs.setCurrentIndex(2)
-    me.shoot("gui-bench-form-mirror", dialog)
+def forms(me, folder):
+    me.open("ordinary")
+    me.choose("help")
+    me.shoot("gui-help", widget=(dialog := me.dialog(HelpDialog)))
     dialog.close()
-    me.choose("close_bench")
-    me.settle()
-    me.shoot("gui-empty")
-    with tempfile.TemporaryDirectory() as folder:
-        np.save(path := Path(folder) / "night-12.npy", frames)
-        me.drop(path)
-        form = me.dialog(StackForm)
-        me.select(form.kinds["planes"], "Defocus (Z4 RMS)")
-        answers = {"wavelength": "635nm", "scale": "20", "pixel_size": "5.86um", "planes": "-150nm,0nm,150nm"}
-        for name, text in answers.items():
-            me.type(form.fields[name], text, enter=False)
-        me.shoot("gui-stack-form", form)
-        me.press(form.buttons["Solve"])
-        me.wait(lambda: me.view.result)
-    me.shoot("gui-stack")
+    me.choose("edit_bench")
+    form = me.dialog(BenchForm)
+    form.tabs.setCurrentIndex(1)
+    me.press(form.tests["camera"][0])
+    me.wait(lambda: "counts" in form.tests["camera"][1].text())
+    me.shoot("gui-bench-form-camera", widget=form)
+    form.tabs.setCurrentIndex(2)
+    me.select(form.fields["mirror.driver"].parent(), "alpao")
+    me.type(me.wait(lambda: form.settings["mirror"].editors.get("serial")), "BAX123", enter=False)
+    me.shoot("gui-bench-form", widget=form)
+    form.close()
+
+
+WALKS = {walk.__name__: walk for walk in (ordinary, beads, modulator, failing, forms)}
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--all", action="store_true")
-    Photographer.everything = parser.parse_args().all
-    config = load_bench("sim").with_simulation(aberration_rad=1.3)
-    with connect() as client, app.open_window(client, config) as window:
-        window.resize(1366, 768)
-        me = Photographer(window, patience_s=120)
-        calibrating(me)
-        me.do("measure")
-        frames = me.view.reading.frames
-        correcting(me)
-        aligning(me)
-        if me.everything:
-            failing(me)
-        with_files(me, frames)
+    parser.add_argument("walks", nargs="*", metavar="WALK", help=f"of {', '.join(WALKS)} (default: all)")
+    arguments = parser.parse_args()
+    Photographer.everything = arguments.all
+    with connect() as client, app.open_window(client, load_bench("demo")) as window:
+        me = Photographer(window, patience_s=300)
+        me.settle()
+        for name in arguments.walks or WALKS:
+            with tempfile.TemporaryDirectory() as folder:
+                WALKS[name](me, Path(folder))
+        assert not [message.detail for message in me.session.messages if message.detail]
 
 
 if __name__ == "__main__":
