@@ -74,7 +74,6 @@ def test_no_modules_import_each_other_in_a_circle():
     paths = {
         ".".join(path.relative_to(top).with_suffix("").parts).removesuffix(".__init__"): path
         for path, top in SOURCES
-        if "aosense_gui" not in path.parts
     }
     graph = {
         module: {name if name in paths else name.rpartition(".")[0] for name in imports_of(path)} - {module}
