@@ -224,6 +224,10 @@ def test_every_field_of_the_form_reaches_the_bench():
     texts |= {"optics.f_number": "3.5", "optics.obscuration": "0.1", "estimator.max_noll": "15"}
     texts |= {"camera.region": "1, 2, 30, 40", "mirror.layout": "2, 4, 4, 2", "mirror.safe_state": "hold"}
     texts |= {"planes.defocus": "-100nm, 100nm", "planes.source": "mirror", "estimator.method": "ml"}
+    # A bench has a mirror or a modulator, and a device with no driver is left out.
+    panel = texts | {"mirror.driver": "", "modulator.driver": "lab:Panel", "modulator.focal_length": "200mm"}
+    assert texts_of(edited({}, panel)) == {k: "" if k.startswith("mirror.") else v for k, v in panel.items()}
+    texts["modulator.settings"] = ""
     document = edited({}, texts)
     assert texts_of(document) == texts
     config = bench_from_document(document)
