@@ -26,13 +26,16 @@ def checked_command(value: Any, actuators: int, name: str = "a mirror command") 
     return command
 
 
+def pitch_of(positions: np.ndarray) -> float:
+    """The usual distance from an actuator to its nearest neighbour."""
+    return float(np.median(KDTree(positions).query(positions, k=2)[0][:, 1]))
+
+
 def neighbour_pairs(positions: np.ndarray) -> np.ndarray:
     """[pair, 2] indices of adjacent actuators, diagonal ones included."""
     if len(positions) < 2:
         return np.empty((0, 2), int)
-    tree = KDTree(positions)
-    pitch = np.median(tree.query(positions, k=2)[0][:, 1])
-    return tree.query_pairs(1.5 * pitch, output_type="ndarray")
+    return KDTree(positions).query_pairs(1.5 * pitch_of(positions), output_type="ndarray")
 
 
 @dataclass(frozen=True, eq=False)

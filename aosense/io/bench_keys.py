@@ -17,10 +17,11 @@ import numpy as np
 from aosense.control import config as classes
 from aosense.control.config import BenchConfig
 from aosense.control.devices import MirrorLimits
-from aosense.control.layouts import map_positions
+from aosense.control.layouts import layout_positions, map_positions
+from aosense.control.limits import pitch_of
 from aosense.errors import InputError, unknown_name
 from aosense.estimation.detector import Detector
-from aosense.io.text import read_table
+from aosense.io.text import read_table, split_unit
 from aosense.io.vectors import numbering_column
 from aosense.optics.system import Optics
 from aosense.units import format_length, parse_angle, parse_length, parse_lengths, parse_sky_angle, parse_time
@@ -225,12 +226,19 @@ def _read_layout(path: Path) -> np.ndarray:
         from aosense.io.stacks import read_image
 
         return map_positions(read_image(path))
-    values, names = read_table(path, blank=math.nan)
-    names = tuple(name.lower() for name in names)
+    values, headers = read_table(path, blank=math.nan)
+    names = tuple(split_unit(header.lower())[0] for header in headers)
     if "x" in names and "y" in names:
+        places = [names.index("x"), names.index("y")]
+        for place in places:
+            if (empty := np.flatnonzero(~np.isfinite(values[:, place]))).size:
+                raise InputError(f"{path} has no {names[place]} in row {empty[0] + 1} of its numbers")
         if (numbers := numbering_column(values, names, path)) is not None:
             values = values[np.argsort(values[:, numbers])]
-        return values[:, [names.index("x"), names.index("y")]]
+        positions = values[:, places]
+        if split_unit(headers[places[0]])[1].endswith("m") and len(positions) > 1:  # a length, such as mm
+            return positions / pitch_of(layout_positions(positions))
+        return positions
     filled = values[:, ~np.isnan(values).all(axis=0)]
     if "x" in names or "y" in names:
         raise InputError(f"{path} needs both an x and a y column")

@@ -72,8 +72,10 @@ def read_spectrum(path: PathLike, near_m: float | None = None) -> list[tuple[flo
     wavelengths, weights = values[:, first], values[:, (emission or others)[0]]
     if emission:
         weights = np.nan_to_num(weights)  # blank where the dye is only excited
-    if not (np.isfinite([wavelengths, weights]).all() and (wavelengths > 0).all()):
-        raise InputError(f"{path} needs a wavelength above zero and a weight in every row")
+    if (bad := np.flatnonzero(~(np.isfinite([wavelengths, weights]).all(axis=0) & (wavelengths > 0)))).size:
+        raise InputError(
+            f"{path} needs a wavelength above zero and a weight in row {bad[0] + 1} of its numbers"
+        )
     if weights.min() < -0.1 * weights.max():
         raise InputError(f"{path} has negative weights: give the share of the photons at each wavelength")
     named = _UNIT.search(names[first]) if names else None

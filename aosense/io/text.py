@@ -31,6 +31,10 @@ _VALUE_START = re.compile(r"[-+(]?[.,]?\d|#|(?i:[-+]?(?:nan|inf)$|n/?a$)")
 _NO_VALUE = re.compile(r"(?i)n/?a|null|(?:about|approx\.?|ca\.?|[~<>]) ?[-+]?[\d.,]+")
 # A spreadsheet's #N/A or #DIV/0! is a missing value, not a comment.
 _COMMENT = re.compile(r'(?:^"?|\s)#(?![A-Z/0]+[!?]|N/A|NV\b|#+\s*$)|^\s*%')
+# A cell of a row under the header: a unit, or a dash for none, as in a rule of dashes too.
+_UNIT_CELL = re.compile(
+    r"[-:= ]*|[(\[](.*)[)\]]|([num\u00b5\u03bc]?m|V|px|pixels?|pitch(?:es)?|counts?|a\.?u\.?)"
+)
 _COMMA_NUMBER = re.compile(r"[-+]?\d+(?:,\d+)?(?:[eE][-+]?\d+)?", re.ASCII)
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{mark}' ]\d{{3}})+", re.ASCII) for mark in ".,"}
 
@@ -114,10 +118,7 @@ def read_column(path: PathLike, column: int | str | None = None) -> np.ndarray:
         delimiter = ";"
     values, names = _table(lines, delimiter, str(path), None)
     if isinstance(column, str):
-        folded = [name.casefold() for name in names]
-        if column.casefold() not in folded:
-            raise unknown_name("column", column, names)
-        column = folded.index(column.casefold())
+        column = find_column(column, names)
     if column is not None:
         if not 0 <= column < values.shape[1]:
             raise InputError(f"{path} has no column {column}: it has {values.shape[1]}, counted from 0")
@@ -132,6 +133,21 @@ def read_column(path: PathLike, column: int | str | None = None) -> np.ndarray:
         f"{path} has {len(values)} rows of {values.shape[1]} numbers: "
         "expected one column, or an evenly rising index and one column"
     )
+
+
+def find_column(wanted: str, names: tuple[str, ...]) -> int:
+    """The place of a column, by its whole header, or else by its name or its unit alone."""
+    spellings = [(name.casefold(), *split_unit(name.casefold())) for name in names]
+    for folded in zip(*spellings, strict=True):
+        if wanted.casefold() in folded:
+            return folded.index(wanted.casefold())
+    raise unknown_name("column", wanted, names)
+
+
+def split_unit(name: str) -> tuple[str, str]:
+    """A header such as "x (mm)" or "x [mm]" as its name and its unit, which may be empty."""
+    match = re.fullmatch(r"(.+?) *[(\[](.*)[)\]]", name)
+    return (match[1], match[2]) if match else (name, "")
 
 
 def _evenly_rising(values: np.ndarray) -> bool:
@@ -196,7 +212,7 @@ def _table(lines: list[tuple[int, str]], delimiter: str, name: str, blank: float
     before = [cells for _, cells in rows[: first + 1]]
     if before[:-1] == [[""]] or (first > 1 and _is_damaged_row(*before[-3:])):
         first -= 1
-    names, rows = rows[first - 1][1] if first else [], rows[first:]
+    names, rows = _names([cells for _, cells in rows[:first]]), rows[first:]
     while not any(rows[-1][1]):
         rows.pop()
     left, right = _columns_in_use(rows, names) if blank is None else (0, _columns_in_use(rows, [])[1])
@@ -213,6 +229,20 @@ def _table(lines: list[tuple[int, str]], delimiter: str, name: str, blank: float
         values[place] = [_number(cell, mark, name, number) if cell else blank for cell in cells]
     names = names[left:right]
     return Table(values, tuple(names) if len(names) == right - left else ())
+
+
+def _names(above: list[list[str]]) -> list[str]:
+    """The header among the rows above the numbers. A row of units under it joins it, as in "x (mm)"."""
+    if len(above) < 2 or len(above[-2]) != len(above[-1]):
+        return above[-1] if above else []
+    names = []
+    for name, cell in zip(*above[-2:], strict=True):
+        match = _UNIT_CELL.fullmatch(cell)
+        if not match or (cell and not name):
+            return above[-1]
+        unit = (match[1] or match[2] or "").strip("- ")
+        names.append(f"{name} ({unit})" if unit else name)
+    return names
 
 
 def _is_damaged_row(above: list[str], cells: list[str], below: list[str]) -> bool:

@@ -4,11 +4,11 @@ from pathlib import Path
 
 import numpy as np
 
-from aosense.errors import InputError, unknown_name
+from aosense.errors import InputError
 from aosense.io.atomic import PathLike
 from aosense.io.formats import read_pixels
 from aosense.io.formats.base import describe_shape, reading
-from aosense.io.text import read_column, read_table
+from aosense.io.text import find_column, read_column, read_table
 
 _NOT_TEXT = (b"\x93NUMPY", b"SIMPLE", b"\x1f\x8b", b"II*\0", b"MM\0*", b"\x89PNG")
 
@@ -66,10 +66,7 @@ def _pick(path: PathLike, values: np.ndarray, names: tuple[str, ...], column: in
         table = table.T
     if table.ndim == 2 and column is not None:
         if isinstance(column, str):
-            folded = [name.casefold() for name in names]
-            if column.casefold() not in folded:
-                raise unknown_name("column", column, names)
-            column = folded.index(column.casefold())
+            column = find_column(column, names)
         if not 0 <= column < table.shape[1]:
             raise InputError(f"{path} has no column {column}: it has {table.shape[1]}, counted from 0")
         return table[:, column]

@@ -202,6 +202,18 @@ def test_a_layouts_rows_go_by_their_numbers(load, tmp_path, first):
     )
 
 
+def test_a_layout_may_name_its_unit(load, tmp_path):
+    text = OPTICS + '[mirror]\ndriver = "sim"\nlayout_file = "map.csv"'
+    for header in ("n,y,x\n-,-,-", "n,y,x\n-,pitches,pitches", "n,y (pitch),x (pitch)"):
+        (tmp_path / "map.csv").write_text(f"{header}\n1,0,0\n2,0,1\n3,1,0\n", encoding="utf-8")
+        assert load(text).mirror.layout.tolist() == [[0, 0], [1, 0], [0, 1]]
+    (tmp_path / "map.csv").write_text("x,y\nmm,mm\n0,0\n1.5,0\n0,1.5", encoding="utf-8")
+    assert load(text).mirror.layout.tolist() == [[0, 0], [1, 0], [0, 1]]
+    (tmp_path / "map.csv").write_text("x,y\n0,0\n,1", encoding="utf-8")
+    with pytest.raises(InputError, match="no x in row 2"):
+        load(text)
+
+
 def test_a_mistyped_name_lists_the_built_in_benches():
     with pytest.raises(InputError, match=r"cannot read ordnary.* sim, demo, ordinary, folded"):
         load_bench("ordnary")

@@ -23,6 +23,7 @@ def saved(tmp_path):
     [
         "wavelength_nm,weight\n500,0.5\n520.5,1\n",
         "500 0.5\n520.5 1\n",
+        "weight,wavelength\na.u.,nm\n0.5,500\n1,520.5\n",
         "# my filter\n500nm, 0.5\n520.5 nm, 1\n",
         "Wellenlänge (µm);Anteil\r\n0,5;0,5\r\n0,5205;1\r\n",
         "Wavelength (nm) Transmission (%)\n500 0.5%\n520.5 1%\n",
@@ -56,6 +57,8 @@ def test_a_doubtful_spectrum_is_refused(saved, text):
         "Z4, 0nm, -115.5nm\nZ5, 0, 200 nm\n",
         "plane,noll,nm\n0,4,0\n0,5,0\n1,4,-115.5\n1,5,200\n",
         "plane,Z4,Z5\n,[nm],[nm]\n1,0,0\n2,-115.5,200\n",
+        "plane,Z4 (nm),Z5 (nm)\n-,-,-\n1,0,0\n2,-115.5,200\n",
+        "| plane | Z4 (nm) | Z5 (nm) |\n|---|--:|--:|\n| 1 | 0 | 0 |\n| 2 | -115.5 | 200 |\n",
         "Z4,Z5\n0,0\n-1.155e-7,2e-7\n",
     ],
 )
