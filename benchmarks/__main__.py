@@ -13,6 +13,7 @@ NAMES = (
     "loop",
     "loop_drift",
     "in_focus",
+    "modulator",
     "service",
     "service_soak",
     "files",
