@@ -55,7 +55,8 @@ class ClosedRun:
                 if done == self._steps or not loop.state.closed:
                     break
                 time.sleep(max(0.0, began + interval_s - time.monotonic()))
-            if step is not None and step.dither is None and not self._still_holds(step):
+            by_stack = step is not None and step.dither is None and not loop.state.settings.sharpen
+            if step is not None and by_stack and not self._still_holds(step):
                 with suppress(InputError):  # What opened the loop may also spoil this stack.
                     self._record(loop.measure(), self.truth.strehl() if self.truth else None, last=True)
 
@@ -104,18 +105,28 @@ class ClosedRun:
             self._show(step, true_strehl)
 
     def _show(self, step: Step, true_strehl: float | None) -> None:
+        sharpening, counted = bool(self._loop.state.settings.sharpen), self._counts_frames()
         if len(self.records) == 1:
-            print(f"step  Strehl{'    true' * bool(self.truth)}  RMS (nm)  clipped  time (ms)  status")
+            print(
+                f"step  Strehl{'    true' * bool(self.truth)} {'sharpness' if sharpening else ' RMS (nm)'}"
+                f"{'  frames' * counted}  clipped  time (ms)  status"
+            )
         result = step.result if step.ok else None
-        strehl, rms = (f"{result.strehl:.3f}", f"{result.rms_nm:.1f}") if result else ("-", "-")
+        strehl, size = (f"{result.strehl:.3f}", f"{result.rms_nm:.1f}") if result else ("-", "-")
+        size = size if step.sharpness is None else f"{step.sharpness:.3g}"
+        remedy = f" To mend that, {step.remedy}." if step.note else f"; {step.remedy}"
         true = "" if true_strehl is None else f"{true_strehl:8.3f}"
         milliseconds = 1e3 * sum(step.seconds.values())
         print(
-            f"{step.index:4d}{strehl:>8}{true}{rms:>10}{step.clipped:9d}{milliseconds:11.0f}  "
-            f"{step.note or 'ok'}{f' To mend that, {step.remedy}.' * bool(step.remedy)}",
+            f"{step.index:4d}{strehl:>8}{true}{size:>10}{f'{step.frames_taken:8d}' * counted}"
+            f"{step.clipped:9d}{milliseconds:11.0f}  {step.note or 'ok'}{remedy * bool(step.remedy)}",
             flush=True,
         )
         self._shown_at = time.monotonic()
+
+    def _counts_frames(self) -> bool:
+        """Each frame of a sample bleaches it."""
+        return self._loop.state.scene == "extended" or bool(self._loop.state.settings.sharpen)
 
     def _frames_per_s(self) -> float | None:
         """In focus the parts of a step overlap, so their sum does not give the rate."""
@@ -131,6 +142,7 @@ class ClosedRun:
             document = {"status": self.status, "reason": self.reason, "bench": self._loop.config.name, **best}
             if rate := self._frames_per_s():
                 document["frames_per_s"] = rate
+            document["frames_taken"] = self._loop.state.frames_taken
             print(
                 json.dumps(
                     document | {"timing_s": timing_s, "files": self.files, "steps": list(self.records)}
@@ -153,5 +165,7 @@ class ClosedRun:
             )
         if rate := self._frames_per_s():
             print(f"Frames a second: {rate:.3g}")
+        if self._counts_frames():
+            print(f"Frames taken: {self._loop.state.frames_taken}")
         for kind, path in self.files.items():
             print(f"{kind.capitalize()}: {path}")

@@ -13,23 +13,31 @@ if TYPE_CHECKING:
 
 EXAMPLE = """aosense demo
 aosense demo --modulator
+aosense demo --scene
 aosense demo --headless --seed 3 --plot demo.png"""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--headless", action="store_true", help="stay in the terminal, and write a picture")
-    parser.add_argument(
+    kind = parser.add_mutually_exclusive_group()
+    kind.add_argument(
         "--modulator",
         action="store_true",
         help="correct with a spatial light modulator, in place of a mirror",
+    )
+    kind.add_argument(
+        "--scene",
+        nargs="?",
+        const="extended",
+        choices=("point", "extended"),
+        help="calibrate on a bead, and then sense and correct on a sample of cells",
     )
     running.add_common(parser)
     parser.add_argument(
         "--steps",
         type=running.whole_number,
-        default=8,
         metavar="N",
-        help="corrections to make without a window (default 8)",
+        help="corrections to make without a window (default 8, or 3 on a scene)",
     )
     parser.add_argument(
         "--plot",
@@ -46,7 +54,7 @@ def run(args: argparse.Namespace) -> int:
     config = (
         load_bench("modulator") if args.modulator else load_bench("ordinary").with_simulation(max_strehl=0.25)
     )
-    config = running.seeded(config, args.seed)
+    config = running.with_scene(running.seeded(config, args.seed), args.scene, None)
     if not (args.headless or args.json or args.plot):
         from aosense.cli.gui import window_problem
 
@@ -71,7 +79,8 @@ def _headless(config: "BenchConfig", args: argparse.Namespace) -> int:
     running.say("An ordinary bench, simulated. Only the simulator knows its aberration and its flaws.")
     with running.open_loop(config, args.service) as loop:
         calibration = running.calibrate_with_progress(loop, quick=True)
-        closed = ClosedRun(loop, args.steps, args.json)
+        usual_steps = 8 if loop.state.scene == "point" else 3
+        closed = ClosedRun(loop, usual_steps if args.steps is None else args.steps, args.json)
         closed.run()
     if closed.ends and closed.truth:
         positions = loop.bench.require_mirror().positions

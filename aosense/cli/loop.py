@@ -24,6 +24,8 @@ EXAMPLE = """aosense loop --bench sim --steps 10
 aosense loop --bench bench.toml --steps 20 --save-flat morning
 aosense loop --bench bench.toml --forever --interval 1s --target 5=30nm
 aosense loop --bench bench.toml --in-focus --forever --dither-cost 0.01
+aosense loop --bench bench.toml --scene --diversity astigmatism --steps 4
+aosense loop --bench bench.toml --scene --sharpen brightness --steps 2
 aosense loop --from-log logs/loop-20260301T141500Z.jsonl --plot night.png"""
 
 
@@ -85,6 +87,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action=argparse.BooleanOptionalAction,
         help="in focus: take no stack when the lock is lost",
     )
+    control.add_argument(
+        "--sharpen",
+        nargs="?",
+        const="contrast",
+        choices=("contrast", "brightness"),
+        help="measure no wavefront: in each step, try every mode at a few sizes and keep the best image",
+    )
     output = parser.add_argument_group("output")
     output.add_argument(
         "--log", type=Path, metavar="FILE.jsonl", help="default: a dated one in the bench's folder"
@@ -139,7 +148,9 @@ def _with_flags(config: "BenchConfig", args: argparse.Namespace) -> "BenchConfig
     from aosense.io.archive import bench_folder
 
     flags = {"gain": args.gain, "leak": args.leak, "modes": args.modes, "target_m": args.target}
-    flags |= {name: getattr(args, name) for name in ("in_focus", "dither_cost", "never_leave_focus")}
+    flags |= {
+        name: getattr(args, name) for name in ("in_focus", "dither_cost", "never_leave_focus", "sharpen")
+    }
     settings = replace(config.loop, **{name: value for name, value in flags.items() if value is not None})
     if not settings.in_focus and (args.never_leave_focus or args.dither_cost is not None):
         raise InputError("--dither-cost and --never-leave-focus need --in-focus")
@@ -224,7 +235,10 @@ def _calibrate_if_needed(loop: "Loop", files: dict[str, str]) -> None:
     from aosense.io.archive import bench_folder
     from aosense_calibration import store
 
-    if loop.state.calibration is None:
+    bench = loop.bench
+    if loop.state.calibration is None and (bench.modulator or not loop.config.loop.sharpen):
+        if loop.state.scene == "extended" and not bench.can_change_sample:
+            raise InputError("the bench is not calibrated: put one bead in view, and run aosense calibrate")
         # A calibration that nothing will keep need not be the thorough one.
         folder = bench_folder(loop.config)
         calibration = running.calibrate_with_progress(loop, quick=folder is None, dark=False)

@@ -36,7 +36,18 @@ def add_bench(parser: argparse.ArgumentParser) -> None:
         metavar="FILE.toml",
         help="a bench file, or a simulated bench: sim (default), modulator, ordinary, or one of its variants",
     )
-    parser.add_argument("--diversity", choices=("stage", "mirror"), help="which device makes the planes")
+    parser.add_argument(
+        "--diversity",
+        choices=("stage", "mirror", "astigmatism"),
+        help="what makes the planes: the stage, the mirror's defocus or, on a scene, its astigmatism",
+    )
+    parser.add_argument(
+        "--scene",
+        nargs="?",
+        const="extended",
+        choices=("point", "extended"),
+        help="sense on an extended scene, such as the sample itself, or on a point",
+    )
     parser.add_argument(
         "--folder", type=Path, help="for calibrations, flats and logs (default: the bench file's)"
     )
@@ -107,9 +118,20 @@ def chosen_bench(args: argparse.Namespace) -> "BenchConfig":
         raise InputError("--relax is for a mirror: a modulator has no hysteresis")
     else:
         config = replace(config, modulator=replace(config.modulator, flat=args.flat or config.modulator.flat))
-    if args.diversity is not None:
+    config = with_scene(config, args.scene, args.diversity)
+    if args.diversity in ("stage", "mirror"):
         config = replace(config, planes=replace(planes_of(config), source=args.diversity))
     return config if args.folder is None else replace(config, folder=args.folder)
+
+
+def with_scene(config: "BenchConfig", scene: str | None, diversity: str | None) -> "BenchConfig":
+    """As --scene and --diversity change the bench file's [estimator]."""
+    estimator = replace(config.estimator, scene=scene or config.estimator.scene)
+    if diversity == "astigmatism" and estimator.scene == "point":
+        raise InputError("--diversity astigmatism is for an extended scene: add --scene")
+    if diversity is not None:
+        estimator = replace(estimator, diversity="defocus" if diversity == "mirror" else diversity)
+    return replace(config, estimator=estimator)
 
 
 def say(text: str) -> None:

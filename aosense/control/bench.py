@@ -72,6 +72,8 @@ class Bench:
     lost: why each of "camera", "mirror", "stage" and "service" failed, until `reconnect`.
     seconds: the time spent on each kind of work since it was last cleared.
     dithering: whether the in-focus loop's dither is on the mirror.
+    frames_taken: since the bench was opened or its scene last changed, with those that were dropped.
+    exposure_is: on an extended scene "unknown", "found" from its frames, or "chosen" by the operator.
     """
 
     def __init__(self, config: BenchConfig, solver: Solver | None, devices: Devices) -> None:
@@ -100,6 +102,7 @@ class Bench:
         self._longer = 1
         self._closed = self.dithering = False
         self.configure(Sensing.of(config, self.identity.actuators))
+        self.change_sample()
 
     def _identify(self) -> Identity:
         config, optics = self.config, self.config.optics
@@ -177,6 +180,20 @@ class Bench:
         self.sensing: Sensing = sensing
         self.estimator: Estimator = estimator
 
+    @property
+    def can_change_sample(self) -> bool:
+        """Whether the camera's driver can put the sample or the bead in view, as the simulated one can."""
+        return callable(getattr(self.devices.camera, "show_sample", None))
+
+    def change_sample(self) -> None:
+        """Begin anew with the kind of scene that has just been set."""
+        if show_sample := getattr(self.devices.camera, "show_sample", None):
+            with self.using("camera"):
+                show_sample(self.sensing.scene == "extended")
+        self.frames_taken = 0
+        self.exposure_is = "unknown" if getattr(self.config.camera, "exposure_s", None) is None else "chosen"
+        self.note_change()
+
     def set_exposure(self, seconds: float) -> float:
         seconds = number_within(seconds, "exposure", 1e-9, 3600.0, "s")
         if not self.exposure_s:
@@ -213,6 +230,7 @@ class Bench:
             self.check_stop()
             with self.using("camera", "camera"):
                 pixels = np.asarray(self.devices.camera.grab())
+                self.frames_taken += 1
                 if pixels.shape != (self.region.height, self.region.width):
                     raise DeviceError(f"the camera sent a frame of {pixels.shape} for {self.region}")
         self._fresh_since = moves
@@ -222,10 +240,10 @@ class Bench:
 
     def cannot_measure(self) -> str:
         """Why no stack can be taken, or ""."""
-        source = self.sensing.planes.source
+        source = self.sensing.source
         if (self.mirror if source == "mirror" else self.devices.stage) is None:
             return f"the bench has no [{source}] to make the planes with"
-        if source == "mirror" and self.sensing.defocus_command is None:
+        if source == "mirror" and self.sensing.diversity_commands() is None:
             return "the mirror makes the planes, so it must be calibrated first"
         return self.mirror.no_room_for(self.sensing.diversity_commands()) if self.mirror else ""
 

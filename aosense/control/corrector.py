@@ -15,6 +15,7 @@ from aosense.control.config import LoopConfig
 from aosense.control.prediction import moved
 from aosense.control.reconstructor import distance_nm, loose_tilts
 from aosense.control.records import Step
+from aosense.control.scene_exposure import expose_new_scene
 from aosense.control.spots import largest_change, planes_are_alike
 from aosense.errors import InputError
 from aosense.estimation.result import Result
@@ -37,12 +38,12 @@ class Corrector:
         self._trusted: Step | None = None
         self._afresh = False
 
-    def adopt(self, calibration: Calibration) -> None:
+    def adopt(self, calibration: Calibration | None) -> None:
         self.calibration, self._trusted, self._afresh = calibration, None, False
 
     def doubt_bench(self) -> None:
         """Learn the bench anew from the next stack. What was learnt may be why no estimate is ok."""
-        self._afresh = True
+        self._afresh = self.bench.sensing.scene == "point"  # A scene shows too little of the bench.
 
     def require_calibration(self) -> Calibration:
         if self.calibration is None:
@@ -52,6 +53,8 @@ class Corrector:
     def measure(self, tolerant: bool) -> Step:
         """A closed loop is `tolerant`: a blocked beam is a bad fit to sit out, not an error."""
         bench, started, null = self.bench, time.time(), self.null()
+        if not bench.cannot_measure():
+            expose_new_scene(bench)
         frames = bench.acquire(null)
         if lacks_defocus := self._lacks_defocus(frames):
             # A camera that has begun to lag shows the same. Then it is enough to drop more frames.
@@ -109,9 +112,7 @@ class Corrector:
         A stack with that added is quick and sure to solve, and tells the wavefront without it just as well.
         """
         bench, calibration = self.bench, self.calibration
-        if not (
-            calibration and bench.mirror and bench.mirror.exact and bench.sensing.planes.source == "mirror"
-        ):
+        if not (calibration and bench.mirror and bench.mirror.exact and bench.sensing.source == "mirror"):
             return None
         if (expected_m := self._expected_m(bench.mirror.held)) is None:
             return None
@@ -133,7 +134,7 @@ class Corrector:
     def _lacks_defocus(self, frames: np.ndarray) -> bool:
         """Frames with no defocus between them have no trustworthy estimate, whatever fits them."""
         sensing = self.bench.sensing
-        if sensing.planes.source != "mirror":
+        if sensing.planes.source != "mirror" or sensing.scene != "point":
             return False
         defocus_rad = sensing.planes.defocus_m(sensing.optics) / self.m_per_rad
         stack, sampling = summed(frames), sensing.optics.pixels_per_lambda_d

@@ -16,7 +16,7 @@ _ALIKE, _GONE = 0.1, 0.3
 def first_order_fault(bench: Bench) -> Fault | None:
     """Compare the whole sensor under the carrier and under a blank panel. None if that shows no fault."""
     modulator, region = bench.modulator, bench.region
-    if modulator is None or bench.config.camera is None:
+    if modulator is None or bench.config.camera is None or bench.sensing.scene != "point":
         return None
     try:
         bench.set_region(bench.config.camera.region)

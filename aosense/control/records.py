@@ -42,6 +42,8 @@ class Step:
     dither, dither_m: for a frame in focus, what was on the mirror beside `command`, and its Zernikes from
         Z2. `result` includes it, and `error_nm` does not. Both are None for a stack.
     null: what was added to `command` to keep the spot sharp in `frames`. `result` is without it.
+    frames_taken: the camera's count so far. See `Bench`.
+    sharpness: of the image, in a run that sharpens it. Such a step has no `result`.
     """
 
     index: int
@@ -60,6 +62,8 @@ class Step:
     dither: np.ndarray | None = field(default=None, repr=False)
     dither_m: np.ndarray | None = field(default=None, repr=False)
     null: np.ndarray | None = field(default=None, repr=False)
+    frames_taken: int = 0
+    sharpness: float | None = None
 
     @property
     def ok(self) -> bool:
@@ -68,12 +72,15 @@ class Step:
     def to_dict(self) -> dict[str, Any]:
         """The result's JSON keys, and the step's own."""
         document = self.result.to_dict() if self.result else {"status": "unusable", "warnings": [self.note]}
+        if self.sharpness is not None:
+            document = {"status": "ok", "warnings": [], "sharpness": self.sharpness}
         dither = (
             {} if self.dither_m is None else {"dither_rms_nm": 1e9 * np.linalg.norm(self.dither_m[2:]).item()}
         )
         return document | {
             **dither,
             "step": self.index,
+            "frames_taken": self.frames_taken,
             "time_s": self.time,
             "error_nm": self.error_nm,
             "applied": self.applied,
@@ -136,3 +143,6 @@ class LoopState:
     frames_per_plane: int = 1
     last: Step | None = None
     pattern: np.ndarray | None = field(default=None, repr=False)
+    scene: str = "point"
+    scene_diversity: str = "defocus"
+    frames_taken: int = 0

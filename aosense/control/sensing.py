@@ -11,6 +11,7 @@ from aosense.control.beam import resized
 from aosense.control.calibration import Calibration, Dark
 from aosense.control.config import BenchConfig, LoopConfig, Planes
 from aosense.control.devices import Region
+from aosense.control.sample import Sample
 from aosense.errors import InputError
 from aosense.estimation.detector import Detector
 from aosense.estimation.estimator import Estimator
@@ -57,6 +58,7 @@ class Sensing:
 
     planes: with its `source` filled in.
     gain, dark, defocus_command, defocus_shape, hysteresis: see `Calibration`.
+    sample: how the planes are made while `scene` is "extended".
     """
 
     optics: Optics
@@ -70,6 +72,8 @@ class Sensing:
     defocus_command: np.ndarray | None = None
     defocus_shape: np.ndarray | None = None
     hysteresis: float = 0.0
+    scene: str = "point"
+    sample: Sample = Sample("defocus")  # noqa: RUF009  (it is frozen)
 
     @classmethod
     def of(cls, config: BenchConfig, actuators: int) -> Self:
@@ -86,6 +90,8 @@ class Sensing:
             max_noll=max_noll,
             discard_frames=config.camera.discard_frames,
             frames_per_plane=config.camera.frames_per_plane,
+            scene=config.estimator.scene,
+            sample=Sample(config.scene_diversity),
         )
 
     def calibrated(self, config: BenchConfig, calibration: Calibration, earlier: Calibration | None) -> Self:
@@ -96,10 +102,8 @@ class Sensing:
         if same_source and _lie_at(planes, calibration.unfit_defocus_m, config.optics):
             planes = Planes(calibration.defocus_m, source=planes.source)
         optics = with_sampling(config.optics, calibration.sampling) if calibration.sampling else config.optics
-        discard_frames = max(config.camera.discard_frames, calibration.stale_frames)
         if calibration.panel is not None:
             optics = calibration.panel.optics(config.optics)
-            discard_frames = config.camera.discard_for(calibration.stale_frames)
         return replace(
             self,
             optics=optics,
@@ -109,9 +113,27 @@ class Sensing:
             defocus_command=calibration.defocus_command,
             defocus_shape=calibration.defocus_shape,
             hysteresis=calibration.hysteresis or 0.0,
-            discard_frames=discard_frames,
-            frames_per_plane=max(config.camera.frames_per_plane, calibration.frames_per_plane or 1),
-        )
+            sample=self.sample.calibrated(calibration),
+        ).with_frames_for(config, calibration)
+
+    def with_frames_for(self, config: BenchConfig, calibration: Calibration | None) -> Self:
+        """With the frames to drop and to sum that suit this scene. A sample is spared all that it can be."""
+        assert config.camera is not None
+        discard, summed = config.camera.discard_frames, config.camera.frames_per_plane
+        if calibration is not None:
+            discard = max(discard, calibration.stale_frames)
+            if self.scene == "extended" or calibration.panel is not None:
+                discard = config.camera.discard_for(calibration.stale_frames)
+            if self.scene == "point":
+                summed = max(summed, calibration.frames_per_plane or 1)
+        return replace(self, discard_frames=discard, frames_per_plane=summed)
+
+    @property
+    def source(self) -> str | None:
+        """Which device makes the planes now: "stage" or "mirror"."""
+        if self.scene == "point":
+            return self.planes.source
+        return "stage" if self.sample.diversity == "stage" else "mirror"
 
     def chosen_planes(self, calibration: Calibration | None, optics: Optics) -> Planes:
         """The operator's planes, even if `calibration` has put others in their place."""
@@ -121,6 +143,8 @@ class Sensing:
 
     def diversity_commands(self) -> np.ndarray | None:
         """[plane, actuator], where the mirror makes the planes and knows how."""
+        if self.scene == "extended":
+            return self.sample.diversity_commands(self.planes.defocus_m(self.optics))
         if self.planes.source != "mirror" or self.defocus_command is None:
             return None
         return np.outer(self.planes.defocus_m(self.optics), self.defocus_command)
@@ -131,14 +155,17 @@ class Sensing:
             "method": self.method,
             "max_noll": self.max_noll,
             "detector": self._detector(config.detector or Detector(), region, exposure_s, saturation),
+            "scene": self.scene,
             "defocus": None,
             "z": None,
         }
         if self.method != config.estimator.method:
             arguments["options"] = {}  # They belong to the bench file's method.
-        if self.planes.source == "stage":
+        if self.source == "stage":
             arguments["z"] = self.planes.z_m(self.optics)
             return Estimator(**arguments)
+        if self.scene == "extended":
+            return Estimator(**arguments | self.sample.estimator_planes(self.planes.defocus_m(self.optics)))
         arguments["defocus"] = defocus_m = self.planes.defocus_m(self.optics)
         if self.defocus_shape is not None:
             departure = self.defocus_shape - resized(np.array([0.0, 0.0, 1.0]), len(self.defocus_shape))

@@ -12,6 +12,7 @@ from aosense.control.calibration import Calibration, Dark
 from aosense.control.conditions import FILL, LONGEST_EXPOSURE_S, SIDE_PER_RADIUS, region_round
 from aosense.control.devices import Region
 from aosense.control.loop import Loop
+from aosense.control.scene_exposure import expose_scene
 from aosense.control.spots import Spot
 from aosense.errors import InputError
 from aosense_calibration.frames import dark_statistics, photon_gain
@@ -31,11 +32,15 @@ def auto_exposure(loop: Loop) -> float:
     """Set the exposure at which the spot will fill about 70 % of the range once it is corrected.
 
     It then need not change, nor the dark with it, as the loop sharpens the spot. Returns the seconds.
+    On an extended scene the brightest parts fill the range, and a closed loop keeps them there.
     """
     with loop.operation("finding the exposure") as bench:
         before = bench.exposure_s
         try:
-            _expose(bench)
+            if bench.sensing.scene == "extended":
+                expose_scene(bench)
+            else:
+                _expose(bench)
         except BaseException:
             if "camera" not in bench.lost and bench.exposure_s != before:
                 bench.set_exposure(before)
@@ -73,6 +78,8 @@ def _expose(bench: Bench) -> Spot:
 def find_spot(loop: Loop) -> Region:
     """Search the whole sensor, and centre a region on the spot. The exposure changes only if it must."""
     with loop.operation("finding the spot") as bench:
+        if bench.sensing.scene == "extended":
+            raise InputError("an extended scene has no spot to find: choose a region, or the whole sensor")
         region, exposure_s = bench.region, bench.exposure_s
         try:
             whole = bench.set_region(None)

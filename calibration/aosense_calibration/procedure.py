@@ -22,6 +22,7 @@ from aosense.errors import InputError
 from aosense.reports.bench_summary import bench_lines
 from aosense_calibration import camera, contact, patterns
 from aosense_calibration.actuators import MirrorModel
+from aosense_calibration.bead import on_bead
 from aosense_calibration.hysteresis import measure_hysteresis
 from aosense_calibration.modulator.procedure import calibrate_modulator
 from aosense_calibration.probe import MOST_LOAD, Pokes, Probe
@@ -54,9 +55,9 @@ def calibrate(
     progress: called with what is being done, and the share of the whole that is done.
     ask: see `take_dark`. Without it or a shutter, no dark is taken.
     quick: poke a few smooth modes instead of a full Hadamard set, and model the rest.
-    A modulator needs neither of those two.
+    A modulator needs neither of those two. A bench that senses on the sample is calibrated on a bead.
     """
-    with loop.sensing("calibrating") as bench:
+    with loop.sensing("calibrating") as bench, on_bead(loop, ask):
         bench.require_mirror()
         if bench.sensing.planes.source == "stage" and (reason := bench.cannot_measure()):
             raise InputError(reason)

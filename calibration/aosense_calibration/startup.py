@@ -33,6 +33,8 @@ def prepare(loop: Loop) -> list[str]:
         if bench.modulator and config.modulator and (path := config.modulator.pattern_file):
             loop.show_pattern(load_pattern(path, bench.modulator.grey_falls))
             notes.append(f"Pattern: {path}")
+        if bench.sensing.scene == "extended" and bench.modulator is None:
+            return notes  # The calibration's region and exposure are the bead's.
         if (calibration := loop.state.calibration) is not None:
             if (config.camera.region is None or bench.modulator) and calibration.region is not None:
                 with suppress(InputError):  # the sensor may be binned now; the search below finds the spot

@@ -65,10 +65,17 @@ class BenchConfig:
             return self.planes.source
         return "mirror" if self.modulator or (self.mirror and not self.stage) else "stage"
 
+    @property
+    def scene_diversity(self) -> str:
+        """What makes the planes on an extended scene."""
+        by_stage = self.corrector is None or (self.planes is not None and self.planes.source == "stage")
+        return self.estimator.diversity or ("stage" if by_stage else "defocus")
+
     def estimator_arguments(self) -> dict[str, Any]:
         """Keyword arguments for `aosense.Estimator`."""
         planes = {"defocus": self.planes.defocus, "z": self.planes.z} if self.planes else {}
         given = {name: value for name, value in vars(self.estimator).items() if value is not None}
+        given.pop("diversity", None)  # It names what the bench does, and is no map.
         return {"optics": self.optics, "detector": self.detector, **planes, **given}
 
     def with_simulation(self, **changes: Any) -> Self:

@@ -14,6 +14,8 @@ from aosense.estimation.limits import LIMITS
 from aosense.optics.system import Optics
 
 DIVERSITY_SOURCES = ("stage", "mirror")
+SCENE_DIVERSITIES = ("defocus", "astigmatism", "stage")
+SHARPNESSES = ("contrast", "brightness")
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,12 +48,21 @@ class Planes:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class EstimatorConfig:
-    """The `Estimator` arguments of the same names. A `max_noll` of None leaves the choice to the caller."""
+    """The `Estimator` arguments of the same names. A `max_noll` of None leaves the choice to the caller.
+
+    diversity: on an extended scene, the mirror's "defocus" or "astigmatism", or the "stage". None means the
+        mirror's defocus, unless there is no mirror or [planes] names the stage.
+    """
 
     method: str = "auto"
     max_noll: int | None = None
     fit: Sequence[str] = ()
     options: Mapping[str, Any] = field(default_factory=dict)
+    scene: str = "point"
+    diversity: str | None = None
+
+    def __post_init__(self) -> None:
+        check_field(self, "diversity", one_of, SCENE_DIVERSITIES)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -64,6 +75,7 @@ class LoopConfig:
     in_focus: a closed loop takes one frame a step, with a dither in place of the defocus.
     dither_cost: the largest share of the Strehl ratio that the dither may cost while the lock holds.
     never_leave_focus: take no stack when the lock is lost.
+    sharpen: measure no wavefront, but try each mode for the image's highest "contrast" or "brightness".
     """
 
     gain: float = 0.7
@@ -74,6 +86,7 @@ class LoopConfig:
     in_focus: bool = False
     dither_cost: float = DITHER_COST
     never_leave_focus: bool = False
+    sharpen: str | None = None
 
     def __post_init__(self) -> None:
         check_field(self, "gain", number_within, 0.0, 1.5)
@@ -81,6 +94,9 @@ class LoopConfig:
         check_field(self, "regularisation", number_within, 0.0, 1.0)
         check_field(self, "modes", _modes)
         check_field(self, "target_m", zernike_terms)
+        check_field(self, "sharpen", one_of, SHARPNESSES)
+        if self.sharpen and self.in_focus:
+            raise InputError("give sharpen or in_focus, not both")
         check_field(self, "dither_cost", number_within, *DITHER_COSTS)
         for name in ("in_focus", "never_leave_focus"):
             if not isinstance(getattr(self, name), bool):

@@ -9,6 +9,7 @@ from aosense.errors import InputError
 from aosense.estimation.limits import LIMITS
 
 MIRROR_KINDS = ("plate", "membrane", "bimorph")
+SCENES = ("cells", "fibres", "beads", "stripes", "blank")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -41,6 +42,12 @@ class SimulationConfig:
     flicker: float = 0.0
     ghost: float = 0.0
     ghost_distance: float = 7.0
+
+    scene: str = "cells"
+    scene_brightness: float = 0.03
+    scene_drift: float = 0.0
+    bleaching_per_s: float = 0.0
+    haze: float = 0.0
 
     sensor: Sequence[int] = (256, 256)
     spot_offset: Sequence[float] = (0.0, 0.0)
@@ -98,6 +105,10 @@ class SimulationConfig:
             ("flicker", 0.0, 0.3),
             ("ghost", 0.0, 0.5),
             ("ghost_distance", 0.0, 40.0),
+            ("scene_brightness", 0.0, 10.0),
+            ("scene_drift", 0.0, 20.0),
+            ("bleaching_per_s", 0.0, 1e4),
+            ("haze", 0.0, 0.95),
             ("full_well", 10.0, 1e12),
             ("row_noise", 0.0, 1e4),
             ("column_noise", 0.0, 1e4),
@@ -141,6 +152,7 @@ class SimulationConfig:
         check_field(self, "spot_offset", pair, number_within, -8192, 8192)
         if not isinstance(self.flip, bool):
             raise InputError(f"flip must be true or false, not {self.flip!r:.60}")
+        check_field(self, "scene", one_of, SCENES)
         check_field(self, "mirror_kind", one_of, MIRROR_KINDS)
         if self.skirt > self.coupling:
             raise InputError(f"skirt is a part of coupling, so it must be at most {self.coupling:g}")

@@ -12,11 +12,14 @@ import numpy as np
 from aosense.control.bench import Bench, Solver, open_bench
 from aosense.control.config import BenchConfig
 from aosense.control.corrector import Corrector
+from aosense.control.devices import Region
 from aosense.control.focus_run import FocusRun
 from aosense.control.manual import Manual
 from aosense.control.records import Frame, LoopState, Step, Stopped
 from aosense.control.registry import Devices
 from aosense.control.run import Run
+from aosense.control.scene_run import SceneRun
+from aosense.control.sharpen_run import SharpenRun
 from aosense.control.verification import Verifier
 from aosense.errors import DeviceError, InputError, ServiceError
 
@@ -37,7 +40,7 @@ class Operations:
         self._lock = threading.RLock()
         self._listeners: tuple[Listener, ...] = ()
         self._corrector = Corrector(self.bench, config.loop)
-        self._run: Run | FocusRun | None = None  # There is one while the loop is closed.
+        self._run: Run | FocusRun | SharpenRun | None = None  # There is one while the loop is closed.
         self._by_step: Verifier | None = None  # It checks corrections that `step` makes one at a time.
         self._activity = self._reason = ""
         self._shut = False
@@ -45,6 +48,7 @@ class Operations:
         self._last: Step | None = None
         self._best: Step | None = None
         self._least_variance = 0.0  # in rad^2, of any step since there has been a best one
+        self._views: dict[str, tuple[Region, float]] = {}  # each kind of scene's region and exposure
         self._manual = Manual(self.bench)
         atexit.register(self.shut_down)
         try:
@@ -160,12 +164,18 @@ class Operations:
             bench.reconnect()
             self._reason = ""
 
+    def _kind_of_run(self) -> type[Run | FocusRun | SharpenRun]:
+        settings = self._corrector.settings
+        if settings.sharpen or settings.in_focus:
+            return SharpenRun if settings.sharpen else FocusRun
+        return Run if self.bench.sensing.scene == "point" else SceneRun
+
     def _begin_run(self) -> None:
         if self._corrector.settings.in_focus and (null := self._corrector.null()) is not None:
             self._corrector.hold(
                 self.bench.require_mirror().held + null
             )  # One frame cannot capture from far off.
-        self._run = (FocusRun if self._corrector.settings.in_focus else Run)(self._corrector)
+        self._run = self._kind_of_run()(self._corrector)
         self._reason, self._still, self._by_step = "", False, None
         if self.bench.cancel.is_set():
             self._run = None
@@ -175,6 +185,10 @@ class Operations:
     def _cannot_correct(self) -> str:
         if self.bench.mirror is None:
             return "the bench has no [mirror]"
+        if self._corrector.settings.sharpen:
+            return ""
+        if self._corrector.settings.in_focus and self.bench.sensing.scene != "point":
+            return "one frame in focus cannot tell an extended scene from its blur: turn in_focus off"
         if self._corrector.calibration is None:
             return self.bench.worded("the mirror is not calibrated")
         if (
@@ -194,6 +208,8 @@ class Operations:
     def _cannot_apply(self) -> str:
         if reason := self._cannot_correct():
             return reason
+        if self._corrector.calibration is None:
+            return self.bench.worded("the mirror is not calibrated")
         last, held = self._last, self.bench.require_mirror().held
         if (
             last is None
@@ -257,6 +273,9 @@ class Operations:
             limits=mirror.limits if mirror else None,
             flat_warning=mirror.flat_warning() if mirror else "",
             frames_per_plane=bench.sensing.frames_per_plane,
+            scene=bench.sensing.scene,
+            scene_diversity=bench.sensing.sample.diversity,
+            frames_taken=bench.frames_taken,
             last=self._last,
             pattern=bench.modulator.shown if bench.modulator else None,
         )

@@ -6,20 +6,22 @@ from typing import Any
 from aosense.checks import integer_within
 from aosense.control.calibration import Calibration
 from aosense.control.config import Planes
+from aosense.control.config.fields import one_of
+from aosense.control.config.methods import SCENE_DIVERSITIES
 from aosense.control.devices import MirrorLimits, Region
-from aosense.control.focus_run import FocusRun
 from aosense.control.loop.operations import Operations
 from aosense.control.manual import Manual
-from aosense.control.sensing import require_measured
+from aosense.control.sensing import Sensing, require_measured
 from aosense.errors import InputError, unknown_name
-from aosense.estimation.setup import MAX_NOLL
+from aosense.estimation.setup import MAX_NOLL, SCENES
 
 
 class Settings(Operations):
     def set_exposure(self, seconds: float) -> float:
         """Returns the exposure that the camera took."""
         with self.operation("setting the exposure") as bench:
-            return bench.set_exposure(seconds)
+            seconds, bench.exposure_is = bench.set_exposure(seconds), "chosen"
+            return seconds
 
     def set_region(self, region: Region | None) -> Region:
         """None is the whole sensor. Returns the region that the camera took."""
@@ -47,6 +49,42 @@ class Settings(Operations):
             bench.configure(**given)
             self._forget_best()
 
+    def set_scene(self, scene: str, diversity: str | None = None) -> None:
+        """Sense a "point", or an "extended" scene such as the sample itself. This opens the loop.
+
+        diversity: for the scene, the mirror's "defocus" or "astigmatism", or the "stage". None keeps it.
+        Each kind of scene keeps its own region and exposure. A simulated bench changes its slide.
+        """
+        with self.operation("changing settings") as bench:
+            before, sample = bench.sensing, bench.sensing.sample
+            if diversity is not None:
+                sample = replace(sample, diversity=one_of(diversity, "diversity", SCENE_DIVERSITIES))
+            sensing = replace(before, scene=one_of(scene, "scene", SCENES), sample=sample)
+            if scene == before.scene:
+                bench.configure(sensing)
+            else:
+                self._change_scene(sensing.with_frames_for(self.config, self._corrector.calibration))
+            self._run, self._last = None, None
+            self._forget_best()
+
+    def _change_scene(self, sensing: Sensing) -> None:
+        bench, before, camera = self.bench, self.bench.sensing, self.config.camera
+        assert camera is not None
+        bench.configure(sensing)
+        try:
+            bench.change_sample()
+        except InputError:
+            bench.configure(before)
+            raise
+        # A modulator's region is where its first order lands.
+        first = bench.region if bench.modulator else camera.region, bench.exposure_s
+        region, exposure_s = self._views.get(sensing.scene, first)
+        self._views[before.scene] = bench.region, bench.exposure_s
+        bench.set_region(region)
+        if exposure_s:
+            bench.set_exposure(exposure_s)
+        self._corrector.adopt(self._corrector.calibration)  # The last wavefront was another slide's.
+
     def set_control(self, **changes: Any) -> None:
         """Change `gain`, `target_m`, `in_focus` or any other setting of `LoopConfig`."""
         with self.operation("changing settings"):
@@ -58,7 +96,7 @@ class Settings(Operations):
             require_measured(settings, self.bench.sensing.max_noll)
             moved = settings.target_m != self._corrector.settings.target_m
             self._corrector.settings = settings
-            if self._run is not None and settings.in_focus != isinstance(self._run, FocusRun):
+            if self._run is not None and type(self._run) is not self._kind_of_run():
                 self._run, self._reason = None, self._cannot_correct()
                 self._end_dither()
                 if not self._reason:

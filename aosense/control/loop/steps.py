@@ -9,6 +9,7 @@ from aosense.control.loop.operations import Operations
 from aosense.control.prediction import predict
 from aosense.control.records import Frame, Preview, Step
 from aosense.control.run import Run
+from aosense.control.sharpen_run import SharpenRun
 from aosense.control.verification import Verifier
 from aosense.control.watchdog import is_best
 from aosense.errors import InputError
@@ -63,6 +64,9 @@ class Steps(Operations):
         with self.sensing("correcting"):
             self._require_correction()
             self._begin_step()
+            if self._corrector.settings.sharpen:
+                with self._manual.undoable():
+                    return self._record(SharpenRun(self._corrector).step(correct=True))
             self._by_step = verifier = self._by_step or Verifier(self._corrector)
             trusted, step = verifier.since, self._corrector.measure(tolerant=False)
             followed, fault = verifier.check(step)
@@ -106,7 +110,7 @@ class Steps(Operations):
         self.bench.seconds.clear()
         self._last = None
 
-    def _advance(self, run: Run | FocusRun, correct: bool) -> Step:
+    def _advance(self, run: Run | FocusRun | SharpenRun, correct: bool) -> Step:
         self._begin_step()
         step = run.step(correct)
         if run.still:
@@ -118,6 +122,7 @@ class Steps(Operations):
     def _record(self, step: Step) -> Step:
         seconds, worded = {name: self.bench.seconds[name] for name in TIMED}, self.bench.worded
         step = replace(step, seconds=seconds, note=worded(step.note), remedy=worded(step.remedy))
+        step = replace(step, frames_taken=self.bench.frames_taken)
         self._corrector.steps, self._last = self._corrector.steps + 1, step
         least, rad_per_nm = self._least_variance if self._best else np.inf, 1e-9 / self._corrector.m_per_rad
         if step.error_nm is not None and not self._still and is_best(step, least, rad_per_nm):

@@ -13,8 +13,9 @@ from aosense_drivers.simulated.beam import Beam
 from aosense_drivers.simulated.blur import Blur
 from aosense_drivers.simulated.camera import SimulatedCamera
 from aosense_drivers.simulated.mirror import SimulatedMirror
-from aosense_drivers.simulated.propagation import Propagator
+from aosense_drivers.simulated.propagation import Propagator, require_simulated
 from aosense_drivers.simulated.pupil import RADIUS, X, Y
+from aosense_drivers.simulated.scene import Specimen
 from aosense_drivers.simulated.screens import air_screen
 from aosense_drivers.simulated.truth import SimulatedTruth
 
@@ -46,13 +47,15 @@ class SimulatedBench:
 
     def __init__(self, config: BenchConfig) -> None:
         settings, mirror = config.simulation, config.mirror or MirrorConfig("sim")
-        streams = np.random.default_rng(settings.seed).spawn(5)
-        aberration_rng, mirror_rng, camera_rng, optics_rng, self._air_rng = streams
+        require_simulated(config.optics)
+        streams = np.random.default_rng(settings.seed).spawn(6)
+        aberration_rng, mirror_rng, camera_rng, optics_rng, self._air_rng, scene_rng = streams
         self._settings, self._wavelength_m = settings, config.optics.wavelength
         self.beam, self.blur = Beam.draw(settings, optics_rng), Blur.draw(settings, optics_rng)
         propagator = Propagator(config.optics, self.beam, self.blur)
         positions = layout_positions("alpao-97" if mirror.layout is None else mirror.layout)
-        self.camera = SimulatedCamera(propagator, self._wavefront, settings, camera_rng)
+        specimen = Specimen(propagator, settings, scene_rng)
+        self.camera = SimulatedCamera(propagator, self._wavefront, settings, camera_rng, specimen)
         self.mirror = SimulatedMirror(positions, settings, self.beam, mirror_rng, self.camera.note_move)
         self.stage = SimulatedStage(propagator.na, config.optics.index, self.camera.note_move)
         self.truth = SimulatedTruth(

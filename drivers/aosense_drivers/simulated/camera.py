@@ -7,8 +7,10 @@ import numpy as np
 
 from aosense.control.config import SimulationConfig
 from aosense.control.devices import Region
+from aosense.errors import InputError
 from aosense_drivers.base import CameraDriver
 from aosense_drivers.simulated.propagation import Propagator
+from aosense_drivers.simulated.scene import Specimen
 
 _FRESH_NOISE_PIXELS = 512 * 512
 _HOT_ELECTRONS_PER_S = (5e4, 1e6)
@@ -25,6 +27,7 @@ class SimulatedCamera(CameraDriver):
         wavefront: Callable[[], np.ndarray],
         settings: SimulationConfig,
         rng: np.random.Generator,
+        specimen: Specimen | None = None,
     ) -> None:
         width, height = settings.sensor
         self.sensor_shape = (height, width)
@@ -38,6 +41,8 @@ class SimulatedCamera(CameraDriver):
         self._hot_x, self._hot_y = rng.integers(settings.sensor, size=(settings.hot_pixels, 2)).T
         self._hot_rates = rng.uniform(*_HOT_ELECTRONS_PER_S, settings.hot_pixels)
         self._response_rng = rng.spawn(1)[0]
+        self._specimen = specimen
+        self._shown: Specimen | None = None  # None is the bead.
         self._stale_left = 0
         self._opd_m: np.ndarray | None = None
         self._light: np.ndarray | None = None
@@ -47,6 +52,12 @@ class SimulatedCamera(CameraDriver):
 
     def set_shutter(self, closed: bool) -> None:
         self._shutter_closed = closed
+
+    def show_sample(self, shown: bool) -> None:
+        """Put the sample in view, or the bead."""
+        if shown and self._specimen is None:
+            raise InputError("the simulated modulator has no extended scene: use a simulated mirror's bench")
+        self._shown, self._light = self._specimen if shown else None, None
 
     def _set_exposure(self, seconds: float) -> None:
         self.exposure_s = max(round(seconds, 6), 1e-6)
@@ -66,8 +77,12 @@ class SimulatedCamera(CameraDriver):
         if self._light is None:
             assert self._opd_m is not None
             first_row, first_column = y + rows.start - self._axis[1], x + columns.start - self._axis[0]
-            self._light = self._propagator.image(
-                self._opd_m, (first_row, lit_shape[0]), (first_column, lit_shape[1])
+            self._light = (
+                self._shown.image(self._opd_m, self.region)
+                if self._shown
+                else self._propagator.image(
+                    self._opd_m, (first_row, lit_shape[0]), (first_column, lit_shape[1])
+                )
             )
             if self._settings.response_scatter:
                 self._light *= self._response(y + rows.start, x + columns.start, lit_shape)
@@ -76,6 +91,9 @@ class SimulatedCamera(CameraDriver):
         frame = np.empty(lit_shape, np.uint16) if lit_shape == (height, width) else self._dark(lines)
         frame[rows, columns] = self._counts(np.minimum(electrons, self._well) + lines[rows, columns])
         self._add_hot_pixels(frame)
+        if self._shown and not self._shutter_closed:
+            self._shown.expose(self.exposure_s)
+            self._light = None
         return frame
 
     def _photons(self) -> float:
@@ -101,12 +119,14 @@ class SimulatedCamera(CameraDriver):
 
     @cached_property
     def _response_tile(self) -> np.ndarray:
-        """As wide as the light reaches, so that no two lit pixels share a value."""
+        """As wide as a bead's light reaches, so that no two pixels of its image share a value."""
         shape = np.minimum(self.sensor_shape, 2 * self._propagator.reach)
         deviates = self._response_rng.standard_normal(shape, np.float32)
         return np.maximum(1 + self._settings.response_scatter * deviates, 0)
 
     def _lit(self, axis: float, size: int) -> slice:
+        if self._shown:
+            return slice(0, size)
         start, stop = np.clip(round(axis) + np.array([-1, 1]) * self._propagator.reach, 0, size)
         return slice(int(start), int(stop))
 

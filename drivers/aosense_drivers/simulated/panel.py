@@ -15,6 +15,7 @@ from aosense_drivers.modulator import ModulatorDriver
 from aosense_drivers.simulated.blur import Blur
 from aosense_drivers.simulated.camera import SimulatedCamera
 from aosense_drivers.simulated.panel_truth import PanelTruth, phasor
+from aosense_drivers.simulated.propagation import require_simulated
 
 _DENSITY = 2.6  # samples of the far field per wavelength/D, for cubic splines to interpolate
 _MARGIN = 9  # wavelength/D beyond the frame, for the ghost and the blur to wrap round in
@@ -85,6 +86,7 @@ class Lens:
 
 
 def open_panel_bench(config: BenchConfig) -> Devices:
+    require_simulated(config.optics)
     settings = config.simulation
     truth_rng, lens_rng, camera_rng = np.random.default_rng(settings.seed).spawn(3)
     panel = SimulatedPanel(config)
