@@ -13,6 +13,7 @@ from aosense.io.atomic import PathLike, atomic_write
 from aosense.io.flats import Flat, save_flat
 from aosense.reports.lettering import as_typed, plain
 from aosense.reports.pictures import picture_format
+from aosense.reports.scenes import draw_sample
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -133,11 +134,14 @@ def before_and_after_figure(
     planes = before.estimator.z if before.estimator.defocus is None else before.estimator.defocus
     in_focus = 0 if planes is None else int(np.argmin(np.abs(planes)))
     for row, title, result in zip(grid, ("Before", "After"), results, strict=False):
-        spot = np.fmax(result.measured[in_focus] / peak, 1e-4)
-        image = row[0].imshow(spot, origin="lower", cmap="inferno", norm=LogNorm(1e-4, 1))
+        if before.estimator.scene == "extended":
+            draw_sample(row[0], result)
+        else:
+            spot = np.fmax(result.measured[in_focus] / peak, 1e-4)
+            image = row[0].imshow(spot, origin="lower", cmap="inferno", norm=LogNorm(1e-4, 1))
+            figure.colorbar(image, ax=row[0], label="counts over the highest", shrink=0.8)
         row[0].set_title(f"{title}: Strehl {result.strehl:.3f}")
         row[0].axis("off")
-        figure.colorbar(image, ax=row[0], label="counts over the highest", shrink=0.8)
         opd_m = np.where(result.amplitude > 0, result.opd_m, np.nan)
         _draw_wavefront(row[1], opd_m, f"{title}: {result.rms_nm:.1f} nm RMS", limit_nm)
     _draw_strehl(grid[0, 2], steps, best_strehl)

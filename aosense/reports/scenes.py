@@ -49,15 +49,30 @@ def tile_lines(result: Result, notation: Notation) -> list[str]:
     return lines
 
 
+def sharpest_plane(result: Result) -> int:
+    relative = result.model / np.maximum(np.abs(result.model.mean(axis=(1, 2), keepdims=True)), 1e-30)
+    return int(np.argmax(np.diff(relative, axis=1).std(axis=(1, 2))))
+
+
+def _measured(result: Result, plane: int) -> np.ndarray:
+    """Pixels that the fit left out take the model's value, so that they do not stand out as specks."""
+    return np.where(np.isnan(result.measured[plane]), result.model[plane], result.measured[plane])
+
+
+def draw_sample(axis: "Axes", result: Result) -> None:
+    """The sharpest frame. The restored image sets the scale, so that a blur shows as lost contrast."""
+    low, high = np.percentile(result.restored, [0.5, 99.5])
+    axis.imshow(_measured(result, sharpest_plane(result)), "gray", vmin=low, vmax=high, origin="lower")
+
+
 def draw_scene(panel: "SubFigure", result: Result, notation: Notation) -> None:
     """The sharpest frame beside the restored image, on one scale; then the tiles' wavefronts, if any."""
     axes = panel.subplots(1, 3 if result.tiles else 2)
-    relative = result.model / np.maximum(np.abs(result.model.mean(axis=(1, 2), keepdims=True)), 1e-30)
-    plane = int(np.argmax(np.diff(relative, axis=1).std(axis=(1, 2))))
+    plane = sharpest_plane(result)
     (row, column), (height, width) = result.corner, result.restored.shape
     extent = (column - 0.5, column + width - 0.5, row - 0.5, row + height - 0.5)
     low, high = np.percentile(result.restored, [0.5, 99.8])
-    images = ((f"measured, plane {plane + 1}", result.measured[plane]), ("restored", result.restored))
+    images = ((f"measured, plane {plane + 1}", _measured(result, plane)), ("restored", result.restored))
     for axis, (title, image) in zip(axes, images, strict=False):
         axis.imshow(image, "gray", vmin=low, vmax=high, origin="lower", extent=extent)
         axis.set(title=title, xlabel="x (pixels)")
