@@ -1,4 +1,27 @@
-"""The public measured stacks, with the settings that their authors give. See docs/architecture.md."""
+"""The public measured stacks, with the settings that their authors give.
+
+AOSENSE_DATA names a folder with these files, from these repositories on github.com:
+
+bead-na085/stack.tif, bead-na11/stack.tif
+    david-hoffman/pyOTF at 7fb39db, recorded by David Hoffman, Apache-2.0. In fixtures/:
+    psf_wl520nm_z300nm_x130nm_na0.85_n1.0.tif and BIL113_zstack_z300nm_current.tif
+mirror-pokes/
+    husicj/poisson-reconstruction at 5509531, MIT: the five TIFF files of sample_data/sample_actuator_1/
+donuts/intra.fits, donuts/extra.fits
+    bxin/cwfs at a6971dc, GPL-3.0: the pair in tests/testImages/AuxTel/
+bead-oil/stack.tif
+    schneidermc/psf-simulation-app at 7779708, GPL-3.0: userData/measured-psf.tif
+bead-field/data.mat
+    eguomin/comAO at 1a02d50, no licence stated: DataForTest/Exp/beads_2/beads_2ImgCorr_2/data.mat
+formats/cluster.nd2
+    soft-matter/pims_nd2 at c5b22a5, under its license.txt: pims_nd2/cluster.nd2
+formats/two-channel-xz.lif
+    nimne/readlif at 2a7cd20, GPL-3.0: tests/testdata_2channel_xz.lif
+formats/toxo.dv
+    tlambert03/mrc at 679bf8d, BSD-3-Clause: tests/toxo.dv
+formats/times-channels-z.czi
+    AllenCellModeling/aicspylibczi at bfd6790, GPL-3.0: c_tests/resources/CD_s_1_t_3_c_2_z_5.czi
+"""
 
 import numpy as np
 import tifffile

@@ -1,4 +1,10 @@
-"""Where a stack's planes are, from the readings and the step that its file records."""
+"""Where a stack's planes are, from the readings and the step that its file records.
+
+A reading for each plane is used as it is, however uneven. Readings with no unit, or with one that is wrong
+by a factor of a thousand or a million, are scaled to agree with the step. Readings that never change, repeat
+or are missing give way to the step, in their direction if they have one. Of a step without a sign, z is
+assumed to rise along the stack.
+"""
 
 import numpy as np
 

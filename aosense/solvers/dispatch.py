@@ -59,7 +59,7 @@ def solve(
 
     A: an array, a sparse matrix or a SciPy LinearOperator with its adjoint. Single precision is kept.
     magnitudes: amplitudes, not intensities; one for each row of A.
-    method: one of `METHODS`. Its own `options` are listed in docs/solvers.md.
+    method: one of `METHODS`. Its own `options` are explained in its own module.
     start: a first guess, an earlier `Solution`, or "weighted", "spectral", "random" or "flat".
     real: whether x is real. By default it is when A is.
     orthonormal: a promise that A has orthonormal columns, or is some of the rows of such a matrix.

@@ -36,6 +36,7 @@ def load_library(
     """The C library at `file`, or else the first of `names` that the system finds.
 
     folder: where the vendor's installer puts it on Windows, which need not be on PATH.
+    The search on Windows has been tested only against a mock of its loader.
     """
     installed = [dll for name in names if folder and (dll := folder / f"{name}.dll").is_file()]
     found = (

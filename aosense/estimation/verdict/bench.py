@@ -1,4 +1,35 @@
-"""What a fit says of the bench, under the keys of `Result.fitted`. Each key ends in its unit."""
+"""What a fit says of the bench, under the keys of `Result.fitted`. Each key ends in its unit.
+
+A key is present only where the frames measure it. Angles run from +x towards +y.
+
+    oval, oval_angle_deg                    1 - short axis / long axis of the outline, and its angle
+    obscuration, obscuration_offset_radii   a central stop's diameter over the pupil's, and its place
+    cut_radii, cut_angle_deg                where a straight edge clips the beam
+    vane_angles_deg, vane_width             2, 3, 4 or 6 vanes, and their width over the diameter
+    edge_amplitude, beam_offset_radii       the beam's taper, and the place of its peak
+    mottle                                  the RMS of dust and fringes in the amplitude
+    fine_phase_nm                           the RMS of polish, up to 14 cycles across the pupil
+    vibration_lambda_d, vibration_angle_deg a Gaussian blur's RMS on each axis, and its angle
+    seeing_lambda_d                         the FWHM of a long exposure's blur through turbulence
+    source_size_m, source_size_px           a uniform disc. A solid bead acts as one of 0.89 its diameter.
+    blur_lambda_d                           the RMS of those three, also where its kind cannot be told
+    defocus_blur_lambda_d                   a blur that grows with defocus, in the outermost plane
+    halo                                    the share of the light that is scattered far from the spot
+    ghost, ghost_offset_px                  a second source's relative brightness, and its place
+    sampling                                with f_number, na or plate_scale_rad, whichever was given
+    gamma                                   the power law of a camera that is not linear
+    defocus_scale                           the factor by which all planes are too near or too far
+    defocus_shape                           Z2 upwards, per unit of a mirror's defocus
+    defocus_jitter_m                        the scatter of three or more planes, as RMS Z4
+    focus_m                                 the stage position at which Z4 is zero
+    jitter_px                               how far the spot moves between frames
+    air_nm                                  the RMS of each frame's own wavefront, for up to five planes
+    gain, photons                           electrons per count, and a plane's photons in the window
+    row_noise_counts, column_noise_counts   the camera's stripes
+    pixel_scatter, colour_response          its pixels' uneven response, and that of a mosaic's colours
+    field_spread_nm                         by how much a field's beads differ, beyond their noise
+    terms                                   the groups of parameters that were kept
+"""
 
 from typing import Any
 

@@ -1,4 +1,9 @@
-"""The FITS header cards that describe a bench."""
+"""The FITS header cards that describe a bench.
+
+A length may name its unit in the comment (635 / [nm]) or the value ('635nm'). One with no unit is in metres
+if it is under 5e-5, and is otherwise passed over with a note. FOCUSPOS is not read, since a focuser's steps
+have no known length.
+"""
 
 import math
 import re
