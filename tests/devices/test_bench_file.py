@@ -202,6 +202,13 @@ def test_a_layouts_rows_go_by_their_numbers(load, tmp_path, first):
     )
 
 
+def test_the_example_of_every_simulation_key_is_complete_and_at_the_defaults():
+    path = Path(__file__).parents[2] / "examples" / "benches" / "simulation-keys.toml"
+    simulation, text = load_bench(path).simulation, path.read_text(encoding="utf-8")
+    assert vars(simulation) == vars(type(simulation)())
+    assert [name for name in vars(simulation) if f"{name.removesuffix('_m')} = " not in text] == []
+
+
 def test_a_layout_may_name_its_unit(load, tmp_path):
     text = OPTICS + '[mirror]\ndriver = "sim"\nlayout_file = "map.csv"'
     for header in ("n,y,x\n-,-,-", "n,y,x\n-,pitches,pitches", "n,y (pitch),x (pitch)"):
