@@ -4,6 +4,8 @@ On an oval, obscured or tapered beam, Zernikes are not orthogonal: two coefficie
 the wavefront is right wherever there is light. Sizes and errors are therefore taken over the beam.
 """
 
+from math import isfinite
+
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 
@@ -68,7 +70,7 @@ class Beam:
 def sigma_of(result: Result) -> np.ndarray:
     """The standard errors of `result.coefficients_m`."""
     sigma_nm = [result.zernike_sigma_nm.get(noll, 0.0) for noll in sorted(result.zernike_nm)]
-    return 1e-9 * np.nan_to_num(sigma_nm, posinf=1e6)
+    return 1e-9 * (np.array(sigma_nm) if isfinite(sum(sigma_nm)) else np.nan_to_num(sigma_nm, posinf=1e6))
 
 
 def resized(coefficients: np.ndarray, modes: int) -> np.ndarray:

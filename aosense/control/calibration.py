@@ -261,14 +261,14 @@ class Calibration:
         rest = np.zeros(actuators) if flat is None else checked_command(flat, actuators, "the flat")
         bounds = limits if isinstance(limits, Bounds) else Bounds.of(limits or MirrorLimits(), self.positions)
         self.require_modes([*settings.target_m, *(settings.modes or ())])
-        if result.status != "ok" or not np.isfinite(result.coefficients_m).all():
+        if result.status != "ok" or not np.isfinite(measured_m := result.coefficients_m).all():
             return bounds.limit(present)
         correction = present - rest
         whole = correction if inherited is None else correction + checked_command(inherited, actuators)
         loose = loose_tilts(settings)
         made_m = self.response_m @ correction
         made_m[:2] = self.response_m[:2] @ whole
-        error_m = wavefront_error(result.coefficients_m, made_m, settings)
+        error_m = wavefront_error(measured_m, made_m, settings)
         # Only what was measured has an error bar: the other modes' errors come from the command.
         known_m = np.where(error_m == made_m, made_m, 0.0)
         seen_m = self.beam.credible(error_m - known_m, result)

@@ -162,7 +162,7 @@ class Corrector:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The next held shape, and which of its actuators meet a limit. A `null` is added to it first."""
         mirror, calibration = self.bench.require_mirror(), self.require_calibration()
-        settings, held = replace(self.settings, **changes), mirror.held
+        settings, held = replace(self.settings, **changes) if changes else self.settings, mirror.held
         if null is not None:
             result, held = moved(result, calibration, null), held + null
         command = calibration.next_command(

@@ -66,21 +66,25 @@ class Bounds:
 
     def load(self, command: np.ndarray) -> float:
         """The largest share of any limit that `command` uses. It is allowed up to 1."""
-        return max(
-            float(np.max(np.abs(command) / self.reach)),
-            float(np.max(np.abs(self._differences(command)) / self.difference, initial=0.0)),
-            float(np.abs(command).sum() / self.total),
-            float(np.linalg.norm(command) / self.norm),
-        )
+        sizes = np.abs(command)
+        loads = [(sizes / self.reach).max()]
+        if len(self.pairs):
+            loads.append((np.abs(self._differences(command)) / self.difference).max())
+        if self.total < inf or self.norm < inf:
+            loads += [sizes.sum() / self.total, np.linalg.norm(command) / self.norm]
+        return float(max(loads))
 
     def touching(self, command: np.ndarray) -> np.ndarray:
         """True for each actuator that is at a limit. A limit on the total drive holds them all."""
         near = 1 - 1e-3
         touching = np.abs(command) >= near * self.reach
-        touching[self.pairs[np.abs(self._differences(command)) >= near * self.difference]] = True
-        return touching | (
-            np.abs(command).sum() >= near * self.total or np.linalg.norm(command) >= near * self.norm
-        )
+        if len(self.pairs):
+            touching[self.pairs[np.abs(self._differences(command)) >= near * self.difference]] = True
+        if self.total < inf or self.norm < inf:
+            touching |= (
+                np.abs(command).sum() >= near * self.total or np.linalg.norm(command) >= near * self.norm
+            )
+        return touching
 
     def leaving_room_for(self, commands: np.ndarray) -> Self:
         """The commands to which any row of `commands`, each with a load under 1, can still be added."""
@@ -94,6 +98,8 @@ class Bounds:
 
     def limit(self, command: np.ndarray) -> np.ndarray:
         """An allowed command near `command`; the same values if it is allowed."""
+        if self.load(command) <= 1:
+            return command.astype(float)
         limited = np.clip(command, -self.reach, self.reach)
         # Easing only the steep pairs keeps the rest of the shape, which scaling alone would shrink.
         for _ in range(_SMOOTHING_SWEEPS):
@@ -113,6 +119,8 @@ class Bounds:
         A `start` that newly tightened limits have left outside comes in step by step as well.
         """
         sends = max(1, ceil(np.abs(end - start).max() / self.step))
+        if sends == 1:
+            return [end]
         between = (start + (end - start) * (send / sends) for send in range(1, sends))
         reach = np.maximum(self.reach, np.abs(start))
         return [*(np.clip(command, -reach, reach) for command in between), end]

@@ -14,6 +14,8 @@ from aosense.estimation.result import Result
 
 def _from_target(coefficients_m: np.ndarray, settings: LoopConfig) -> np.ndarray:
     """A measured wavefront less the target, from Z2."""
+    if not settings.target_m:
+        return coefficients_m
     return coefficients_m - [settings.target_m.get(noll, 0.0) for noll in range(2, len(coefficients_m) + 2)]
 
 

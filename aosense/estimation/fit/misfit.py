@@ -14,6 +14,12 @@ class Misfit(Protocol):
     def __call__(self, frames: np.ndarray) -> tuple[float, np.ndarray]: ...
 
 
+def _log_ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
+    """The second term restores what a ratio near 1 rounds away. Without AVX-512, `log1p` is far slower."""
+    ratio = above / below
+    return np.log(ratio) + ((above - below) / below - (ratio - 1))
+
+
 class Likelihood:
     """The deviance of Poisson noise over a constant floor. Its minimum is unbiased at any light level.
 
@@ -31,7 +37,7 @@ class Likelihood:
         level = frames + self._floor
         variance = np.maximum(level, 0.1 * self._floor)
         difference = variance - self._data
-        cost = difference - self._data * np.log1p((variance - self._positive) / self._positive)
+        cost = difference - self._data * _log_ratio(variance, self._positive)
         slope = (level - self._data) / variance
         if level.min() < 0.1 * self._floor:
             cost += (level - variance) * (slope + difference / variance) / 2

@@ -1,7 +1,8 @@
 """A fit: the most probable parameters, their covariance, and how well they explain the frames."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from math import hypot
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from aosense.estimation.model.groups import Values
 from aosense.estimation.model.unknowns import Point, Unknowns
 
 _RAY_STEP = 3  # cells
+_OF_THE_RESIDUALS = ("residuals", "pixels_used", "telling_photons", "_squares", "excess")
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +36,12 @@ class Fit:
     @property
     def geometry(self) -> Geometry:
         return self.model.geometry
+
+    def believing(self, vector: np.ndarray, covariance: np.ndarray) -> "Fit":
+        """The same frames and residuals, with another posterior."""
+        fit = replace(self, vector=vector, covariance=covariance)
+        vars(fit).update({name: vars(self)[name] for name in _OF_THE_RESIDUALS if name in vars(self)})
+        return fit
 
     @cached_property
     def free(self) -> Values:
@@ -88,7 +96,9 @@ class Fit:
     @cached_property
     def mottle(self) -> float:
         """The RMS of the fine map of log amplitude."""
-        return float(np.linalg.norm(self.values.get("fine_amplitude", 0.0)))
+        return (
+            float(np.linalg.norm(self.values["fine_amplitude"])) if "fine_amplitude" in self.values else 0.0
+        )
 
     @cached_property
     def dim_cells(self) -> np.ndarray:
@@ -109,17 +119,17 @@ class Fit:
     @cached_property
     def pliant_rad(self) -> float:
         """The RMS of the groups with which a wrong wavefront can be made to fit: the mottle and the air."""
-        air = float(np.linalg.norm(self.values.get("air", 0.0))) / self.geometry.planes**0.5
-        return float(np.hypot(air, 0.7 * self.mottle))
+        air = float(np.linalg.norm(self.values["air"])) if "air" in self.values else 0.0
+        return hypot(air / self.geometry.planes**0.5, 0.7 * self.mottle)
 
     @property
     def irregular_rad(self) -> float:
-        return float(np.hypot(self.fine_rad, self.pliant_rad))
+        return hypot(self.fine_rad, self.pliant_rad)
 
     @property
     def roughness_rad(self) -> float:
         """All that a smooth, steady bench does not explain."""
-        return float(np.hypot(self.unexplained_rad, self.irregular_rad))
+        return hypot(self.unexplained_rad, self.irregular_rad)
 
     @property
     def slipped(self) -> bool:
@@ -169,9 +179,8 @@ class Fit:
 
         The part of the pupil that they come from is then hardly seen. Further planes that spill do no harm.
         """
-        return self.rays_beyond(
-            *(np.divide(self.observation.window.shape, self.geometry.samplings) / 2).tolist()
-        )
+        (rows, columns), (in_y, in_x) = self.observation.window.shape, self.geometry.samplings
+        return self.rays_beyond(rows / in_y / 2, columns / in_x / 2)
 
     def rays_beyond(self, *edges: float) -> float:
         """As `rays_lost`, for edges so many wavelength/D out along y and x."""

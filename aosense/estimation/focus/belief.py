@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from math import sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -109,21 +110,22 @@ class Space:
 
     def passing(self, motion: Motion) -> np.ndarray:
         """The variances of what is new in each frame: the air, the spot's shift, the flux and so on."""
-        variances = motion.air_rad**2 * self.air_shares + (1e-3 * self._widths) ** 2 * self._lasts
+        variances = motion.air_rad**2 * self.air_shares + self._creep
         variances[:2] = max(self.bench.widths.get("jitter", 0.0), _LEAST_JITTER_RAD) ** 2
         variances[self.light] = self._widths[self.light] ** 2
         return variances[:-1]
 
     @cached_property
-    def _lasts(self) -> np.ndarray:
-        return np.arange(self.size + 1) >= self.modes
+    def _creep(self) -> np.ndarray:
+        """Variances by which the bench's own numbers may change in a frame."""
+        return (1e-3 * self._widths) ** 2 * (np.arange(self.size + 1) >= self.modes)
 
     def ageing(self, motion: Motion, change_rad: np.ndarray) -> np.ndarray:
         """The variances that one frame's drift and one move of the mirror add."""
-        move_rad = float(np.linalg.norm(change_rad[2:]))
+        move_rad = self.rms_rad(change_rad)
         missed_rad = _MOVE_ERROR * move_rad * min(move_rad / _LARGE_MOVE_RAD, 1.0)
         variances = (motion.drift_rad**2 + missed_rad**2) * self.drift_shares
-        variances += (1e-3 * self._widths) ** 2 * self._lasts
+        variances += self._creep
         variances[:2] = (0.2 * _LEAST_JITTER_RAD) ** 2 + missed_rad**2 + (_MOVE_ERROR * change_rad[:2]) ** 2
         variances[self.light], variances[-1] = 0.0, _GAIN_DRIFT**2
         return variances
@@ -131,8 +133,8 @@ class Space:
     def moved(self, belief: Belief, motion: Motion, change_rad: np.ndarray) -> Belief:
         """The belief one frame on, after the mirror was told to add `change_rad`."""
         change, covariance = self.padded(change_rad), belief.covariance
-        cross = np.outer(change, covariance[-1] + covariance[-1, -1] / 2 * change)
-        covariance = covariance + cross + cross.T
+        pair = np.array([change, covariance[-1] + covariance[-1, -1] / 2 * change])
+        covariance = covariance + pair.T @ pair[::-1].copy()
         covariance.flat[:: self.size + 2] += self.ageing(motion, change_rad)
         return Belief(belief.mean + belief.gain * change, covariance)
 
@@ -142,7 +144,8 @@ class Space:
 
     def rms_rad(self, vector: np.ndarray) -> float:
         """Of the modes from Z4."""
-        return float(np.linalg.norm(vector[2 : self.modes]))
+        modes = vector[2 : self.modes]
+        return sqrt(modes @ modes)
 
 
 def space_for(geometry: Geometry, bench: Bench) -> Space:

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
 from math import hypot
 from typing import Any, Self
@@ -130,8 +130,9 @@ class InFocusEstimator:
         with numerics(), watched_by(progress):
             space, state, notes = self._read(start)
             outcome = _outcome(space, state, stack, self._change_rad(change_m, space))
-            result = self._result(space, outcome, state.frames + 1 if state else 1, notes)
-        return replace(result, seconds=time.perf_counter() - began)
+            fields = self._fields(space, outcome, state.frames + 1 if state else 1, notes)
+        fields["seconds"] = time.perf_counter() - began
+        return InFocusResult(**fields)
 
     @cached_property
     def _geometry(self) -> Geometry:
@@ -167,21 +168,20 @@ class InFocusEstimator:
             change_rad[: len(given)] = given * (1e9 / space.geometry.nm_per_rad)
         return space.geometry.as_modelled(change_rad, change=True)
 
-    def _result(self, space: Space, outcome: Outcome, frames: int, notes: list[str]) -> InFocusResult:
+    def _fields(self, space: Space, outcome: Outcome, frames: int, notes: list[str]) -> dict[str, Any]:
+        """Those of the result."""
         belief, nm_per_rad = outcome.belief, space.geometry.nm_per_rad
         vector = belief.mean[:-1].copy()
         vector[:2] = outcome.fit.vector[:2]  # The spot's place is that in this frame.
         vector[space.light] = outcome.fit.vector[space.light]
         covariance = belief.covariance[:-1, :-1].copy()
-        polish_rad = _USUAL_POLISH_RAD
-        if space.bench.stacks:
-            polish_rad = space.geometry.keep(("polish", space), lambda: unseen_variance(outcome.fit) ** 0.5)
+        polish_rad = unseen_variance(outcome.fit) ** 0.5 if space.bench.stacks else _USUAL_POLISH_RAD
         misfit_rad = hypot(polish_rad, max(outcome.habits.misfit_rad, outcome.fit.unexplained_rad))
         further = (_MISFIT_AS_WAVEFRONT * misfit_rad) ** 2 * space.drift_shares + space.padded(
             outcome.spread_rad
         ) ** 2
         covariance.flat[:: space.size + 1] += further[:-1]
-        fit = replace(outcome.fit, vector=vector, covariance=covariance / outcome.fit.dispersion)
+        fit = outcome.fit.believing(vector, covariance / outcome.fit.dispersion)
         wavefront = wavefront_of(Solution(fit), None)
         doubt = outcome.doubt or _imprecision(wavefront, nm_per_rad)
         verdict = Verdict(doubt.status if doubt else "ok", [doubt.sentence, *notes] if doubt else notes, True)
@@ -194,11 +194,12 @@ class InFocusEstimator:
             "mirror_gain": belief.gain,
         }
         dither_rad = next_dither_rad(space, outcome, frames, self.dither_cost)[: self.max_noll - 1]
-        return InFocusResult(
-            **vars(replace(result, method="in_focus", fitted=result.fitted | learnt)),
-            dither_m=dither_rad * (1e-9 * nm_per_rad),
-            locked=isinstance(outcome.known, Lock),
-        )
+        return vars(result) | {
+            "method": "in_focus",
+            "fitted": result.fitted | learnt,
+            "dither_m": dither_rad * (1e-9 * nm_per_rad),
+            "locked": isinstance(outcome.known, Lock),
+        }
 
 
 def _one_frame(frame: Any) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Hold the lock: predict the frame, fit it, and learn how fast the bench changes."""
 
 from dataclasses import replace
-from math import ceil
+from math import ceil, exp, hypot
 
 import numpy as np
 from scipy.special import expit
@@ -53,12 +53,13 @@ def hold(space: Space, state: State, lock: Lock, stack: np.ndarray, change_rad: 
         joint = frames.fitted(expectation, joint.vector, _STEPS, _TOLERANCE, joint.covariance)
 
     twin = space.twin(joint.vector)
-    margin = expectation.cost(twin) - expectation.cost(joint.vector)
+    pulled = expectation.precision @ (twin - joint.vector)
+    margin = float(pulled @ (twin + joint.vector - 2 * expectation.mean))
     rival = margin < _TWIN_MARGIN and space.rms_rad(twin - joint.vector) > thresholds.RIVAL_RAD
     if _surprising(space, joint, habits, lock) or joint.belief.gain < LEAST_GAIN:
         return None
     # Were the twin the truth, the belief would have gone as much further as it goes with any other change.
-    further = (expectation.precision @ (twin - joint.vector)) @ expectation.cross
+    further = pulled @ expectation.cross
     spread = further * float(expit(-margin / 2)) ** 0.5
     if rival and space.rms_rad(further) > thresholds.RIVAL_RAD:
         return None
@@ -142,7 +143,7 @@ def _surprising(space: Space, joint: Joint, habits: Habits, lock: Lock) -> bool:
     jump += max(fit.unexplained_rad**2 - habits.misfit_rad**2, 0)
     expected = max(_JUMP_RAD**2, _JUMP_OVER_USUAL**2 * usual)
     # A misfit that creeps up is no jump, but may be a false minimum that the loop is digging deeper.
-    most_rad = float(np.hypot(thresholds.MOST_MISFIT_RAD[1], lock.first_misfit_rad))
+    most_rad = hypot(thresholds.MOST_MISFIT_RAD[1], lock.first_misfit_rad)
     return not (jump < expected and fit.unexplained_rad < most_rad)
 
 
@@ -156,8 +157,10 @@ def _learnt(space: Space, joint: Joint, habits: Habits, trend: np.ndarray, rate:
     shares, fit = space.air_shares[:-1], joint.fits[0]
     harder = float(shares @ pull**2) / max(float(shares @ variance.diagonal()), 1e-30) - 1
     along = float(pull @ trend) / max(float(trend @ variance @ trend), 1e-30) ** 0.5
-    steps = np.clip([along, harder], -2, 2) * rate
-    drift_rad, air_rad = np.clip(np.multiply(habits.motion, np.exp(steps)), _LEAST, _MOST).tolist()
+    drift_rad, air_rad = (
+        min(max(rad * exp(rate * min(max(step, -2), 2)), least), most)
+        for rad, step, least, most in zip(habits.motion, (along, harder), _LEAST, _MOST, strict=True)
+    )
     return Habits(
         Motion(drift_rad, air_rad),
         habits.misfit_rad + rate * (fit.unexplained_rad - habits.misfit_rad),

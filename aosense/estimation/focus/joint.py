@@ -36,12 +36,12 @@ class Expectation:
     ) -> None:
         self.space, self.belief, size = space, belief, space.size
         frames = len(changes_rad) + 1
-        passing = np.tile(space.passing(motion), frames)
+        passing = space.passing(motion)
         if frames == 1:
             self.mean, self.cross = belief.mean[:-1], belief.covariance[:-1]
             self.covariance = self.cross[:, :-1].copy()
         else:
-            mapping = np.tile(np.eye(size, size + 1), (frames, 1))
+            passing, mapping = np.tile(passing, frames), np.tile(np.eye(size, size + 1), (frames, 1))
             between = np.zeros((frames * size,) * 2)
             for later, change in enumerate(changes_rad, 1):
                 mapping[: later * size, -1] -= np.tile(space.padded(change)[:-1], later)
@@ -51,10 +51,6 @@ class Expectation:
             self.covariance = self.cross @ mapping.T + between
         self.covariance.flat[:: frames * size + 1] += passing
         self.precision = inverse(self.covariance)
-
-    def cost(self, vector: np.ndarray) -> float:
-        offset = vector - self.mean
-        return float(offset @ self.precision @ offset)
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,8 +131,8 @@ class Frames:
         samples = max(self.model.grid.samples - 8, min(self.model.grid.samples, 32))
         for observation, part in zip(self.observations, self.parts, strict=True):
             point = space.unknowns.point(vector[part], space.held)
-            background = point.light[:, 1] / observation.signal.size
-            floor = observation.floor + np.maximum(background, -0.5 * observation.floor)
+            background = float(point.light[0, 1]) / observation.signal.size
+            floor = np.array([observation.floor + max(background, -0.5 * observation.floor)])
             counted = observation.counted * np.float32(observation.flux_e / self.dispersion)
             precision[part, part] += information_of(
                 self.model, space.unknowns, point, counted, floor, samples, density=_DENSITY
@@ -167,7 +163,7 @@ class Frames:
             return cost, gradient
 
         space, noise = self.space, 1.3 * sum(each.signal.size for each in self.observations) / self.dispersion
-        longest = np.tile(space.unknowns.steps, len(self.parts))
+        longest = np.concatenate([space.unknowns.steps] * len(self.parts))
         vector, cost, converged = descend(
             objective, start, covariance, steps, tolerance, 3e-3, longest, noise
         )

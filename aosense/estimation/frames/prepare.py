@@ -202,11 +202,13 @@ def _without_background(counts: np.ndarray, sloping: bool = True) -> tuple[np.nd
     usual = squares[: squares.searchsorted(16 * typical, "right")]
     variance = float(usual.sum()) / len(usual)
 
-    *slopes, twist = _CORNER_SIGNS @ levels.T
+    tilts = levels @ _CORNER_SIGNS.T
     # A ray of the spot that reaches one corner twists the levels as much as it tilts them.
-    if sloping and (np.abs(slopes) > 2 * variance**0.5 + 3 * np.abs(twist)).any():
+    if sloping and any(
+        max(abs(x), abs(y)) > 2 * variance**0.5 + 3 * abs(twist) for x, y, twist in tilts.tolist()
+    ):
         return (
-            counts - levels.mean(axis=1)[:, None, None] - np.tensordot(slopes, ramps, (0, 0)),
+            counts - levels.mean(axis=1)[:, None, None] - np.tensordot(tilts[:, :2], ramps, 1),
             variance,
             True,
         )
@@ -216,16 +218,15 @@ def _without_background(counts: np.ndarray, sloping: bool = True) -> tuple[np.nd
 def _spikes(signal: np.ndarray, variance: float, sampling: float) -> np.ndarray:
     """Pixels too sharp to have come through the optics. The fit's residual has the last word on them."""
     sharpest = 3.0 * max(2.0 / sampling, 1.0) ** 4
-    margin = 8 * np.sqrt(variance) + 1e-4 * float(signal.max())
+    margin = 8 * float(variance) ** 0.5 + 1e-4 * float(signal.max())
     flat, width = signal.ravel(), signal.shape[-1]
-    spikes, bright = np.zeros(signal.shape, bool), np.flatnonzero(flat > margin)
+    spikes = np.zeros(signal.shape, bool)
     # Most bright pixels have bright neighbours along both axes, and need no median.
-    pairs = [
-        flat.take(bright - step, mode="wrap") + flat.take(bright + step, mode="wrap") for step in (1, width)
-    ]
-    along = np.maximum(np.minimum(*pairs), 0) * sharpest
-    if np.any(flat[bright] > along + 2 * margin):
-        lonely = bright[flat[bright] > along / 3 + margin]
+    ring = np.concatenate([flat[-width:], flat, flat[:width]])
+    in_row = ring[width - 1 : -width - 1] + ring[width + 1 : 1 - width]
+    along = np.minimum(in_row, ring[: -2 * width] + ring[2 * width :]) * np.float32(sharpest)
+    if ((flat > along + 2 * margin) & (flat > 2 * margin)).any():
+        lonely = np.flatnonzero(flat > np.maximum(along, 0) / 3 + margin)
         places = np.unravel_index(lonely, signal.shape)
         typical = np.sort(around(signal, places, 1), axis=1)[:, 4]
         spikes[places] = flat[lonely] > sharpest * np.maximum(typical, 0) + margin

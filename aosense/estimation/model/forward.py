@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from math import ceil
+from math import ceil, exp, log
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -268,12 +268,19 @@ class Model:
 
     def response(self, linear: np.ndarray, values: Values) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Counts, as the light to the power exp(gamma); and their derivatives in the light and in gamma."""
-        power = float(np.exp(values["gamma"][0].clip(-2, 1)))
+        power = exp(min(max(float(values["gamma"][0]), -2), 1))
+        last = self._last.get("gamma")  # a gradient follows the frames that it is of
+        if last is not None and last[0][0] is linear and last[0][1] == power:
+            return last[1]
         level = np.maximum(linear * np.float32(20 * self.geometry.sampling**2), _GAMMA_TOE)
         logarithm = np.log(level)
         factor = np.exp((power - 1) * logarithm)
-        counts = linear * factor
-        return counts, factor * np.where(level > _GAMMA_TOE, np.float32(power), 1), counts * logarithm * power
+        counts, in_light = (
+            linear * factor,
+            np.multiply(factor, power, factor.copy(), where=level > _GAMMA_TOE),
+        )
+        self._last["gamma"] = (linear, power), (counts, in_light, counts * logarithm * power)
+        return self._last["gamma"][1]
 
     def gradient(
         self, point: Point, rendered: Rendered, slope: np.ndarray
@@ -358,7 +365,7 @@ def total(parts: list[np.ndarray]) -> np.ndarray:
 
 def stretch_of(values: Values) -> float:
     """The fitted sampling over the given one."""
-    return float(np.exp(values["sampling"][0].clip(-1, 1))) if "sampling" in values else 1.0
+    return exp(min(max(float(values["sampling"][0]), -1), 1)) if "sampling" in values else 1.0
 
 
 def blur_of(geometry: Geometry, values: Values) -> float:
@@ -369,7 +376,8 @@ def blur_of(geometry: Geometry, values: Values) -> float:
 def widest_blur(geometry: Geometry, values: Values) -> float:
     """`blur_of`, in the plane that is farthest from focus."""
     further = max(float(values["defocus_blur"][0]), 0) if "defocus_blur" in values else 0.0
-    return float(np.sqrt(blur_of(geometry, values) ** 2 + further * np.max(geometry.defocus_rad**2)))
+    blur = blur_of(geometry, values)
+    return float(np.sqrt(blur**2 + further * np.max(geometry.defocus_rad**2))) if further else blur
 
 
 def model_for(
@@ -390,5 +398,5 @@ def exact_model(geometry: Geometry, window: Window, samples: int, values: Values
     blur = blur_of(geometry, values)
     # A blur takes away the highest frequencies, and with them what a coarser sampling would fold down.
     density = NYQUIST_DENSITY if widest_blur(geometry, values) < 0.45 else 1.6 if blur < 2 else 1.4
-    density *= 1.1 ** max(ceil(-np.log(stretch_of(values)) / 0.095 - 0.25), 0)
+    density *= 1.1 ** max(ceil(-log(stretch_of(values)) / 0.095 - 0.25), 0)
     return model_for(geometry, window, samples, 1, density, 1 if blur < 0.25 else min(2 * ceil(blur), 6))

@@ -24,12 +24,15 @@ from aosense.optics.pixels import PixelAxis
 from aosense.optics.propagation import Separable
 
 BLUR_GROUPS = ("vibration", "seeing", "source_size", "halo", "defocus_blur", "second_source")
+_SMALL_GRID = 56  # up to here, an FFT's overhead outweighs a matrix product
 _SEEING_RMS = 0.42  # of the Gaussian with the same FWHM, per D / r0
 
 
 def blur_rms(values: Values, given_diameter: float = 0.0) -> float:
     """All blurs together, as an RMS along one axis."""
-    vibration, seeing, source = (float(values[n][0]) if n in values else 0.0 for n in BLUR_GROUPS[:3])
+    vibration = float(values["vibration"][0]) if "vibration" in values else 0.0
+    seeing = float(values["seeing"][0]) if "seeing" in values else 0.0
+    source = float(values["source_size"][0]) if "source_size" in values else 0.0
     variance = vibration + (given_diameter**2 + source) / 16 + _SEEING_RMS**2 * max(seeing, 0) ** 1.2
     return max(variance, 0.0) ** 0.5
 
@@ -143,10 +146,27 @@ class Imager:
         return Separable(*matrices), error
 
     def spectrum_of(self, intensity: np.ndarray) -> np.ndarray:
-        return fft.rfft2(intensity, self.shape)
+        if self._dft is None:
+            return fft.rfft2(intensity, self.shape)
+        along_y, along_x, _, _ = self._dft
+        return along_y @ (intensity.astype(np.float32, copy=False) @ along_x).view(np.complex64)
 
     def from_spectrum(self, spectrum: np.ndarray) -> np.ndarray:
-        return fft.irfft2(spectrum, self.shape)[..., : len(self.rows.grid), : len(self.columns.grid)]
+        if self._dft is None:
+            return fft.irfft2(spectrum, self.shape)[..., : len(self.rows.grid), : len(self.columns.grid)]
+        _, _, along_y, along_x = self._dft
+        return (along_y @ spectrum.astype(np.complex64, copy=False)).view(np.float32) @ along_x
+
+    @cached_property
+    def _dft(self) -> tuple[np.ndarray, ...] | None:
+        """For a small grid, matrices there and back. Along x they are real, and hold complex pairs."""
+        if max(self.shape) > _SMALL_GRID:
+            return None
+        (rows, columns), lengths = self.shape, (len(self.rows.grid), len(self.columns.grid))
+        along_y = fft.fft(np.eye(rows, lengths[0]), axis=0).astype(np.complex64)
+        along_x = fft.rfft(np.eye(lengths[1], columns)).astype(np.complex64).view(np.float32)
+        back_x = fft.irfft(np.eye(along_x.shape[1], dtype=np.float32).view(np.complex64), columns)
+        return along_y, along_x, (along_y.conj().T / rows).copy(), back_x[:, : lengths[1]].copy()
 
     def overlap(self, first: np.ndarray, second: np.ndarray, planes: int) -> np.ndarray:
         """What to multiply a transfer function by, to sum to the product of two stacks with these spectra."""

@@ -5,6 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from aosense.estimation.geometry import Geometry
 from aosense.estimation.model.forward import (
     PUPIL_GROUPS,
     Model,
@@ -58,9 +59,7 @@ def information_of(
         points = model_for(geometry, model.window, samples, spacing, 0)
         if not set(point.free) - set(PUPIL_GROUPS):  # only the other groups need the exact image
             sketch = points
-    chosen = geometry.some_planes(geometry.planes if exact else _MOST_PLANES)
-    nearest = np.abs(geometry.defocus_rad[:, None] - geometry.defocus_rad[chosen]).argmin(axis=1)
-    nearest[chosen] = np.arange(len(chosen))
+    chosen, stands_for = geometry.keep(("sketched", exact), lambda: _sketched_planes(geometry, exact))
     binning = _binning(counted.shape[1:], spacing, *(float(at[0]) for at in sketch.places))
     phase, pupil = sketch.smooth_phase(point), sketch.pupil(point)
     rendered = sketch.render_pupil(point, phase, pupil, chosen)
@@ -68,19 +67,26 @@ def information_of(
     variance = np.maximum(rendered.spots, 0) + floor[chosen, None, None].astype(np.float32)
     scales = np.sqrt(binning.forward(counted[chosen]) / variance)
     information = np.zeros((unknowns.size, unknowns.size))
-    for index, plane in enumerate(chosen):
+    for index, plane in enumerate(chosen.tolist()):
         one = rendered.plane(index)
         jacobian = _jacobian(
             sketch, point, one, one if points is sketch else at_points.plane(index), scales[index]
         )
         of_plane = jacobian @ jacobian.T
-        for other in np.flatnonzero(nearest == index):
+        unknowns.add_information(information, plane, of_plane)
+        for other in stands_for[index]:
             # A fainter plane tells less.
             share = min(float(np.exp(point.light[other, 0] - point.light[plane, 0])), 30.0)
-            unknowns.add_information(
-                information, int(other), of_plane if other == plane else of_plane * share
-            )
+            unknowns.add_information(information, other, of_plane * share)
     return information
+
+
+def _sketched_planes(geometry: Geometry, exact: bool) -> tuple[np.ndarray, list[list[int]]]:
+    """The planes that are worked out, and the others that each stands in for."""
+    chosen = geometry.some_planes(geometry.planes if exact else _MOST_PLANES)
+    nearest = np.abs(geometry.defocus_rad[:, None] - geometry.defocus_rad[chosen]).argmin(axis=1)
+    nearest[chosen] = -1
+    return chosen, [np.flatnonzero(nearest == index).tolist() for index in range(len(chosen))]
 
 
 @lru_cache(maxsize=16)

@@ -67,6 +67,13 @@ class Unknowns:
         small = matrix.shape[0] * matrix.shape[1] < 30_000  # a dense product then has less overhead
         self._matrix = matrix.toarray() if small else matrix
         self._transpose = self._matrix.T
+        self._as_they_are = (  # one plane, whose own numbers are the unknowns
+            self.planes == 1
+            and not self.shared
+            and np.array_equal(places, np.arange(1, self._width))
+            and np.array_equal(numbers, np.arange(self.size))
+            and bool(np.all(factors == 1))
+        )
 
     def point(self, vector: np.ndarray, held: Values) -> Point:
         """`held` has shared groups that the fit leaves as they are."""
@@ -81,6 +88,9 @@ class Unknowns:
 
     def add_information(self, total: np.ndarray, plane: int, information: np.ndarray) -> None:
         """Add one plane's Fisher matrix, of its phase, its light and then the shared groups, to `total`."""
+        if self._as_they_are:
+            total += information[1:, 1:]
+            return
         numbers, places, factors = self._links[plane]
         rows, width, linear = information[places] * factors[:, None], self._width, self._linear
         total[np.ix_(numbers, numbers)] += rows[:, places] * factors

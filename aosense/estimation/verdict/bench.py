@@ -31,20 +31,37 @@ A key is present only where the frames measure it. Angles run from +x towards +y
     terms                                   the groups of parameters that were kept
 """
 
-from typing import Any
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, TypeVar
 
 import numpy as np
 
 from aosense.estimation import thresholds
 from aosense.estimation.fit.posterior import Fit
 from aosense.estimation.model.forward import stretch_of
-from aosense.estimation.model.groups import GROUPS
+from aosense.estimation.model.groups import GROUPS, lasting
 from aosense.estimation.model.outline import oval_axes
 from aosense.estimation.model.ripples import ripple_frequencies
 
+T = TypeVar("T")
 _FINEST_POLISH_CYCLES = 40.0
 # Of the fine map. The frames cannot tell: it is all on a rough bench, and little under a hard-driven mirror.
 _POLISH_SHARE = 0.75
+
+
+def _once_for_a_held_bench(figure: Callable[[Fit], T]) -> Callable[[Fit], T]:
+    """For a figure of the bench alone, which tracking would work out again for every stack."""
+
+    @wraps(figure)
+    def kept(fit: Fit) -> T:
+        if not fit.held or lasting(fit.free, "bench"):
+            return figure(fit)
+        # The entry keeps the bench alive, so its identity is a safe key.
+        key = figure, id(fit.held), bool(fit.prior.carried)
+        return fit.geometry.keep(key, lambda: (figure(fit), fit.held))[0]
+
+    return kept
 
 
 def shown(fit: Fit, name: str, numbers: slice = slice(None)) -> bool:
@@ -65,6 +82,7 @@ def air_rad(fit: Fit) -> float:
     return float(np.sqrt(np.sum(fit.values["air"] ** 2 + fit.sigma("air") ** 2) / fit.geometry.planes))
 
 
+@_once_for_a_held_bench
 def unseen_variance(fit: Fit) -> float:
     """The expected variance, in rad^2, of polish too fine for these frames to map. It still costs Strehl."""
     if "fine_phase" not in fit.values:
@@ -80,7 +98,8 @@ def unseen_variance(fit: Fit) -> float:
 
 def fitted_of(fit: Fit, z4_rad: float) -> dict[str, Any]:
     geometry, observation = fit.geometry, fit.observation
-    fitted = _scale(fit) | _planes(fit, z4_rad) | _pupil(fit) | _blur(fit)
+    fitted = {key: each.copy() if isinstance(each, list) else each for key, each in _lasting(fit).items()}
+    fitted |= _planes(fit, z4_rad)
     if getattr(geometry.setup.detector, "gain", None) is None:
         fitted["gain"] = float(observation.gain)
     for key, size in zip(("row_noise_counts", "column_noise_counts"), observation.stripe_sizes, strict=True):
@@ -96,6 +115,11 @@ def fitted_of(fit: Fit, z4_rad: float) -> dict[str, Any]:
     fitted["photons"] = fit.photons / geometry.planes
     fitted["terms"] = [name for name in GROUPS if name in fit.values]
     return fitted
+
+
+@_once_for_a_held_bench
+def _lasting(fit: Fit) -> dict[str, Any]:
+    return _scale(fit) | _pupil(fit) | _blur(fit)
 
 
 def _scale(fit: Fit) -> dict[str, Any]:

@@ -74,8 +74,9 @@ def wavefront_of(solution: Solution, track: Track | None) -> Wavefront:
     mixing = fit.geometry.to_zernikes(len(modes))
 
     def summed(covariance: np.ndarray) -> np.ndarray:
-        each = np.diag(covariance if mixing is None else mixing @ covariance @ mixing.T)
-        return np.append(each, [np.vdot(on_disc, covariance), np.vdot(metric, covariance)])
+        each = (covariance if mixing is None else mixing @ covariance @ mixing.T).diagonal()
+        flat = covariance.ravel()
+        return np.concatenate([each, [on_disc.ravel() @ flat, metric.ravel() @ flat]])
 
     conditional, own = fit.covariance, slice(len(modes))  # the modes come first
     if bench := lasting(fit.free, "bench"):
@@ -90,7 +91,8 @@ def wavefront_of(solution: Solution, track: Track | None) -> Wavefront:
         bench_variance = np.zeros(len(modes) + 2)
     variance = np.maximum(summed(conditional[own, own]), 0) * fit.dispersion + bench_variance
     variance *= 1 + solution.rim_rad**2 / max(variance[-2], 1e-30)
-    variance[[2, -2, -1]] += _focus_variance(fit)
+    if focus_variance := _focus_variance(fit):
+        variance[[2, -2, -1]] += focus_variance
     coefficients = fit.vector[modes] + to_modes @ fine
     coefficients[:2] += axis_tilt_rad(fit.geometry, fit.observation, fit.values)
     return Wavefront(coefficients, variance, bench_variance, conditional, metric)
