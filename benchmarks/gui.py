@@ -51,13 +51,12 @@ def closed_loop(side, seconds):
         me.skip_calibration()
         me.do("loop")
         me.readings(3)
-        steps, memory = len(me.session.history), psutil.Process().memory_info().rss
+        steps, memory = len(me.session.readings.history), psutil.Process().memory_info().rss
         show(f"{side} x {side}, loop closed", seconds)
         assert me.view.closed and me.view.reading.ok and me.view.picture.region.width == side, me.banner
         grown_mb = (psutil.Process().memory_info().rss - memory) / 1e6
-        print(
-            f"{'':<30} {(len(me.session.history) - steps) / seconds:.1f} steps/s, memory {grown_mb:+.0f} MB"
-        )
+        rate = (len(me.session.readings.history) - steps) / seconds
+        print(f"{'':<30} {rate:.1f} steps/s, memory {grown_mb:+.0f} MB")
         began = time.perf_counter()
         me.do("stop")
         print(f"{'':<30} Stop: the bench was idle after {time.perf_counter() - began:.2f} s")

@@ -112,6 +112,7 @@ def ordinary(me, folder):
     me.shoot("gui-preview", "Zernikes", "Stack", "Phase", "Loop")
     me.session.left_out = ()
     me.do("apply")
+    me.report("Corrected once")
     me.do("loop")
     me.readings(10)
     me.disturb(lambda truth: truth.inject({6: 45e-9, 7: -30e-9}))
@@ -166,6 +167,46 @@ def beads(me, folder):
     me.choose("stack_settings")
     me.shoot("gui-stack-form", widget=(dialog := me.dialog(StackForm)))
     dialog.close()
+
+
+def scene(me, folder):
+    """Calibrate on a bead and correct on cells. Then open a stack of them from its file."""
+    me.open("ordinary")
+    me.select(me.panel("Setup").scene, "an extended scene")
+    me.settle()
+    me.calibrate("gui-scene")
+    me.choose("save_stack")
+    me.pick_file(folder / "cells.fits")
+    me.wait(lambda: "Saved" in me.banner)
+    me.do("loop")
+    me.readings(4)
+    me.shoot("gui-scene", "Zernikes", "Scene")
+    me.do("stop")
+    me.report(f"On a scene, in {me.view.loop.frames_taken} frames")
+    me.shoot("gui-scene-camera", "Camera", "Loop", "Log")
+    me.do("zero")
+    me.select(me.panel("Loop").sharpen, "image contrast")
+    me.do("loop")
+    me.readings(2)
+    me.shoot("gui-sharpening", "Scene", "History")
+    me.do("stop")
+    me.report("Sharpened")
+    me.session.memory.forget(me.view.config)
+    me.drop(folder / "cells.fits")
+    me.wait(lambda: me.view.reading.file)
+    me.settle()
+    me.shoot("gui-scene-restored", "Scene")
+    panel = me.panel("Scene")
+    me.press(panel.kind.buttons["region"])
+    me.drag(me.panel("Scene").pictures, (0.1, 0.1), (0.9, 0.8))
+    me.settle()
+    me.shoot("gui-scene-region")
+    me.do(panel.automatic)
+    me.press(panel.kind.buttons["restored"])
+    me.select(me.panel("Scene").tiles, "2 × 2 tiles")
+    me.settle()
+    me.select(me.panel("Field").kind, "RMS")
+    me.shoot("gui-scene-tiles", "Field")
 
 
 def modulator(me, folder):
@@ -225,7 +266,7 @@ def forms(me, folder):
     form.close()
 
 
-WALKS = {walk.__name__: walk for walk in (ordinary, beads, modulator, failing, forms)}
+WALKS = {walk.__name__: walk for walk in (ordinary, beads, scene, modulator, failing, forms)}
 
 
 def main():

@@ -23,14 +23,19 @@ def predict(
     before_m = resized(result.coefficients_m, modes)
     maps_m = calibration.maps_m(np.array([before_m, before_m + resized(change_m, modes)]), len(lit))[:, lit]
     planes = np.array([np.ones(len(weight)), *(axis[lit] for axis in pupil_coordinates(len(lit)))])
-    before, after = (
-        maps_m - np.linalg.solve((planes * weight) @ planes.T, (planes * weight) @ maps_m.T).T @ planes
-    )
+
+    def level(maps_m: np.ndarray) -> np.ndarray:
+        return maps_m - np.linalg.solve((planes * weight) @ planes.T, (planes * weight) @ maps_m.T).T @ planes
+
+    before, after = level(maps_m)
 
     # Ripple finer than the measured modes is known only by its variance: the bench's own, and the mirror's.
     unseen_m = np.zeros((1, len(correction))) if calibration.unseen_m is None else calibration.unseen_m
     made, to_be_made = (float(np.sum((unseen_m @ command) ** 2)) for command in (correction, next_correction))
-    ripple = max((1e-9 * result.rms_nm) ** 2 - weight @ before**2 - made, 0.0) + to_be_made
+    whole = (1e-9 * result.rms_nm) ** 2
+    if calibration.panel is None and result.opd_m.shape == lit.shape:
+        whole = weight @ level(result.opd_m[lit]) ** 2  # `rms_nm` counts a faint rim in full.
+    ripple = max(whole - weight @ before**2 - made, 0.0) + to_be_made
 
     opd_m = np.zeros(lit.shape)
     opd_m[lit] = after

@@ -15,6 +15,7 @@ from aosense_gui.widgets.inputs import action_button, button, label, restyle, ro
 
 _RATE_UNITS = {"camera": "frames/s", "mirror": "moves/s", "service": "solves/s"}
 _RATE_PERIOD_S = 0.5
+_OFFERS = ("reconnect", "dismiss", "open_bench", "scene")
 
 
 class Banner(QFrame):
@@ -31,7 +32,7 @@ class Banner(QFrame):
         self.progress = QProgressBar()
         self.progress.setTextVisible(False)
         self.progress.setFixedWidth(60)
-        self.buttons = {name: action_button(commands[name]) for name in ("reconnect", "dismiss")}
+        self.buttons = {name: action_button(commands[name]) for name in _OFFERS}
         self.cancel = button("Cancel", "Give this up, as STOP does (Esc)", commands["stop"].trigger)
         layout = row(self.text, self.progress, self.cancel, *self.buttons.values())
         layout.setStretch(0, 1)
@@ -57,7 +58,9 @@ class Banner(QFrame):
     def resizeEvent(self, event: QResizeEvent | None) -> None:
         """A long message takes a smaller type and a second line."""
         self.progress.setFixedWidth(self.width() // 5)
-        text, room = self.advice.text, self.width() - 130
+        text, room = self.advice.text, self.width() - 24
+        for offer in (self.cancel, *self.buttons.values()):
+            room -= 0 if offer.isHidden() else offer.sizeHint().width() + 5
         if self.advice.progress is not None:
             room -= self.progress.width()
         long = self.fontMetrics().horizontalAdvance(text) > room

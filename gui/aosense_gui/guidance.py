@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from aosense_gui import rules
 from aosense_gui.engine.journal import sentence
+from aosense_gui.engine.phrases import CHOOSE_SCENE
 from aosense_gui.engine.view import Level, View
 from aosense_gui.wording import verdict, worded
 
@@ -26,6 +27,8 @@ class Advice(NamedTuple):
 
 def advise(view: View) -> Advice:
     advice = _most_pressing(view)
+    if CHOOSE_SCENE in advice.text and not rules.cannot_change_scene(view):
+        advice = advice._replace(button="scene")
     return advice._replace(text=worded(advice.text, view))
 
 
@@ -65,15 +68,24 @@ def _running(task: str, view: View) -> Advice:
 
 def _next_step(view: View) -> Advice:
     state, reading = view.loop, view.reading
-    if reading is not None and not reading.ok and not view.outdated:
+    if reading is not None and not reading.ok and reading.sharpness is None and not view.outdated:
         _, headline, sentences = verdict(reading)
         holding = "The loop holds the mirror still. " if view.closed else ""
         return Advice(f"{holding}{headline}. {' '.join(sentences)}", "warning")
     if reading is not None and reading.file:
         bench = " Press Measure to go back to the bench." if state and not state.cannot_measure else ""
+        if reading.warnings:
+            return Advice(" ".join([f"{reading.file}:", *map(sentence, reading.warnings)]), "warning")
         return Advice(f"Showing {reading.file}, from a file.{bench}")
     if state is None:
-        return Advice("" if view.settled is None else "Open a bench, or drop a saved stack on this window.")
+        if view.settled is None:
+            return Advice("")
+        return Advice("Open a bench, or drop a saved stack on this window.", button="open_bench")
+    if view.on_sample and (view.closed or view.aligning):
+        doing = "The loop is closed" if view.closed else "Aligning"
+        return Advice(
+            f"{doing} on the sample: {state.frames_taken} frames so far. Press STOP once it is sharp.", "good"
+        )
     if view.closed:
         target = " on the reference" if view.holds_reference else " on the Shape panel's target"
         target = ", in focus" * state.settings.in_focus + target * bool(state.settings.target_m)
@@ -82,7 +94,13 @@ def _next_step(view: View) -> Advice:
         )
     if view.aligning:
         return Advice("Alignment mode: measuring continuously. No correction goes to the mirror.")
+    if state.settings.sharpen and not rules.cannot_close(view):
+        return Advice("Press Close loop to sharpen the image, mode by mode.", invite="loop")
     if state.command is not None and state.calibration is None:
+        if view.on_sample:
+            return Advice(
+                "Calibrate first. That needs one bead in view, in place of the sample.", invite="calibrate"
+            )
         if state.cannot_measure and state.planes.source == "mirror":
             text = "Calibrate first. The mirror makes the defocus here, so Measure and Align need that too."
         else:
@@ -106,7 +124,8 @@ def _next_step(view: View) -> Advice:
             invite="apply",
         )
     if reading is None:
-        return Advice("Ready. Press Measure to see the wavefront.", invite="measure")
+        spared = " Live is off, to spare the sample." * (view.on_sample and not view.watching)
+        return Advice(f"Ready. Press Measure to see the wavefront.{spared}", invite="measure")
     if state.command is None:
         return Advice("Measure again, or press Align to measure continuously.")
     if state.channels is not None and state.channels["correction"].any():

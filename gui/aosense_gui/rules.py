@@ -1,5 +1,6 @@
 """Why a command cannot be used now, as a phrase for its tooltip, or "" if it can."""
 
+from aosense_gui.engine.stacks import can_solve_again
 from aosense_gui.engine.view import View
 
 
@@ -30,6 +31,19 @@ def no_camera(view: View) -> str:
 
 def cannot_aim(view: View) -> str:
     return no_camera(view) or ("a modulator's calibration sets this" if view.corrector == "modulator" else "")
+
+
+def no_spot(view: View) -> str:
+    return cannot_aim(view) or ("an extended scene has no spot" if view.on_sample else "")
+
+
+def cannot_change_scene(view: View) -> str:
+    return cannot_solve_file(view) if can_solve_again(view.reading) else no_bench(view) or loop_closed(view)
+
+
+def extended(view: View) -> bool:
+    """Of the saved stack that is on show, or else of the bench."""
+    return view.reading.of_a_scene if view.reading and can_solve_again(view.reading) else view.on_sample
 
 
 def no_mirror(view: View) -> str:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from aosense.control.devices import MirrorLimits
 from aosense.optics.zernike import zernike_name
+from aosense_gui.engine.journal import sentence
 from aosense_gui.engine.reading import Reading
 from aosense_gui.engine.view import Level, View
 
@@ -21,6 +22,8 @@ _STATUSES = {
     "low_light": "There is too little light",
     "nonlinear": "The camera's response is not linear",
     "wrong_pupil": "The beam does not fill the pupil",
+    "no_detail": "The scene has too little detail",
+    "capturing": "Locking on",
     "second_source": "There is a second source",
 }
 _LIMITS = {
@@ -95,9 +98,12 @@ def verdict(reading: Reading | None) -> tuple[Level, str, list[str]]:
     """A level, a headline, and sentences that say more."""
     if reading is None:
         return "info", "No measurement yet", []
+    warnings = [sentence(warning) for warning in reading.warnings]
+    if reading.sharpness is not None:
+        return "good", "Sharpening the image", ["Each mode is tried in turn. No wavefront is measured."]
     if reading.result is None:
-        return "error", "The frames could not be used", [reading.note[:1].upper() + reading.note[1:]]
-    status, warnings = reading.result.status, list(reading.result.warnings)
+        return "error", "The frames could not be used", warnings
+    status = reading.result.status
     headline = _STATUSES.get(status, status.replace("_", " ").capitalize())
     if status == "ok":
         return "good", f"{headline}, with a warning" if warnings else headline, warnings

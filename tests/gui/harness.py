@@ -55,9 +55,9 @@ class Operator:
         self.settle()
 
     def readings(self, count):
-        wanted = len(self.session.history) + count
-        self.wait(lambda: len(self.session.history) >= wanted or self.window.banner.advice.button)
-        assert len(self.session.history) >= wanted, self.banner
+        wanted = len(self.session.readings.history) + count
+        self.wait(lambda: len(self.session.readings.history) >= wanted or self.window.banner.advice.button)
+        assert len(self.session.readings.history) >= wanted, self.banner
 
     def reach(self, control):
         """A control behind another tab takes no input, so its panel is brought to the front."""
@@ -95,6 +95,15 @@ class Operator:
         self.reach(choice)
         choice.setCurrentText(text)
         choice.activated.emit(choice.currentIndex())
+
+    def drag(self, pictures, *ends):
+        """Over the first picture, between two places given as shares of it, from its top left corner."""
+        self.reach(pictures)
+        pictures.grab()
+        box = pictures.boxes[0]
+        for act, (x, y) in zip((QTest.mousePress, QTest.mouseRelease), ends, strict=True):
+            place = box.topLeft() + QPointF(x * box.width(), y * box.height())
+            act(pictures, Qt.MouseButton.LeftButton, pos=place.toPoint())
 
     def panel(self, title):
         """Bring it to the front, and wait until it has been drawn."""

@@ -87,8 +87,8 @@ def test_a_dropped_stack_is_asked_only_for_what_it_lacks(open_window, tmp_path):
 
     me.choose("stack_settings")
     me.type(me.dialog(StackForm).fields["planes"], "150nm, 0nm, -150nm")
-    me.wait(lambda: len(me.session.history) == 2)
-    assert me.session.reading.result.zernike_nm[5] == pytest.approx(-astigmatism_nm, abs=1)
+    me.wait(lambda: len(me.session.readings.history) == 2)
+    assert me.session.readings.latest.result.zernike_nm[5] == pytest.approx(-astigmatism_nm, abs=1)
 
     (junk := tmp_path / "notes.fits").write_text("not a stack", encoding="utf-8")
     me.drop(junk)

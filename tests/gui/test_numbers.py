@@ -90,7 +90,7 @@ def test_a_run_is_logged_recorded_and_replayed(open_window, bench, tmp_path):
     me.do("stop")
     me.do("record")
     assert truth(me).zernike_nm()[8] < -20 and abs(truth(me).zernike_nm()[5]) < 10, "coma was not chosen"
-    strehls = [sample.strehl for sample in me.session.history]
+    strehls = [sample.strehl for sample in me.session.readings.history]
     (log,), (run,) = tmp_path.glob("logs/*.jsonl"), tmp_path.glob("runs/*")
     header, *steps = read_log(log)
     assert header["loop"]["modes"] == [4, 5, 6] and [step["strehl"] for step in steps] == strehls
@@ -103,7 +103,7 @@ def test_a_run_is_logged_recorded_and_replayed(open_window, bench, tmp_path):
     assert "Simulated" not in me.window.status.optics.text() and run.name in me.window.windowTitle()
     me.press(me.panel("Replay").play)
     me.wait(lambda: me.view.result.strehl == strehls[-1])
-    assert len(me.sent) == count and len(me.session.history) == len(strehls)
+    assert len(me.sent) == count and len(me.session.readings.history) == len(strehls)
 
 
 def test_a_warning_of_every_step_reaches_the_log_once(me):

@@ -171,7 +171,7 @@ def _light(fit: Fit, wavefront: Wavefront) -> Finding | None:
     return Finding(
         "low_light",
         False,
-        f"With about {fit.photons / geometry.planes:.2g} photons a plane, noise leaves "
+        f"With about {float(f'{fit.photons / geometry.planes:.2g}'):,.0f} photons a plane, noise leaves "
         f"{wavefront.beam_error_rad * geometry.nm_per_rad:.0f} nm RMS: "
         "lengthen the exposure or sum more frames.",
     )

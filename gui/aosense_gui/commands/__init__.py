@@ -61,7 +61,7 @@ TOOLBAR = "measure align | preview apply undo | loop | flat zero | calibrate rec
 MENUS = {
     "&File": "open_bench new_bench edit_bench forget_settings close_bench "
     "| open_stack open_folder stack_settings | quit",
-    "&Sense": "measure align live | auto_exposure dark find_spot whole_sensor | reconnect | stop",
+    "&Sense": "measure align live scene | auto_exposure dark find_spot whole_sensor | reconnect | stop",
     "&Mirror": "preview apply undo loop | flat zero best relax | keep_flat save_flat load_flat import_flat "
     "| calibrate show_report save_calibration load_calibration "
     "| load_pattern clear_pattern export_correction",

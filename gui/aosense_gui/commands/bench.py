@@ -5,7 +5,7 @@ from collections.abc import Callable
 from aosense.control.loop import Loop
 from aosense_gui import rules
 from aosense_gui.commands.base import Command, Reach
-from aosense_gui.engine import tasks
+from aosense_gui.engine import scenes, tasks
 
 
 def _move(work: Callable[[Loop], object], note: str) -> Callable[[Reach], None]:
@@ -140,7 +140,14 @@ BENCH_COMMANDS = {
         "Find spot",
         "Search the whole sensor, and centre a region on the spot",
         lambda w: tasks.find_spot(w.session),
-        rules.cannot_aim,
+        rules.no_spot,
+    ),
+    "scene": Command(
+        "Extended scene",
+        "Sense on an object with detail, such as cells, in place of a point or beads",
+        lambda w: scenes.set_scene(w.session, "point" if rules.extended(w.view) else "extended"),
+        rules.cannot_change_scene,
+        is_on=rules.extended,
     ),
     "whole_sensor": Command(
         "Whole sensor",

@@ -11,7 +11,7 @@ import tomlkit
 from aosense.control.config import DIVERSITY_SOURCES, SAFE_STATES
 from aosense.control.layouts import LAYOUT_NAMES
 from aosense.errors import InputError
-from aosense.estimation.setup import METHODS
+from aosense.estimation.setup import METHODS, SCENES
 
 DEVICES = ("camera", "mirror", "modulator", "stage")
 
@@ -98,6 +98,7 @@ PAGES: dict[str, tuple[Field, ...]] = {
         Field("planes.defocus", "Defocus (Z4 RMS)", "such as -150nm, 0nm, 150nm", "list"),
         Field("planes.z", "or stage travel", "such as -2mm, 0mm, 2mm", "list"),
         Field("planes.source", "Planes made by", "the stage, if there is one", "text", DIVERSITY_SOURCES),
+        Field("estimator.scene", "Object", "point; or extended, such as cells", "text", SCENES),
         Field("estimator.method", "Method", "auto", "text", METHODS),
         Field("estimator.max_noll", "Last Zernike", "to suit the mirror", "number"),
         Field("loop.gain", "Loop gain", "0.7", "number"),

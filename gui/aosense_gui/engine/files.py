@@ -35,9 +35,7 @@ def save(session: Session, write: Callable[[], object]) -> None:
     """`write` returns what it wrote."""
     session.in_background(
         lambda: session.say(f"Saved {write()}", "good"),
-        failed=lambda problem: session.say(
-            problem.replace(", or replace it with --overwrite", ""), "warning"
-        ),
+        failed=lambda problem: session.say(problem, "warning"),
     )
 
 
@@ -193,14 +191,10 @@ def load_flat(session: Session, path: Path, unit: str | None = None) -> None:
 
     def work(loop: Loop) -> None:
         bench, bounds = loop.bench.identity, loop.bench.require_mirror().bounds
-        try:
-            if unit is None:
-                flat = flats.load_flat(path, bench)
-            else:
-                flat = flats.import_flat(path, unit, bench, bounds=bounds)
-        except InputError as error:
-            advice = str(error).replace("aosense calibrate --import-flat", "Mirror > Import vendor's flat")
-            raise InputError(advice) from None
+        if unit is None:
+            flat = flats.load_flat(path, bench)
+        else:
+            flat = flats.import_flat(path, unit, bench, bounds=bounds)
         loop.bench.check_stop()
         loop.set_flat(flat.command, flat.correction, flat.lasting)
         if loop.config.mirror is not None and loop.config.mirror.relax:

@@ -10,6 +10,7 @@ from typing import Any
 
 from aosense.control.records import Stopped
 from aosense.errors import DeviceError, InputError, ServiceError
+from aosense_gui.engine.phrases import for_window
 from aosense_gui.engine.view import Level, Message
 
 _LOG = logging.getLogger("aosense.gui")
@@ -72,7 +73,7 @@ class Journal:
 
 def sentence(text: str) -> str:
     """An error's line as a sentence. A file's name keeps its case."""
-    text = " ".join(text.split())
+    text = for_window(" ".join(text.split()))
     plain = text.partition(" ")[0].isalpha()
     return (
         (text[:1].upper() if plain else text[:1]) + text[1:] + ("" if text.endswith((".", "?", "…")) else ".")

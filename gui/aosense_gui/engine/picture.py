@@ -50,9 +50,11 @@ class Picture:
     peak: float
     saturated: int
     spot: Spot | None
+    of_sample: bool
 
 
-def make_picture(frame: Frame, look: Look) -> Picture:
+def make_picture(frame: Frame, look: Look, of_sample: bool = False) -> Picture:
+    """A sample has no spot and no dark surround, and is shown on a linear scale."""
     pixels = frame.pixels
     sample = pixels[:: 1 + pixels.shape[0] // 128, :: 1 + pixels.shape[1] // 128]
     # The brighter half of a tight region is all light, so the noise is judged by the darker half.
@@ -60,12 +62,15 @@ def make_picture(frame: Frame, look: Look) -> Picture:
     noise = max(floor - low, 0.5)
     peak = float(pixels.max())
     ceiling = max(peak, floor + 30 * noise)
+    if of_sample:
+        floor, top = (float(value) for value in np.percentile(sample, [0.2, 99.8]))
+        ceiling = max(top, floor + 30)
     part, shown = _in_view(pixels, frame.region, look.window)
     # The highest of each block, so that a small spot or one saturated pixel never falls between cells.
     step = ceil(max(part.shape) / _MOST_CELLS)
     cells = _pool(part, step, np.maximum)
     # As deep as the noise allows.
-    stretch = min((ceiling - floor) / (6 * noise), 1e4) if look.log else 0.0
+    stretch = min((ceiling - floor) / (6 * noise), 1e4) if look.log and not of_sample else 0.0
     levels = np.rint(scale_counts(cells, floor, ceiling, stretch) * (SATURATED - 1)).astype(np.uint8)
     levels[cells >= frame.saturation] = SATURATED
     return Picture(
@@ -78,7 +83,8 @@ def make_picture(frame: Frame, look: Look) -> Picture:
         saturation=frame.saturation,
         peak=peak,
         saturated=int(np.count_nonzero(pixels >= frame.saturation)) if peak >= frame.saturation else 0,
-        spot=_find_spot(pixels, frame.region, floor, noise),
+        spot=None if of_sample else _find_spot(pixels, frame.region, floor, noise),
+        of_sample=of_sample,
     )
 
 

@@ -5,10 +5,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import nan
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
+from aosense.control.devices import Region
+from aosense.control.records import Step
 from aosense.estimation.result import Result
 from aosense.estimation.setup import Setup
 from aosense.reports.analysis import merit, subtract
@@ -60,6 +62,7 @@ class Reading:
 
     command: the mirror's shape while it was taken. file: its name, if it did not come from the camera.
     notes: on what was assumed or passed over in reading that file. reference: the one to subtract.
+    region: of the camera's sensor. sharpness: of the image, where the loop measures that and no wavefront.
     """
 
     result: Result | None
@@ -71,6 +74,13 @@ class Reading:
     file: str = ""
     notes: Sequence[str] = ()
     reference: Reference | None = None
+    region: Region | None = None
+    sharpness: float | None = None
+
+    @classmethod
+    def of_step(cls, step: Step, truth: TrueWavefront | None, region: Region) -> Self:
+        measured = (step.result, step.frames, step.estimator, step.note, step.command)
+        return cls(*measured, truth, region=region, sharpness=step.sharpness)
 
     @cached_property
     def relative(self) -> Result | None:
@@ -97,16 +107,17 @@ class Reading:
 
     @property
     def of_a_scene(self) -> bool:
-        return self.setup is not None and self.setup.scene == "extended"
+        return self.sharpness is not None or (self.setup is not None and self.setup.scene == "extended")
 
     @property
     def warnings(self) -> Sequence[str]:
-        return self.result.warnings if self.result else [self.note]
+        return self.result.warnings if self.result else [self.note] * bool(self.note)
 
     def sample(self, number: int) -> Sample:
         true_strehl = self.truth.strehl if self.truth and not self.reference else nan
         if (shown := self.shown) is None:
-            return Sample(number, nan, nan, true_strehl, "unusable", time.time())
+            status = "unusable" if self.sharpness is None else "ok"
+            return Sample(number, nan, nan, true_strehl, status, time.time())
         modes_nm, less = 1e9 * shown.coefficients_m, self.reference.name if self.reference else ""
         return Sample(
             number, shown.strehl, shown.rms_nm, true_strehl, shown.status, time.time(), modes_nm, less

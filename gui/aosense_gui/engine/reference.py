@@ -16,10 +16,10 @@ from aosense_gui.engine.session import Session
 
 def take(session: Session) -> None:
     def work(stop: object) -> None:
-        if session.reading is None or session.reading.result is None:
+        if session.readings.latest is None or session.readings.latest.result is None:
             raise InputError("measure first: there is no wavefront to take as the reference")
-        name = session.reading.file or f"the measurement of {time.strftime('%H:%M:%S')}"
-        _adopt(session, Reference(require_trusted(session.reading.result, "this wavefront"), name))
+        name = session.readings.latest.file or f"the measurement of {time.strftime('%H:%M:%S')}"
+        _adopt(session, Reference(require_trusted(session.readings.latest.result, "this wavefront"), name))
 
     session.submit(work)
 
@@ -32,16 +32,16 @@ def load(session: Session, path: Path) -> None:
 
 
 def _adopt(session: Session, reference: Reference) -> None:
-    subtracted = session.reference is not None and session.reference.subtracted
+    subtracted = session.readings.reference is not None and session.readings.reference.subtracted
     _set(session, reference._replace(subtracted=subtracted))
     hint = "" if subtracted else ". The Reference menu subtracts it, or holds it as the loop's target"
     session.say(f"The reference is {reference.name}{hint}", "good")
 
 
 def _set(session: Session, reference: Reference | None) -> None:
-    session.reference = reference
-    if session.reading is not None:
-        session.show(session.reading, in_history=False)
+    session.readings.reference = reference
+    if session.readings.latest is not None:
+        session.readings.show(session.readings.latest)
 
 
 def save(session: Session, reference: Reference, path: Path) -> None:
@@ -54,7 +54,9 @@ def save(session: Session, reference: Reference, path: Path) -> None:
 
 def subtract(session: Session, on: bool) -> None:
     session.submit(
-        lambda stop: _set(session, session.reference and session.reference._replace(subtracted=on))
+        lambda stop: _set(
+            session, session.readings.reference and session.readings.reference._replace(subtracted=on)
+        )
     )
 
 
@@ -68,7 +70,10 @@ def hold(session: Session, on: bool) -> None:
     """Corrections then aim for the reference, in the modes that they correct. Nothing moves yet."""
 
     def work(loop: Loop) -> None:
-        state, modes_nm = loop.state, session.reference.result.zernike_nm if on and session.reference else {}
+        state, modes_nm = (
+            loop.state,
+            session.readings.reference.result.zernike_nm if on and session.readings.reference else {},
+        )
         last = min(state.max_noll, state.calibration.max_noll if state.calibration else state.max_noll)
         nolls = [noll for noll in state.settings.modes or range(4, last + 1) if noll in modes_nm]
         loop.set_control(target_m={noll: 1e-9 * modes_nm[noll] for noll in nolls})

@@ -52,5 +52,7 @@ def show_step(session: Session, replay: Replay, place: int) -> None:
 def _show(session: Session, replay: Replay, place: int) -> None:
     frames, result, setup, record = replay.recording[place]
     name, note = f"{replay.recording.folder.name}, step {place + 1}", " ".join(record["warnings"])
-    reading = ReplayedReading(result, frames, setup, note, file=name, replay=replay, place=place)
-    session.show(reading, in_history=False)
+    reading = ReplayedReading(
+        result, frames, setup, note, file=name, sharpness=record.get("sharpness"), replay=replay, place=place
+    )
+    session.readings.show(reading)

@@ -38,7 +38,7 @@ def adopt(session: Session, saved: BenchConfig, path: Path, changed: Mapping[str
             return
         could_measure = not loop.bench.cannot_measure()
         loop.set_limits(wanted.within(before))
-        session.previewed = None
+        session.readings.previewed = None
         session.note_move()
         stopped = f"{view.task} was stopped" if view.task and view.loop else ""
         no_room = loop.bench.cannot_measure() if could_measure else ""

@@ -20,12 +20,12 @@ from aosense.io.results import is_result, read_result, read_result_setup
 from aosense.io.setting_files import with_files_read
 from aosense.io.settings import describe
 from aosense.reports.bench_summary import position_text
+from aosense_gui.engine.phrases import CHOOSE_SCENE, for_window, without_flags
 from aosense_gui.engine.reading import Reading
 from aosense_gui.engine.session import Session
 
 _READING = ("dataset", "axes", "channel", "file_order", "time", "position")
 _FLAG = re.compile(r"--(dataset|axes|channel|file-order|repeats|sweeps|position)\b")
-_OTHER_FLAG = re.compile(r"(?<!\S)--([a-z]+(?:-[a-z]+)*)")
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +102,7 @@ def solve_stack(session: Session, request: StackRequest, answered: Callable[[Lac
             names += ["index"] * ("needs an index" in str(error))
             if not names and not request.given:
                 raise
-            session.call_back(answered, Lack(request, names, known, _without_flags(str(error))))
+            session.call_back(answered, Lack(request, names, known, without_flags(str(error))))
             return
         session.call_back(answered, None)
         first = _solve(session, series, 0, merged, stop)
@@ -113,7 +113,7 @@ def solve_stack(session: Session, request: StackRequest, answered: Callable[[Lac
             try:
                 _solve(session, series, place, series.job.merged(series.sources[place]), stop)
             except InputError as error:
-                session.log(f"Did not solve {series.titles[place]}: {_without_flags(str(error))}", "warning")
+                session.log(f"Did not solve {series.titles[place]}: {without_flags(str(error))}", "warning")
         for note in first:
             session.say(note)
         if len(series.sources) > 1:
@@ -154,21 +154,21 @@ def _known(merged: Merged) -> str:
     return f"{shape[-3]} frames of {shape[-1]} × {shape[-2]} pixels{'; ' * bool(found)}{describe(found)}"
 
 
-def _without_flags(text: str) -> str:
-    """A message of the command line, in the window's words."""
-    text = text.replace("give --reverse-z", "reverse z in the stack's settings")
-    return _OTHER_FLAG.sub(lambda flag: flag[1].replace("-", " "), text)
-
-
 def _solve(session: Session, series: Series, place: int, merged: Merged, stop: threading.Event) -> list[str]:
     """Returns the notes."""
     arguments, frames = merged.prepare(series.job.repeats, series.job.sweeps)
     estimator, title = Estimator(**arguments), series.titles[place]
     session.aligning = False
+    notes = [without_flags(note) for note in merged.notes]
+    unsolved = SavedReading(None, frames, estimator, file=title, series=series, place=place, notes=notes)
     if place not in series.results:
-        series.results[place] = session.service.estimate(estimator, frames, cancel=stop)
-    result, notes = series.results[place], [_without_flags(note) for note in merged.notes]
-    session.show(SavedReading(result, frames, estimator, file=title, series=series, place=place, notes=notes))
+        try:
+            series.results[place] = session.service.estimate(estimator, frames, cancel=stop)
+        except InputError as error:
+            if CHOOSE_SCENE in for_window(str(error)):  # The frames stay, for that choice to solve.
+                session.readings.show(replace(unsolved, note=str(error)))
+            raise
+    session.show(replace(unsolved, result=(result := series.results[place])))
     focus = result.best_focus and f", with the best focus at z = {position_text(result.best_focus['z_m'])}"
     session.log(f"Solved {title}: {result.status}{focus or ''}")
     return notes
@@ -178,7 +178,7 @@ def _show_stored(session: Session, path: Path) -> None:
     result, (setup, notes) = read_result(path), read_result_setup(path)
     session.aligning = False
     session.show(
-        SavedReading(result, None, setup, file=path.name, notes=[_without_flags(note) for note in notes])
+        SavedReading(result, None, setup, file=path.name, notes=[without_flags(note) for note in notes])
     )
     session.say(f"Opened the result in {path.name}")
 
@@ -194,7 +194,7 @@ def solve_again(session: Session, **changes: Any) -> None:
     """Solve the saved stack that is on show with other settings, such as its `method`."""
 
     def work(stop: threading.Event) -> None:
-        if (reading := session.reading) is None or not can_solve_again(reading):
+        if (reading := session.readings.latest) is None or not can_solve_again(reading):
             return
         assert reading.setup is not None and reading.frames is not None
         setup = reading.setup
@@ -205,6 +205,6 @@ def solve_again(session: Session, **changes: Any) -> None:
         fields = {each.name: getattr(setup, each.name) for each in dataclass_fields(Setup)}
         estimator = Estimator(**fields | changes | dropped)
         result = session.service.estimate(estimator, reading.frames, cancel=stop)
-        session.show(replace(reading, result=result, setup=estimator))
+        session.show(replace(reading, result=result, setup=estimator, note=""))
 
     session.submit(work, "Solving again", key=tuple(changes))

@@ -15,7 +15,11 @@ from aosense_gui.engine.view import View
 
 def history_on_show(session: Session, view: View) -> Sequence[Sample]:
     """A recording has a history of its own."""
-    return view.reading.replay.history if isinstance(view.reading, ReplayedReading) else list(session.history)
+    return (
+        view.reading.replay.history
+        if isinstance(view.reading, ReplayedReading)
+        else list(session.readings.history)
+    )
 
 
 def zernikes(view: View, separator: str = ",") -> str:

@@ -22,6 +22,7 @@ def open_bench(session: Session, source: BenchConfig | Path | str) -> None:
     """Open a bench, or its file."""
 
     def prepare(loop: Loop) -> None:
+        settings.restore_scene(session, loop)
         for note in procedures.prepare(loop):
             if note.startswith(("Flat:", "Calibration:")):
                 session.log(note)
@@ -121,7 +122,7 @@ def align(session: Session, on: bool) -> None:
 
 def preview(session: Session, on: bool) -> None:
     def work(loop: Loop) -> None:
-        session.previewed = (loop.preview(), session.reading) if on else None
+        session.readings.previewed = (loop.preview(), session.readings.latest) if on else None
 
     session.request(work, key="preview")
 
@@ -133,7 +134,7 @@ def move(
 
     def moved(loop: Loop) -> None:
         work(loop)
-        session.previewed = None
+        session.readings.previewed = None
         session.note_move()
         if note:
             session.log(note)

@@ -67,6 +67,7 @@ class View:
     counts: frames, mirror commands and solves so far, under "camera", "mirror" and "service".
     watching: whether the camera takes frames for the screen between measurements.
     left_out: the Noll indices that the operator wants figures without.
+    before: the first reading of the sample, to compare the newest with.
     recorded: how many measurements the recording holds, or None if none is being made.
     """
 
@@ -94,6 +95,7 @@ class View:
     notation: Notation
     left_out: tuple[int, ...]
     reference: Reference | None
+    before: Reading | None
     recorded: int | None
     watching: bool
     show_truth: bool
@@ -114,6 +116,11 @@ class View:
         if reference is None or not target_m:
             return False
         return all(size == 1e-9 * reference.result.zernike_nm.get(n, 0.0) for n, size in target_m.items())
+
+    @property
+    def on_sample(self) -> bool:
+        """Whether the bench looks at an extended scene."""
+        return self.loop is not None and self.loop.scene == "extended"
 
     @property
     def closed(self) -> bool:

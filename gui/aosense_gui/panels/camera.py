@@ -1,5 +1,6 @@
 """The live camera, with its region as a frame to drag."""
 
+from functools import cache
 from math import ceil, floor, log10
 
 import numpy as np
@@ -20,6 +21,18 @@ from aosense_gui.wording import round_reach
 _LEAST_SIDE = 16
 
 
+def _colours(picture: Picture) -> str:
+    return "grey" if picture.of_sample else "light"
+
+
+@cache
+def _lookup_table(colours: str) -> np.ndarray:
+    saturated = QColor(theme.SATURATION)
+    return np.vstack(
+        [theme.colour_table(colours), [saturated.red(), saturated.green(), saturated.blue()]]
+    ).astype(np.uint8)
+
+
 class Legend(Canvas):
     """The colour bar, and the spot's figures."""
 
@@ -38,12 +51,13 @@ class Legend(Canvas):
     def lines(self) -> list[tuple[str, list[str]]]:
         picture, spot = self.picture, self.picture.spot
         peak = spot.peak if spot else picture.peak
-        return [
+        lines = [
             ("Centroid", [f"x {spot.x:.1f} px", f"y {spot.y:.1f} px"] if spot else ["no spot", ""]),
             ("Peak", [f"{peak:.0f} counts", f"{100 * peak / picture.saturation:.0f} % of full"]),
             ("Width", [f"{spot.width:.1f} px" if spot else "–"]),
             ("Region", [f"{picture.region.width} × {picture.region.height}"]),
         ]
+        return lines[1::2] if picture.of_sample else lines
 
     def draw(self, painter: QPainter, area: QRectF) -> None:
         picture = self.picture
@@ -57,7 +71,7 @@ class Legend(Canvas):
             for share, step in zip(shares, steps, strict=True)
             if not 0 < share < 0.08
         ]
-        draw_colour_bar(painter, QRectF(0, 0, 52, area.height()), "light", ticks, "counts")
+        draw_colour_bar(painter, QRectF(0, 0, 52, area.height()), _colours(picture), ticks, "counts")
         y = 0.0
         for name, values in self.lines():
             write(painter, QRectF(58, y, 84, 13), name, align=LEFT)
@@ -103,8 +117,6 @@ class CameraPanel(Panel):
         self.box = pg.ViewBox(lockAspect=True, enableMenu=False)
         self.graphics.setCentralItem(self.box)
         self.image = pg.ImageItem(axisOrder="row-major")
-        table = np.vstack([theme.colour_table("light"), QColor(theme.SATURATION).getRgb()[:3]])  # type: ignore[index]
-        self.image.setLookupTable(table.astype(np.uint8))
         self.centroid = pg.ScatterPlotItem(
             symbol=_reticle(),
             size=64,
@@ -144,21 +156,24 @@ class CameraPanel(Panel):
         return view.config is not None
 
     def watched(self, view: View) -> tuple[object, ...]:
-        return view.picture, view.settled, view.closed, view.task, view.lost.get("camera")
+        return view.picture, view.settled, view.closed, view.task, view.lost.get("camera"), view.watching
 
     def refresh(self, view: View) -> None:
         picture, lost = view.picture, "camera" in view.lost
         for item in (self.image, self.centroid, self.frame):
             item.setVisible(picture is not None)
-        self.notice.setVisible(lost)
+        self.notice.setVisible(lost or (picture is None and not view.watching))
+        self.notice.setText(
+            "Camera lost: this is its last frame" if lost else "Press Live or Measure for a frame"
+        )
+        self.scale.setVisible(not view.on_sample)
         self.image.setOpacity(0.3 if lost else 1.0)
-        if lost:
-            self.notice.setText("Camera lost: this is its last frame")
         if picture is None or view.loop is None or view.bench is None:
             self._region = None
             self.legend.clear(" ")
             return
-        self.image.setImage(picture.levels, autoLevels=False, levels=None, rect=QRectF(*picture.shown))
+        table, place = _lookup_table(_colours(picture)), QRectF(*picture.shown)
+        self.image.setImage(picture.levels, autoLevels=False, levels=None, lut=table, rect=place)
         spot = picture.spot
         # Pixel n covers n to n + 1 on the screen.
         self.centroid.setData(*([[spot.x + 0.5], [spot.y + 0.5]] if spot else [[], []]))

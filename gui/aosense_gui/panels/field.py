@@ -12,6 +12,7 @@ from PySide6.QtWidgets import QToolTip
 from aosense.estimation.result import Result
 from aosense.reports.beads import tally
 from aosense_gui import theme
+from aosense_gui.engine import scenes
 from aosense_gui.engine.view import View
 from aosense_gui.panels.base import Panel
 from aosense_gui.widgets.canvas import (
@@ -26,6 +27,7 @@ from aosense_gui.widgets.canvas import (
 from aosense_gui.widgets.inputs import Choice, label, row
 from aosense_gui.wording import Unit, round_reach, unit_of
 
+_MOST_CELLS = 400
 # What to map: its title, and its Noll indices with the cosine term first.
 _MAPS: dict[str, tuple[str, tuple[int, ...]]] = {
     "used": ("Which were used", ()),
@@ -156,10 +158,14 @@ class FieldPanel(Panel):
             unit.name,
             marks_of(result, self.kind.value, unit),
         )
-        shown.image = grey_image(result.field) if result.field.size else QImage()
+        shown.image = grey_image(result.field, gamma=0.5) if result.field.size else QImage()
         if result.field.size:
             height, width = np.array(result.field.shape) * result.fitted.get("field_binning", 1)
             shown.extent = QRectF(-0.5, -0.5, width, height)
+        elif view.reading is not None and view.reading.frames is not None:
+            frame = scenes.in_focus(view.reading)
+            step = 1 + max(frame.shape) // _MOST_CELLS
+            shown.image, shown.extent = grey_image(frame[::step, ::step]), QRectF(0, 0, *frame.shape[::-1])
         else:
             x, y = np.array([mark[:2] for mark in shown.marks]).T
             shown.extent = QRectF(0, 0, x.max() + x.min() + 1, y.max() + y.min() + 1)
@@ -169,4 +175,5 @@ class FieldPanel(Panel):
             self.facts.setText(f"Each one fitted alone, as measured: {count} can be trusted.")
         else:
             good = f"{sum(mark.used for mark in shown.marks)} of {len(shown.marks)} tiles can be trusted"
-            self.facts.setText(f"{tally(result.beads) if result.beads else good}. Squares were left out.")
+            key = "" if all(mark.used for mark in shown.marks) else " Squares mark the rest."
+            self.facts.setText(f"{tally(result.beads) if result.beads else good}.{key}")

@@ -26,7 +26,7 @@ class HistoryPanel(Panel):
         spans = {count: f"last {count}" for count in (200, 1000, HISTORY_LENGTH)}
         self.span = Choice(spans, "How many measurements to show")
         self.key, graphics = Key(), Plots()
-        self.clear = button("Clear", "Forget the history", self.session.history.clear, small=True)
+        self.clear = button("Clear", "Forget the history", self.session.readings.history.clear, small=True)
         exports = (
             action_button(self.commands[name], small=True) for name in ("copy_history", "save_history")
         )
@@ -65,7 +65,7 @@ class HistoryPanel(Panel):
         return item
 
     def watched(self, view: View) -> tuple[object, ...]:
-        return view.reading, view.unit, self.span.value, bool(self.session.history)
+        return view.reading, view.unit, self.span.value, bool(self.session.readings.history)
 
     def refresh(self, view: View) -> None:
         samples, unit = history_on_show(self.session, view), unit_of(view)
@@ -89,7 +89,7 @@ class HistoryPanel(Panel):
         for curve, values in ((self.strehl, strehl), (self.truth, truth), (self.rms, rms)):
             known = np.isfinite(values).any()
             curve.setData(number if known else [], values if known else [], connect="finite")
-        marked = ~doubted & (len(samples) <= _MARKED_POINTS)
+        marked = np.isfinite(strehl) & (len(samples) <= _MARKED_POINTS)
         for dots, values in zip(self._dots, (strehl, rms), strict=True):
             dots.setData(number[marked], values[marked])
         first = number[0] if samples else 1

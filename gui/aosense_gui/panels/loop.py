@@ -4,6 +4,7 @@ from typing import Any
 
 from PySide6.QtWidgets import QCheckBox, QLineEdit
 
+from aosense.control.config import LoopConfig
 from aosense.control.records import LoopState
 from aosense.errors import InputError
 from aosense.estimation.focus import DITHER_COSTS
@@ -11,7 +12,7 @@ from aosense.optics.mode_lists import modes_text, parse_modes
 from aosense_gui.engine import settings
 from aosense_gui.engine.view import View
 from aosense_gui.panels.base import Panel, has_corrector, is_free
-from aosense_gui.widgets.inputs import Number, action_button, form, label, row
+from aosense_gui.widgets.inputs import Choice, Number, action_button, form, label, row
 from aosense_gui.wording import limits_text
 
 
@@ -54,6 +55,13 @@ class LoopPanel(Panel):
             "Without this the loop never leaves the focus, and opens if it cannot lock again"
         )
         self.stacks.clicked.connect(lambda on: self._set(never_leave_focus=not on))
+        self.sharpen = Choice(
+            {None: "the wavefront", "contrast": "image contrast", "brightness": "image brightness"},
+            "Measure the wavefront, or try each mode and keep the sharpest image.\n"
+            "That needs no model, as in a confocal microscope, but takes 60 frames or more a step",
+            self._go_by,
+        )
+        self.sharpen.setMinimumWidth(100)
         self.remeasure = QCheckBox("Measure after each move")
         self.remeasure.setToolTip(
             "After Apply, Undo, Flat, Zero, a slider or a poke, measure the new wavefront"
@@ -65,6 +73,7 @@ class LoopPanel(Panel):
         layout.addRow("Modes", self.modes)
         layout.addRow("Aims for", self.target)
         layout.addRow("Limits", self.limits)
+        layout.addRow("Goes by", self.sharpen)
         layout.addRow(self.in_focus)
         layout.addRow("Dither cost", self.dither_cost)
         layout.addRow(self.stacks)
@@ -86,14 +95,22 @@ class LoopPanel(Panel):
 
     def watched(self, view: View) -> tuple[object, ...]:
         state = view.loop
-        return view.settled, view.task, *((state.settings, state.best, state.limits) if state else ())
+        return (
+            view.settled,
+            view.task,
+            *((state.settings, state.best, state.limits, state.scene) if state else ()),
+        )
 
     def refresh(self, view: View) -> None:
-        for control in (self.gain, self.leak, self.modes, self.in_focus, self.remeasure):
+        for control in (self.gain, self.leak, self.modes, self.in_focus, self.sharpen, self.remeasure):
             control.setEnabled(is_free(view))
+        chosen = view.loop.settings if view.loop else LoopConfig()
+        sharpens = view.on_sample or chosen.sharpen is not None
+        self._form.setRowVisible(self.sharpen, sharpens)
+        self._form.setRowVisible(self.in_focus, chosen.in_focus or not sharpens)
         for control in (self.dither_cost, self.stacks):
             control.setEnabled(is_free(view))
-            self._form.setRowVisible(control, view.loop is not None and view.loop.settings.in_focus)
+            self._form.setRowVisible(control, chosen.in_focus)
         self.remeasure.setChecked(self.session.measure_after_moves)
         best = view.loop.best if view.loop else None
         self.best.setText(f"Strehl {best.result.strehl:.3f}" if best and best.result else "none yet")
@@ -101,16 +118,18 @@ class LoopPanel(Panel):
             self._show_scope(view, view.loop)
             self.gain.display(view.loop.settings.gain)
             self.leak.display(view.loop.settings.leak)
+            self.sharpen.display(chosen.sharpen)
             self.in_focus.setChecked(view.loop.settings.in_focus)
             self.dither_cost.display(100 * view.loop.settings.dither_cost)
             self.stacks.setChecked(not view.loop.settings.never_leave_focus)
 
     def _show_scope(self, view: View, state: LoopState) -> None:
         last = min(state.max_noll, state.calibration.max_noll if state.calibration else state.max_noll)
-        self.modes.setPlaceholderText(f"4-{last}, all that are measured")
+        self.modes.setPlaceholderText("those up to 22" if state.settings.sharpen else f"all: 4-{last}")
         if not self.modes.isModified():
             self.modes.setText(modes_text(state.settings.modes or ()))
-        own = "the Shape panel's target" if state.settings.target_m else "a flat wavefront"
+        own = "the sharpest image" if state.settings.sharpen else "a flat wavefront"
+        own = "the Shape panel's target" if state.settings.target_m else own
         self.target.setText("the reference" if view.holds_reference else own)
         self.limits.setText(limits_text(state.limits) if state.limits else "")
         self._form.setRowVisible(self.limits, view.corrector == "mirror")
@@ -126,6 +145,10 @@ class LoopPanel(Panel):
             else:
                 self.modes.setModified(False)
                 self._set(modes=modes)
+
+    def _go_by(self, sharpness: str | None) -> None:
+        self.session.readings.before = None  # Two measures of sharpness cannot be compared.
+        self._set(in_focus=False, sharpen=sharpness)
 
     def _set(self, **changes: Any) -> None:
         settings.change(self.session, **changes)

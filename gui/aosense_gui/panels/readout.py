@@ -54,6 +54,11 @@ class Figure(Canvas):
         painter.drawText(width + size // 10, baseline, self.unit)
 
 
+def _sharpened_by(view: View) -> float | None:
+    now, before = (each.sharpness if each and not each.file else None for each in (view.reading, view.before))
+    return now / before if now and before else None
+
+
 class ReadoutPanel(Panel):
     title = "Wavefront"
     place = "readout"
@@ -89,9 +94,15 @@ class ReadoutPanel(Panel):
                 f"The {view.corrector} has changed since",
                 ["Measure again to see its effect."],
             )
-        restyle(self.detail, "level", "warning" if sentences and not view.outdated else "")
+        warned = reading is not None and not view.outdated and (level != "good" or bool(reading.warnings))
+        restyle(self.detail, "level", "warning" if warned else "")
+        gain = _sharpened_by(view)
+        self.strehl.name = "SHARPNESS" if gain else "STREHL"
         if reading is None or result is None:
-            self.strehl.display(_BLANK, "", "", theme.LINE)
+            if gain:
+                self.strehl.display(f"{gain:.2f}", "×", "over the first step's", theme.TEXT)
+            else:
+                self.strehl.display(_BLANK, "", "", theme.LINE)
             self.rms.display(_BLANK, "", "", theme.LINE)
         else:
             colour = theme.FAINT if view.outdated else theme.TEXT if reading.ok else theme.WARNING
@@ -108,10 +119,9 @@ class ReadoutPanel(Panel):
                 )
             self.strehl.display(f"{result.strehl:.3f}", "", remarks[0], colour)
             self.rms.display(unit.number(result.rms_nm), unit.name, remarks[1], colour)
+            took = f"{1e3 * result.seconds:.0f} ms" if result.seconds < 1 else f"{result.seconds:.1f} s"
             how = _HOW.get(result.method, f"by {result.method} ")
-            sentences = sentences or [
-                f"Residual {100 * result.residual:.1f} %. Solved {how}in {1e3 * result.seconds:.0f} ms."
-            ]
+            sentences = sentences or [f"Residual {100 * result.residual:.1f} %. Solved {how}in {took}."]
         self.headline.setText(headline)
         restyle(self.headline, "level", level)
         room = int(2.6 * self.detail.width())

@@ -61,11 +61,14 @@ class ReplayPanel(Panel):
 
     def _show(self, place: int) -> None:
         # A closed loop's own measurements must not be hidden behind old ones.
-        if isinstance(reading := self.session.reading, ReplayedReading) and not self.session.view().closed:
+        if (
+            isinstance(reading := self.session.readings.latest, ReplayedReading)
+            and not self.session.view().closed
+        ):
             show_step(self.session, reading.replay, place)
 
     def _advance(self) -> None:
-        reading = self.session.reading
+        reading = self.session.readings.latest
         last = len(reading.replay.recording) - 1 if isinstance(reading, ReplayedReading) else -1
         if not self.play.isChecked() or self.step.value() >= last:
             self.play.setChecked(False)

@@ -8,6 +8,8 @@ from PySide6.QtCore import QPointF, QRectF, QSizeF
 from PySide6.QtGui import QImage, QMouseEvent, QPainter
 
 from aosense.control.devices import Region
+from aosense.estimation.result import Result
+from aosense.reports.scenes import sharpest_plane
 from aosense_gui import theme
 from aosense_gui.engine import scenes
 from aosense_gui.engine.reading import Reading
@@ -81,9 +83,30 @@ class Pictures(Canvas):
             self._drawn(Region(*(int(scale * side) for side in sides)))
 
 
-def _shot(counts: np.ndarray, outline: QRectF | None = None) -> Shot:
+def _shot(counts: np.ndarray, scale_of: np.ndarray, outline: QRectF | None = None) -> Shot:
     step = 1 + max(counts.shape) // _MOST_CELLS
-    return Shot(grey_image(counts[::step, ::step]), QRectF(QPointF(), QSizeF(*counts.shape[::-1])), outline)
+    image = grey_image(counts[::step, ::step], scale_of[::step, ::step])
+    return Shot(image, QRectF(QPointF(), QSizeF(*counts.shape[::-1])), outline)
+
+
+def _restored(result: Result | None) -> dict[str, Shot]:
+    if result is None or not result.restored.size:
+        return {}
+    measured, model = (part[sharpest_plane(result)] for part in (result.measured, result.model))
+    pair = {"Measured": np.where(np.isnan(measured), model, measured), "Restored": result.restored}
+    return {title: _shot(counts, result.restored) for title, counts in pair.items()}
+
+
+def _compared(before: Reading, now: Reading) -> dict[str, Shot]:
+    """Each over its mean, as the exposure may differ, and on one scale: blur shows as lost contrast."""
+    frames = [scenes.in_focus(each) for each in (before, now)]
+    relative = [frame / max(float(frame.mean()), 1e-30) for frame in frames]
+    return {
+        title + (f", Strehl {each.result.strehl:.2f}" if each.result and each.ok else ""): _shot(
+            one, relative[1]
+        )
+        for title, each, one in zip(("Before", "Now"), (before, now), relative, strict=True)
+    }
 
 
 class ScenePanel(Panel):
@@ -95,7 +118,7 @@ class ScenePanel(Panel):
     def build(self) -> None:
         self.kind = Switch(
             {
-                "compare": ("Before", "The first frame of this sample, beside the newest"),
+                "compare": ("Compare", "The first frame of this sample, beside the newest"),
                 "restored": ("Restored", "The fitted region, beside the same with its blur taken out"),
                 "region": ("Region", "The whole frame. Drag over it to choose the region that is fitted"),
             },
@@ -103,7 +126,10 @@ class ScenePanel(Panel):
         )
         self.anew = button("Start anew", "Take the newest frame as the one from before", self._anew, True)
         self.automatic = button(
-            "Automatic", "Fit where the detail is", lambda: scenes.set_region(self.session, None), True
+            "Automatic",
+            "Take the whole frame, and fit where its detail is",
+            lambda: scenes.set_region(self.session, None),
+            True,
         )
         self.tiles = Choice(
             {1: "no tiles", **{count: f"{count} × {count} tiles" for count in (2, 3, 4)}},
@@ -117,52 +143,49 @@ class ScenePanel(Panel):
         self.column.addWidget(self.facts)
 
     def wanted(self, view: View, so_far: bool) -> bool:
-        if view.reading is not None and view.reading.setup is None:
+        if view.reading is not None and view.reading.frames is None and not view.reading.file:
             return so_far
         return view.reading is not None and view.reading.of_a_scene
 
     def watched(self, view: View) -> tuple[object, ...]:
-        return view.reading, self.session.scene_before, self.kind.value, view.task
+        return view.reading, view.before, self.kind.value, view.task, view.closed, _frames_taken(view)
 
     def refresh(self, view: View) -> None:
-        reading, before = view.reading, self.session.scene_before
+        reading = view.reading
         saved = reading is not None and bool(reading.file)
         self.kind.buttons["compare"].setVisible(not saved)
         if saved and self.kind.value == "compare":
             self.kind.display("restored")
-        kind = self.kind.value
+        # A slip of the hand must not change what a closed loop looks at.
+        kind, free = self.kind.value, not (view.task or view.closed)
         self.anew.setVisible(kind == "compare")
         self.automatic.setVisible(kind == "region")
         self.tiles.setVisible(kind == "restored" and saved)
+        for control in (self.automatic, self.tiles, self.pictures):
+            control.setEnabled(free)
         self.tiles.display(reading.setup.tiles if reading and reading.setup else 1)
-        shots = {} if reading is None else self._shots(kind, reading, before or reading)
-        self.pictures.shots = shots
-        self.pictures.clear("" if shots else "No picture of this kind")
-        taken = (
-            ""
-            if saved
-            else f"{view.counts['camera'] - self.session.frames_before} frames of this sample so far."
-        )
-        self.facts.setText(
-            "Drag to choose the region. The green one was fitted." if kind == "region" else taken
-        )
-
-    def _shots(self, kind: str, reading: Reading, before: Reading) -> dict[str, Shot]:
-        result = reading.result
-        if kind == "restored" and result is not None and result.restored.size:
-            measured = result.measured[scenes.sharpest(result.model)]
-            return {"Measured": _shot(measured), "Restored": _shot(result.restored)}
-        if kind == "restored" or reading.frames is None or before.frames is None:
-            return {}
+        self.pictures.shots = shots = {} if reading is None else self._shots(kind, reading, view.before)
+        self.pictures.clear("" if shots else "These frames have no such picture")
         if kind == "region":
-            fitted = QRectF(*result.fitted.get("region_px", (0, 0, 0, 0))) if result else QRectF()
-            return {"The whole frame": _shot(scenes.in_focus(reading), fitted)}
-        return {
-            f"{title}{f', Strehl {each.result.strehl:.2f}' if each.result and each.ok else ''}": _shot(
-                scenes.in_focus(each)
-            )
-            for title, each in (("Before", before), ("Now", reading))
-        }
+            how = "Drag to choose another." if free else "STOP lets you choose another."
+            self.facts.setText(f"The green region was fitted. {how}")
+        else:
+            self.facts.setText("" if saved else f"{_frames_taken(view)} frames of this sample so far.")
+
+    def _shots(self, kind: str, reading: Reading, before: Reading | None) -> dict[str, Shot]:
+        if kind == "restored":
+            return _restored(reading.result)
+        if reading.frames is None:
+            return {}
+        if kind == "compare":
+            return _compared(before or reading, reading)
+        frame, fitted = scenes.in_focus(reading), reading.result.fitted if reading.result else {}
+        return {"The whole frame": _shot(frame, frame, QRectF(*fitted.get("region_px", (0, 0, 0, 0))))}
 
     def _anew(self) -> None:
-        self.session.scene_before, self.session.frames_before = self.session.reading, self.session.live.frames
+        if (latest := self.session.readings.latest) is not None and latest.frames is not None:
+            self.session.readings.before = latest
+
+
+def _frames_taken(view: View) -> int:
+    return view.loop.frames_taken if view.loop else 0

@@ -8,6 +8,7 @@ from aosense.control.config import Planes
 from aosense.errors import InputError
 from aosense.estimation.setup import MAX_NOLL, METHODS, Setup
 from aosense.units import format_length, parse_lengths
+from aosense_gui import rules
 from aosense_gui.engine import scenes, settings, stacks
 from aosense_gui.engine.view import View
 from aosense_gui.panels.base import Panel, is_free
@@ -44,6 +45,12 @@ class SensingPanel(Panel):
         self.source = Choice(
             {"stage": "the stage", "mirror": "the mirror"}, "What makes the planes", self._set_planes
         )
+        self.diversity = Choice(
+            {"defocus": "mirror's defocus", "astigmatism": "mirror's astigmatism", "stage": "the stage"},
+            "What makes the planes on the sample. Astigmatism keeps the same layer of a thick one in focus",
+            lambda diversity: settings.change(self.session, diversity=diversity),
+        )
+        self.diversity.setMinimumWidth(100)
         self.scene = Choice(
             {"point": "a point, or beads", "extended": "an extended scene"},
             "What the camera looks at. An extended scene is any object with detail, such as cells",
@@ -75,6 +82,7 @@ class SensingPanel(Panel):
         layout.addRow("Given as", self.kind)
         layout.addRow("Positions", self.planes)
         layout.addRow("Made by", self.source)
+        layout.addRow("Made by", self.diversity)
         self._bench_rows = layout.rowCount()
         self.fitting = label("ESTIMATOR", "heading")
         layout.addRow(self.fitting)
@@ -93,15 +101,20 @@ class SensingPanel(Panel):
             view.task,
             view.config,
             view.lost,
+            view.on_sample,
+            view.closed,
             stacks.can_solve_again(view.reading) and view.reading,
             *of_bench,
         )
 
     def refresh(self, view: View) -> None:
         self._view, state = view, view.loop
+        unused = self._bench_rows - (2 if view.on_sample else 1)  # of the two rows "Made by"
         for line in range(self._bench_rows):
-            self._form.setRowVisible(line, view.config is not None)
+            self._form.setRowVisible(line, view.config is not None and line != unused)
         self.source.setItemText(1, f"the {view.corrector}")
+        for place, shape in enumerate(("defocus", "astigmatism")):
+            self.diversity.setItemText(place, f"{view.corrector}'s {shape}")
         saved = view.reading.setup if view.reading and stacks.can_solve_again(view.reading) else None
         self.fitting.setText("ESTIMATOR, FOR THE FILE ON SHOW" if saved and state else "ESTIMATOR")
         controls: dict[QWidget, bool] = {
@@ -110,7 +123,8 @@ class SensingPanel(Panel):
             self.kind: is_free(view),
             self.planes: is_free(view),
             self.source: is_free(view) and bool(view.config and view.config.stage and view.config.mirror),
-            self.scene: not view.task and bool(state or saved),
+            self.diversity: is_free(view),
+            self.scene: not rules.cannot_change_scene(view),
             self.method: not view.task and bool(state or saved),
             self.modes: not view.task and bool(state or saved),
         }
@@ -123,10 +137,11 @@ class SensingPanel(Panel):
         if state is not None:
             self.exposure.display(1e3 * state.exposure_s)
             self.frames.display(state.frames_per_plane)
+            self.diversity.display(state.scene_diversity)
         if fit := saved or state:
             self.method.display(fit.method)
             self.modes.display(fit.max_noll)
-            self.scene.display(getattr(fit, "scene", "point"))
+            self.scene.display(fit.scene)
         if state is not None and not self.planes.isModified():
             self.kind.display("defocus" if state.planes.z is None else "z")
             self.source.display(state.planes.source)

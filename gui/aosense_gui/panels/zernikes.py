@@ -167,11 +167,10 @@ class ZernikePanel(Panel):
         largest_nm = max((abs(result.zernike_nm[noll]) for noll in bars.nolls), default=0.0)
         bars.reach = round_reach(largest_nm * unit.per_nm, bars.reach)
         bars.clear()
-        tip, tilt = (unit.text(result.zernike_nm.get(noll, nan), signed=True) for noll in (2, 3))
+        tip, tilt = (unit.number(result.zernike_nm.get(noll, nan), signed=True) for noll in (2, 3))
         truth = "   Orange: truth" if bars.truth_nm else ""
-        self.caption.setText(
-            f"RMS, with bars to ±{bars.reach:g} {unit.name}.  Tip {tip}, tilt {tilt}.{truth}"
-        )
+        tilts = "" if reading.of_a_scene or result.beads else f"  Tip {tip}, tilt {tilt}."
+        self.caption.setText(f"{unit.name} RMS, bars to ±{bars.reach:g}.{truth or tilts}")
         if left_out := [noll for noll in view.left_out if noll in result.zernike_nm]:
             pv_nm, rms_nm, strehl = merit(result, left_out)
             names = ", ".join(map(mode_name, left_out)) if len(left_out) < 3 else f"{len(left_out)} modes"

@@ -82,10 +82,10 @@ def map_image(shares: np.ndarray, table: str) -> QImage:
     return image.convertToFormat(QImage.Format.Format_ARGB32_Premultiplied)
 
 
-def grey_image(counts: np.ndarray, ends: tuple[float, float] | None = None) -> QImage:
-    """A picture of a sample, stretched by a square root so that faint parts show."""
-    low, high = ends or np.nanpercentile(counts, [1, 99.9])
-    return map_image(np.sqrt(np.clip((counts - low) / max(high - low, 1e-30), 0, 1)), "grey")
+def grey_image(counts: np.ndarray, scale_of: np.ndarray | None = None, gamma: float = 1.0) -> QImage:
+    """A picture of a sample. scale_of: the picture that sets black and white, if not this one."""
+    low, high = np.nanpercentile(counts if scale_of is None else scale_of, [0.5, 99.8])
+    return map_image(np.clip((counts - low) / max(high - low, 1e-30), 0, 1) ** gamma, "grey")
 
 
 @cache
