@@ -41,6 +41,8 @@ class Docks:
 
     def __init__(self, window: QMainWindow, panels: Sequence[Panel], settings: QSettings | None) -> None:
         self._window, self._settings = window, settings
+        self._retitle = QTimer(window, singleShot=True, interval=0)  # once, however many docks have moved
+        self._retitle.timeout.connect(self._fit_titles)
         self._slots = {
             panel.title: _Slot(panel, self._dock(panel), wanted=not panel.occasional) for panel in panels
         }
@@ -64,7 +66,7 @@ class Docks:
         dock.setWidget(area)
         dock.hide()
         for signal in (dock.topLevelChanged, dock.visibilityChanged):
-            signal.connect(lambda: QTimer.singleShot(0, dock, self._fit_titles))
+            signal.connect(lambda: self._retitle.start())
         return dock
 
     def panel(self, title: str) -> Panel:
@@ -83,8 +85,8 @@ class Docks:
             self._slots[title].dock.show()
             self._slots[title].dock.raise_()
 
-    def refresh(self, view: View) -> None:
-        """Draw one panel, the longest overdue: all at once would hold up the operator's clicks."""
+    def refresh(self, view: View) -> bool:
+        """Draw the panel that is longest overdue, if any: all at once would hold up the operator's clicks."""
         # Between two benches there is none for a moment.
         if view.config is not None or view.settled is not None or not self._present:
             present = tuple(title for title, slot in self._slots.items() if slot.panel.applies(view))
@@ -102,7 +104,8 @@ class Docks:
             if not self.is_current(slot.panel.title, view):
                 slot.shown, slot.due = slot.panel.watched(view), now + slot.panel.period_s
                 slot.panel.refresh(view)
-                break
+                return True
+        return False
 
     def remember(self) -> None:
         if self._present:

@@ -26,7 +26,7 @@ from aosense_gui.toolbar import Toolbar
 from aosense_gui.widgets.inputs import restyle
 
 MEMORY_KEY = "benches"
-_TICK_MS = 16
+_TICK_MS, _IDLE_TICK_MS = 12, 40
 _LEAST_SIZE = QSize(320, 240)
 
 
@@ -127,7 +127,7 @@ class Window(Desk):
         self.menus["&Mirror"].setTitle(f"&{view.corrector.title()}")
         self._store_memory()
         self.status.refresh(view)
-        self.docks.refresh(view)
+        self._timer.setInterval(_TICK_MS if self.docks.refresh(view) else _IDLE_TICK_MS)
         title = (view.reading and view.reading.file) or (view.config and view.config.name)
         self.setWindowTitle(f"{title} – aosense" if title else "aosense")
         if (self.question and self.question.question) is not view.question:

@@ -39,6 +39,7 @@ def open_window(qtbot, client, tmp_path, monkeypatch):
 
         def opener(config=None, settings=None, service=client):
             me = Operator(window := windows.enter_context(app.open_window(service, config, settings)))
+            me.session.watching = False  # A live view would cost a slow machine more than the test does.
             windows.callback(check_nothing_unforeseen, me)
             qtbot.addWidget(window)
             window.resize(1366, 768)

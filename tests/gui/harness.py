@@ -12,6 +12,8 @@ from PySide6.QtWidgets import QApplication, QDockWidget, QFileDialog, QLineEdit
 from aosense.control import Calibration
 from aosense.control.registry import open_devices
 
+_KNOWN = {}
+
 
 def pause(seconds):
     """Let the window run."""
@@ -139,6 +141,13 @@ class Operator:
 
 def known_calibration(config, identity, max_noll):
     """The simulator's own response: a calibration that costs no solves."""
+    key = repr((identity, max_noll, vars(config.simulation)))
+    if key not in _KNOWN:
+        _KNOWN[key] = _poked(config, identity, max_noll)
+    return _KNOWN[key]
+
+
+def _poked(config, identity, max_noll):
     with open_devices(config) as devices:
 
         def wavefront_m(command):

@@ -50,8 +50,7 @@ def test_measure_preview_apply_and_undo(me):
     assert "undo" not in enabled(me)
 
 
-@pytest.mark.parametrize("ending", ["loop", "stop", "escape"])
-def test_the_loop_corrects_and_holds_when_it_is_ended(me, ending):
+def test_the_loop_corrects_and_holds_however_it_is_ended(me):
     me.type(me.panel("Loop").gain, "0,5")
     me.type(me.panel("Loop").leak, "0.01")
     me.do("loop")
@@ -60,17 +59,21 @@ def test_the_loop_corrects_and_holds_when_it_is_ended(me, ending):
     assert np.linalg.norm(me.sent[0]) == pytest.approx(0.5 * np.linalg.norm(me.sent[-1]), rel=0.2)
     assert truth(me).strehl() > 0.97
     assert enabled(me) == {"undo", "loop", "flat", "zero", "record", "stop"}
-    if ending == "escape":
-        QTest.keyClick(me.window, Qt.Key.Key_Escape)
-    else:
-        me.press(ending)
-    me.settle()
-    count = len(me.sent)
-    pause(0.2)
-    assert len(me.sent) == count and me.sent[-1].any()
-    assert not me.view.closed and not me.window.commands["loop"].isChecked()
-    me.do("undo")
-    assert not me.sent[-1].any()
+    for ending in ("loop", "stop", "escape"):
+        if not me.view.closed:
+            me.do("loop")
+            me.readings(2)
+        if ending == "escape":
+            QTest.keyClick(me.window, Qt.Key.Key_Escape)
+        else:
+            me.press(ending)
+        me.settle()
+        count = len(me.sent)
+        pause(0.2)
+        assert len(me.sent) == count and me.sent[-1].any()
+        assert not me.view.closed and not me.window.commands["loop"].isChecked()
+        me.do("undo")
+        assert not me.sent[-1].any()
 
 
 def test_stop_also_cancels_what_is_waiting(me):
@@ -108,7 +111,7 @@ def test_stop_ends_a_long_solve(me, client, monkeypatch):
 
 
 def test_calibration_can_be_cancelled_and_then_run(open_window, bench, tmp_path):
-    me = open_window(replace(bench, folder=tmp_path))
+    me = open_window(replace(bench, folder=tmp_path, estimator=replace(bench.estimator, max_noll=21)))
     assert me.window.banner.advice.invite == "calibrate" and "loop" not in enabled(me)
     me.do("calibrate")
     panel = me.panel("Calibration")

@@ -19,6 +19,7 @@ from tests.gui.harness import pause
 
 def test_exposure_saturation_dark_and_sensing(me):
     camera, setup = me.session.loop.bench.devices.camera, me.panel("Setup")
+    me.choose("live")
     me.type(setup.exposure, "200")
     me.wait(lambda: me.view.picture and me.view.picture.saturated)
     assert camera.exposure_s == 0.2 and (me.view.picture.levels == SATURATED).any()
@@ -45,6 +46,7 @@ def test_exposure_saturation_dark_and_sensing(me):
 
 
 def test_dragging_the_frame_moves_the_region(me):
+    me.choose("live")
     me.wait(lambda: me.view.picture)
     panel = me.panel("Camera")
     me.wait(lambda: panel.frame.size().x() == 64)
@@ -93,6 +95,8 @@ def test_a_manual_stage_asks_in_a_dialog(open_window, bench):
 
 
 def test_a_lost_camera_makes_the_mirror_safe_and_can_be_reconnected(me, monkeypatch):
+    me.choose("live")
+
     def unplugged():
         raise DeviceError("the cable is out")
 
@@ -130,6 +134,7 @@ def test_a_bench_that_does_not_open_says_why(open_window, bench):
 
 
 def test_closing_does_not_wait_for_a_camera_that_hangs(me):
+    me.choose("live")
     me.type(me.panel("Mirror").poke, "0.2")
     me.settle()
     camera, hanging, release = me.session.loop.bench.devices.camera, threading.Event(), threading.Event()

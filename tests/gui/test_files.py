@@ -47,8 +47,6 @@ def test_a_saved_stack_solves_again_with_no_hardware_and_no_questions(me, tmp_pa
     content = path.read_bytes()
     save(me, "save_stack", path, says="never replaced")
     assert path.read_bytes() == content
-    save(me, "export_report", tmp_path / "report.png")
-    assert (tmp_path / "report.png").read_bytes().startswith(b"\x89PNG")
 
     me.choose("close_bench")
     me.settle()

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from aosense.control.config import EstimatorConfig
+from aosense.control.loop import Loop
 from aosense.io.stacks import write_stack
 from aosense_gui.engine.phrases import for_window
 from tests.gui.test_correcting import truth
@@ -17,6 +18,8 @@ def me(open_window, bench):
     me = open_window(replace(bench, camera=wide, estimator=EstimatorConfig(max_noll=15)))
     me.skip_calibration()
     me.select(me.panel("Setup").scene, "an extended scene")
+    me.settle()
+    me.select(me.panel("Setup").diversity, "the stage")
     me.settle()
     return me
 
@@ -40,19 +43,21 @@ def test_a_sample_is_spared_corrected_compared_and_cropped(me):
     assert me.view.loop.region == pytest.approx((40, 40, 70, 70), abs=1.5)
     assert me.view.before is me.view.reading
     me.choose("scene")
-    me.wait(lambda: me.view.loop.scene == "point" and me.view.watching)
+    me.wait(lambda: me.view.loop.scene == "point" and me.view.reading is None)
 
 
-def test_a_saved_scene_that_is_not_marked_as_one_is_one_click_away(me, tmp_path):
-    me.do("measure")
-    reading = me.view.reading
-    write_stack(path := tmp_path / "cells.fits", reading.frames, replace(reading.setup, scene="point"))
-    me.choose("close_bench")
-    me.settle()
+def test_a_saved_scene_that_is_not_marked_as_one_is_one_click_away(open_window, bench, tmp_path):
+    config = replace(bench, camera=replace(bench.camera, region=None)).with_simulation(sensor=(160, 160))
+    with Loop(
+        replace(config, estimator=EstimatorConfig(max_noll=15, scene="extended", diversity="stage"))
+    ) as loop:
+        frames, true_nm = loop.bench.acquire(), loop.bench.devices.truth.zernike_nm()
+        write_stack(path := tmp_path / "cells.fits", frames, replace(loop.bench.estimator, scene="point"))
+    me = open_window()
     me.drop(path)
     me.press(me.window.banner.buttons["scene"])
     me.wait(lambda: me.view.result)
-    assert me.view.reading.ok and me.view.result.rms_nm == pytest.approx(reading.result.rms_nm, abs=4)
+    assert me.view.reading.ok and me.view.result.zernike_nm[5] == pytest.approx(true_nm[5], abs=4)
     assert list(me.panel("Scene").pictures.shots) == ["Measured", "Restored"]
     assert not [message.text for message in me.session.messages if "--" in message.text]
 
