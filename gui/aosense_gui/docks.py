@@ -86,7 +86,7 @@ class Docks:
             self._slots[title].dock.raise_()
 
     def refresh(self, view: View) -> bool:
-        """Draw the panel that is longest overdue, if any: all at once would hold up the operator's clicks."""
+        """Draw the longest overdue panel, if any: all at once would hold up the operator's clicks."""
         # Between two benches there is none for a moment.
         if view.config is not None or view.settled is not None or not self._present:
             present = tuple(title for title, slot in self._slots.items() if slot.panel.applies(view))

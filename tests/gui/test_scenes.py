@@ -7,6 +7,7 @@ import pytest
 
 from aosense.control.config import EstimatorConfig
 from aosense.control.loop import Loop
+from aosense.io.bench_file import load_bench
 from aosense.io.stacks import write_stack
 from aosense_gui.engine.phrases import for_window
 from tests.gui.test_correcting import truth
@@ -46,10 +47,10 @@ def test_a_sample_is_spared_corrected_compared_and_cropped(me):
     me.wait(lambda: me.view.loop.scene == "point" and me.view.reading is None)
 
 
-def test_a_saved_scene_that_is_not_marked_as_one_is_one_click_away(open_window, bench, tmp_path):
-    config = replace(bench, camera=replace(bench.camera, region=None)).with_simulation(sensor=(160, 160))
+def test_a_saved_scene_that_is_not_marked_as_one_is_one_click_away(open_window, tmp_path):
+    config = load_bench("ordinary").with_simulation(scene="fibres")
     with Loop(
-        replace(config, estimator=EstimatorConfig(max_noll=15, scene="extended", diversity="stage"))
+        replace(config, estimator=EstimatorConfig(max_noll=22, scene="extended", diversity="stage"))
     ) as loop:
         frames, true_nm = loop.bench.acquire(), loop.bench.devices.truth.zernike_nm()
         write_stack(path := tmp_path / "cells.fits", frames, replace(loop.bench.estimator, scene="point"))
