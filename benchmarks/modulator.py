@@ -16,6 +16,7 @@ from aosense.control.registry import open_devices
 from aosense.errors import InputError
 from aosense.io.bench_file import load_bench
 from aosense_calibration import calibrate
+from tests.lab_bench import LabBench
 
 STEPS = 3
 VARIANTS = {
@@ -58,7 +59,9 @@ def corrected(config, devices, strehl):
     def count(event):
         outcome.frames += isinstance(event, Frame)
 
-    devices.camera._grab, devices.modulator._show = map(untimed, (devices.camera._grab, devices.modulator._show))
+    devices.camera._grab, devices.modulator._show = map(
+        untimed, (devices.camera._grab, devices.modulator._show)
+    )
     began = time.process_time()
     try:
         with Loop(config, devices=devices) as loop:
@@ -79,8 +82,9 @@ def show(title, outcomes, least):
     strehls, frames = [each.strehl for each in outcomes], [each.frames for each in outcomes]
     passed = sum(each.strehl >= least and each.ok for each in outcomes)
     print(
-        f"{title}: {passed} of {len(outcomes)} ok at {least} or more; Strehl median {np.median(strehls):.3f}, "
-        f"worst {min(strehls):.3f}; frames median {np.median(frames):.0f}, most {max(frames)}; "
+        f"{title}: {passed} of {len(outcomes)} ok at {least} or more; "
+        f"Strehl median {np.median(strehls):.3f}, worst {min(strehls):.3f}; "
+        f"frames median {np.median(frames):.0f}, most {max(frames)}; "
         f"reported at most {max(each.reported - each.strehl for each in outcomes):+.3f} off; "
         f"computing median {np.median([each.computing_s for each in outcomes]):.1f} s",
         flush=True,
@@ -103,9 +107,17 @@ def on_simulator(seed, focal_length_m=0.2, **changes):
 
 
 def slmsuite(seeds):
-    show("slmsuite's simulator", [on_slmsuite(seed) for seed in seeds], 0.97)
-    few = seeds[: max(len(seeds) // 4, 1)]
-    show("  with an 8-bit camera", [on_slmsuite(seed, bits=8, read_counts=0) for seed in few], 0.97)
+    show("slmsuite's simulator, 12 bits with noise", [on_slmsuite(seed) for seed in seeds], 0.97)
+
+
+def eight_bits(seeds):
+    """The camera that slmsuite simulates by default. It cuts off whatever is below one count."""
+    show("slmsuite's simulator, 8 bits", [on_slmsuite(seed, bits=8, read_counts=0) for seed in seeds], 0.97)
+
+
+def drawn(seeds):
+    benches = (LabBench(seed) for seed in seeds[: max(len(seeds) // 2, 1)])
+    show("Benches drawn at random", [corrected(b.config(), b.devices(), b.strehl) for b in benches], 0.95)
 
 
 def simulator(seeds):
@@ -114,7 +126,9 @@ def simulator(seeds):
 
 def variants(seeds):
     for title, changes in VARIANTS.items():
-        show(f"  {title}", [on_simulator(seed, **changes) for seed in seeds[: max(len(seeds) // 10, 1)]], 0.95)
+        show(
+            f"  {title}", [on_simulator(seed, **changes) for seed in seeds[: max(len(seeds) // 20, 1)]], 0.95
+        )
 
 
 def size(seeds):
@@ -165,7 +179,7 @@ def peer(seeds):
         )
 
 
-PARTS = {part.__name__: part for part in (size, slmsuite, simulator, variants, peer)}
+PARTS = {part.__name__: part for part in (size, slmsuite, eight_bits, simulator, drawn, variants, peer)}
 
 
 def main(arguments=None):

@@ -34,8 +34,8 @@ _PUPIL_SAMPLES = 128
 _DEFOCUS_RAD = 2.2  # RMS over the beam
 _DEFOCUSED_PX = 3.5  # the spot's RMS radius
 _REGION = 48  # wavelength/D
-_OVEREXPOSED = 15
-_MOST_STACKS = 3
+_WANTED_RANGE, _OVEREXPOSED = 5e4, (15, 100)  # the core over the noise; and over the camera's range
+_MOST_OVEREXPOSURES, _MOST_STACKS = 3, 2
 _NEAR_STREHL, _SETTLED_STREHL, _FRUGAL_FRAMES = 0.93, 0.975, 22
 _LEAST_STREHL = 0.5
 _ODD_SCALE = 0.05
@@ -70,15 +70,17 @@ class _Run:
         self.progress("the beam and its wavefront", 0.3)
         survey.capture(plain, room_px)
         self.progress("the beam's faint wings", 0.55)
-        survey.fit_disc()
-        self.overexpose(survey)
-        survey.refit()
+        for _ in range(_MOST_OVEREXPOSURES):  # Faint wings are found only once their neighbours are right.
+            survey.fit_disc()
+            shown = self.overexpose(survey)
+            survey.refit()
+            if survey.strehl(shown) > _NEAR_STREHL:
+                break
         for count in range(_MOST_STACKS):
             self.progress("the corrected spot", 0.65 + 0.08 * count)
             survey.fit_disc()
             shown, defocus_m, shots = self.take_stack(survey)
             survey.refit()
-            # Faint wings are found only once their neighbours are right, so a frugal run goes on.
             frugal = self.rig.frames < _FRUGAL_FRAMES * (1 + self.stale)
             if survey.strehl(shown) > (_SETTLED_STREHL if frugal else _NEAR_STREHL):
                 break
@@ -167,15 +169,17 @@ class _Run:
             grey_falls=self.modulator.grey_falls,
         )
 
-    def overexpose(self, survey: Survey) -> None:
-        """The wings lie below the camera's first count, unless the core is left to saturate."""
+    def overexpose(self, survey: Survey) -> Surface:
+        """The wings lie below the camera's noise, unless the core saturates. Returns the correction shown."""
         panel = self.panel_of(survey)
         defocus_rad = _defocus_rad(panel)
         longer = panel.longer_exposures(np.array([defocus_rad]))[0]
-        self.rig.expose(_OVEREXPOSED * longer * survey.exposure_for_focus_s())
+        times = np.clip(_WANTED_RANGE * survey.seen[-1].shot.noise / self.bench.saturation, *_OVEREXPOSED)
+        self.rig.expose(times * longer * survey.exposure_for_focus_s())
         for sign in (1, -1):
             survey.show(surface := survey.correction(sign * defocus_rad))
             survey.seen.append(Seen(surface, self.rig.grab()))
+        return survey.correction()
 
     def take_stack(self, survey: Survey) -> tuple[Surface, np.ndarray, list[Shot]]:
         """The loop's own planes, about the correction so far. Returns that, their defocus, and the frames."""

@@ -21,6 +21,7 @@ _DISC_PER_RMS = 4.6
 _LEFT_OUT = 0.004
 # Mixtures of Z4 to Z10 with no symmetry in common, by Noll index
 _TESTS = ({5: 1.0, 7: 0.25}, {6: -1.0, 9: 0.35}, {5: -0.7, 6: 0.7, 8: -0.25})
+_TEST_FILL = 0.9
 _STEPS, _MOST_PASSES = 50, 6
 _SETTLED_RAD = 0.06
 
@@ -63,6 +64,13 @@ class Survey:
         self.show(Surface.of(self._knots, phase))
         return self.add(phase, self.rig.well_exposed(faint=0.03, most_full=30))
 
+    def _try(self, phase: Phase) -> Blob:
+        """A test shape is about as bright as the frame before. Its faint parts matter more than its peak."""
+        last = self.seen[-1].shot
+        self.rig.expose(last.exposure_s * _TEST_FILL / max(last.fill, 0.02))
+        self.show(Surface.of(self._knots, phase))
+        return self.add(phase, self.rig.grab())
+
     def capture(self, plain: Shot, room_px: float) -> None:
         """From nothing but the carrier's own frame, `plain`."""
         blob = self.add(lambda points: 0 * points[0], plain)
@@ -73,7 +81,7 @@ class Survey:
         scale = abs(np.linalg.det(self._to_camera)) ** 0.5
         diffraction_px = scale / (4 * np.pi * np.linalg.det(outline.covariance) ** 0.25)
         spread_px = min(max(0.7 * blob.size, 6 * diffraction_px, 5.0), room_px / 5)
-        blobs = [self._look(_test_phase(outline, test, spread_px / diffraction_px)) for test in _TESTS]
+        blobs = [self._try(_test_phase(outline, test, spread_px / diffraction_px)) for test in _TESTS]
         self._narrow(min(5.5 * max(each.size for each in blobs), MOST_SAMPLES * self.disc.sampling / 2.3 - 1))
 
         lens = lens_phase(-outline.lens, outline.centre)
