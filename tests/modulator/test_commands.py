@@ -131,3 +131,14 @@ def test_a_stored_calibration_is_shown_and_exported_without_its_devices(calibrat
     assert main(command) == 2 and "exists" in capsys.readouterr().err
     with pytest.raises(InputError, match=r"must end in one of \.fits"):
         export_correction(stored, tmp_path / "c.jpg")
+
+
+def test_the_loop_keeps_the_correction_on_a_camera_that_cuts_off_the_wings():
+    from tests.slmsuite_bench import SlmsuiteBench
+
+    bench = SlmsuiteBench(300, size=(256, 160), sensor=(200, 160), bits=8, read_counts=0)
+    with Loop(bench.config(), devices=bench.devices()) as loop:
+        calibrate(loop)
+        loop.close_loop()
+        assert all(loop.tick().ok for _ in range(4))
+    assert bench.frames <= 40 and bench.strehl() >= 0.97

@@ -21,6 +21,7 @@ from aosense.estimation.frames.window import Window, check_size, find_window
 from aosense.estimation.geometry import Geometry
 
 _LEAST_SIDE = 12
+_SILENT_COUNTS2, _COARSE_GAIN = 0.1, 8.0  # a camera whose read noise and shot noise do not span a count
 # From the four corners' levels to the slopes along x and y, and the twist
 _CORNER_SIGNS = np.array([[-1, 1, -1, 1], [-1, -1, 1, 1], [1, -1, -1, 1]], np.float32) / 4
 
@@ -91,6 +92,8 @@ def prepare(
     # Without noise to dither it, rounding erases the faint wings and shows in no measure of the noise.
     sample = stack[0, 0, *window.slices][window.shape[0] // 2]
     rounding = len(stack) / 4 if (sample == np.rint(sample)).all() and sample.any() else 0.0
+    if floor_counts2 < _SILENT_COUNTS2 * len(stack) and gain > _COARSE_GAIN:
+        rounding *= 4  # The whole dark is then out by the same part of a count, which no fit averages away.
     floor = floor_of(max(floor_counts2, rounding) * gain**2, flux_e)
     observation = Observation(
         window,
