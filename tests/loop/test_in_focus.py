@@ -153,17 +153,19 @@ def test_the_command_logs_each_frame_and_saves_a_flat_without_the_dither(focused
     it = focused(bench("ordinary"))
     save_calibration(it.calibration, tmp_path / "known.fits")
     flags = f"--bench ordinary --calibration {tmp_path / 'known.fits'} --folder {tmp_path} --save-flat held"
-    assert main(["loop", "--in-focus", "--steps", "14", "--json", *flags.split()]) == 0
+    assert main(["loop", "--in-focus", "--steps", "34", "--json", *flags.split()]) == 0
     document = json.loads(capsys.readouterr().out)
     steps = document["steps"]
-    assert document["status"] == "ok" and len(steps) == 15 and document["frames_per_s"] > 0
+    assert document["status"] == "ok" and len(steps) == 35 and document["frames_per_s"] > 0
     assert steps[0]["true_strehl"] < 0.3 and steps[0]["dither_rms_nm"] == 0
-    assert min(step["true_strehl"] for step in steps[10:]) > 0.95 * document["best_strehl"]
+    # This calibration knows nothing of the polish, whose light must not be corrected into a twin.
+    assert min(step["true_strehl"] for step in steps[10:]) > 0.975 * document["best_strehl"]
     held = [record["command"] for record in read_log(document["files"]["log"]) if record["kind"] == "step"]
     flat = load_flat(document["files"]["flat"], it.loop.bench.identity).command
-    assert len(held) == 15 and np.abs(np.array(held) - flat).max(axis=1).min() < 1e-5
+    assert len(held) == 35 and np.abs(np.array(held) - flat).max(axis=1).min() < 1e-5
     it.mirror.send(flat)
-    assert it.truth.strehl() > max(step["true_strehl"] for step in steps)
+    # A dither in the shape of what is left gains in one frame of a pair, and loses more in the other.
+    assert it.truth.strehl() > np.mean([step["true_strehl"] for step in steps[10:]])
 
 
 @pytest.mark.parametrize("settings", [{"in_focus": "yes"}, {"dither_cost": 0}, {"dither_cost": 2}])

@@ -19,7 +19,7 @@ _SMOOTH_BENCH = ("amplitude", "oval", "vibration", "sampling")
 # A calibrated mirror misses a large move by about this share. Hysteresis grows as the square of the move,
 # so a move below the second figure is missed by less.
 _MOVE_ERROR, _LARGE_MOVE_RAD = 0.12, 0.5
-_GAIN_WIDTH, _GAIN_DRIFT = 0.15, 0.005
+_GAIN_WIDTH, _GAIN_DRIFT = 0.15, 0.001
 _LEAST_JITTER_RAD = 0.3
 _STRONGEST_RAD = 4.0  # the prior's width of a mode, times its radial order to the power 1.25
 

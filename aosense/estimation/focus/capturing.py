@@ -8,13 +8,11 @@ from aosense.estimation import thresholds
 from aosense.estimation.focus.belief import Motion, Space
 from aosense.estimation.focus.joint import Joint
 from aosense.estimation.focus.outcome import LEAST_GAIN, Doubt, Outcome
-from aosense.estimation.focus.search import Search
+from aosense.estimation.focus.search import LEAST_FRAMES, Search
 from aosense.estimation.focus.state import MOST_FRAMES, Camera, Habits, Hunt, Lock, State
 from aosense.estimation.frames.prepare import prepare
 from aosense.estimation.frames.window import find_window
 
-# Two frames can be each other's twins, and then fit a wrong wavefront exactly. Three cannot.
-LEAST_FRAMES = 3
 _RIM_RAD = 2.0  # the error that has been seen, over the share of the rays that are lost
 
 
@@ -23,7 +21,7 @@ def capture(space: Space, state: State | None, stack: np.ndarray, change_rad: np
     camera, hunt = _with_frame(space, state, stack, change_rad)
     search = Search(space, camera, hunt, habits)
     rng = np.random.default_rng(state.frames if state else 0)
-    best = search.thorough(rng) if search.count >= LEAST_FRAMES else search.rough()
+    best = search.thorough(rng) if search.is_ready else search.rough()
     rival = search.rival_of(best)
     doubt = _doubt(space, search, best, rival)
     fit, spread = best.fits[-1], np.zeros(space.size + 1)
@@ -33,7 +31,9 @@ def capture(space: Space, state: State | None, stack: np.ndarray, change_rad: np
         spread = np.sqrt(space.drift_shares) * _rim_rad(best)
     else:
         spread = np.sqrt(space.drift_shares) * max(space.rms_rad(best.mean), thresholds.RIVAL_RAD)
-    camera = camera._replace(gain=fit.observation.gain, floor_counts2=fit.observation.floor_counts2)
+    # One frame of a sharp spot has too few bright pixels to tell the gain by.
+    gain = float(np.median([camera.gain, *(each.observation.gain for each in best.fits)]))
+    camera = camera._replace(gain=gain, floor_counts2=fit.observation.floor_counts2)
     known: Lock | Hunt = replace(hunt, guess_rad=best.mean[: space.modes])
     if not doubt:
         belief = replace(best.belief, covariance=best.belief.covariance + np.diag(spread**2))
@@ -43,6 +43,7 @@ def capture(space: Space, state: State | None, stack: np.ndarray, change_rad: np
             0,
             np.zeros(camera.window.shape, np.float32),
             best.unexplained_rad,
+            np.zeros(space.size + 1),
         )
         habits = habits._replace(misfit_rad=best.unexplained_rad, dispersion=fit.dispersion)
     elif len(hunt.counts) == MOST_FRAMES or (state and isinstance(state.known, Lock)):
@@ -81,11 +82,11 @@ def _with_frame(
 
 def _doubt(space: Space, search: Search, best: Joint, rival: Joint | None) -> Doubt | None:
     nm_per_rad = space.geometry.nm_per_rad
-    if search.count < LEAST_FRAMES:
+    if not search.is_ready:
         return Doubt(
             "capturing",
             f"The signs of the even modes need {LEAST_FRAMES} frames with a dither between them, and "
-            f"this is frame {search.count}.",
+            f"this is frame {search.distinct}.",
         )
     evens = np.linalg.norm(search.offsets_rad * space.even[: space.modes], axis=1)
     if evens.max() < thresholds.NO_DIVERSITY_RAD:

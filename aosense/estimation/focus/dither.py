@@ -14,10 +14,11 @@ _SHAPES = 16
 # Z4 to Z8. The coma shows the sign of the mirror's response. With even moves alone, a response of the
 # wrong sign would fit the twin.
 _CAPTURING = np.array([[0.93, 0, 0, 0.37, 0], [0, 0.93, 0, 0, 0.37], [0, 0, 0.93, -0.26, -0.26]])
-_LEAST_RAD, _MOST_CAPTURING_RAD = 0.04, 0.7
+_LEAST_RAD, _LEAST_CAPTURING_RAD, _MOST_CAPTURING_RAD = 0.04, 0.35, 0.7
 # The even modes show as their product with the dither. That outweighs their own square, whose sign is
 # lost, while the dither is this many times their expected error.
-_OVER_ERROR = 1.3
+_OVER_ERROR, _OVER_LEFT = 1.3, 2.0
+_PLAIN_SIGN_RAD = 0.04  # a larger mode, such as a target, shows its sign with any dither
 
 
 def rad_for_cost(cost: float) -> float:
@@ -31,12 +32,29 @@ def next_dither_rad(space: Space, outcome: Outcome, frames: int, cost: float) ->
     if isinstance(outcome.known, Lock):
         variances = outcome.belief.covariance.diagonal() + motion.air_rad**2 * space.air_shares
         error_rad = sqrt(float(variances @ space.even) + motion.drift_rad**2)
-        size_rad = min(max(_OVER_ERROR * error_rad, _LEAST_RAD), most_rad)
-        shape = _holding_shapes(space.modes)[frames // 2 % _SHAPES]
+        size_rad = max(_OVER_ERROR * error_rad, _LEAST_RAD)
+        shape = _holding_shapes(space.modes)[frames // 4 % _SHAPES]
+        if frames // 2 % 2 == 0 and (left_rad := space.rms_rad(left := _left_over(space, outcome.known))):
+            shape, size_rad = left / left_rad, max(size_rad, _OVER_LEFT * left_rad)
+        size_rad = min(size_rad, most_rad)
     else:  # A spot that is spoilt already has little to lose.
-        size_rad = max(min(space.rms_rad(outcome.belief.mean) / 2, _MOST_CAPTURING_RAD), min(most_rad, 0.3))
+        least_rad = min(2 * most_rad, _LEAST_CAPTURING_RAD)
+        size_rad = max(min(space.rms_rad(outcome.belief.mean) / 2, _MOST_CAPTURING_RAD), least_rad)
         shape = np.pad(_CAPTURING[frames % 3], (2, space.modes - 7))
+        finer = _holding_shapes(space.modes)[frames % _SHAPES] * (space.orders > 2)
+        shape += finer * (0.5 * least_rad / size_rad / np.linalg.norm(finer))
+        shape /= np.linalg.norm(shape)
     return shape * (size_rad * (-1) ** frames)
+
+
+def _left_over(space: Space, lock: Lock) -> np.ndarray:
+    """The even modes that are believed to remain, which every other pair of dithers probes.
+
+    They may be light that the model lacks, or have the wrong sign, and correcting them would then build up
+    their twin. A larger dither of their own shape reverses them in one frame of the two. If that frame is
+    the worse one, the belief is drawn through zero.
+    """
+    return (lock.steady * space.even)[: space.modes].clip(-_PLAIN_SIGN_RAD, _PLAIN_SIGN_RAD)
 
 
 @cache

@@ -42,7 +42,7 @@ _UNUSABLE_STATE = "The state is damaged, or is from other settings, so the captu
 # What the model lacks is alike in every frame, so its effect does not average out. That is the misfit, and
 # the polish that is too fine to have been mapped. About this share of their RMS passes for wavefront.
 _MISFIT_AS_WAVEFRONT = 0.5
-_USUAL_POLISH_RAD = 0.07  # beyond the modes, on a bench of which nothing has been learnt
+_USUAL_POLISH_RAD = 0.1  # beyond the modes, on a bench of which nothing has been learnt
 
 
 @dataclass(frozen=True, eq=False)

@@ -28,7 +28,7 @@ _SHARP_RAD, _IN_WINDOW = 0.3, 0.96
 _STEPS, _TOLERANCE = 12, 25.0
 _SLOWEST_LEARNING = 0.03  # a memory of some thirty frames
 _LEAST, _MOST = Motion(0.001, 0.005), Motion(0.1, 0.3)
-_TREND_KEPT = 0.7
+_TREND_KEPT, _STEADY_RATE = 0.7, 0.25
 _PATTERN_RATE, _PATTERN_SHARE = 0.07, 0.9
 
 
@@ -67,6 +67,8 @@ def hold(space: Space, state: State, lock: Lock, stack: np.ndarray, change_rad: 
     rate = max(1 / (lock.age + 4), _SLOWEST_LEARNING)
     floor_counts2 = camera.floor_counts2 + rate * (measured.floor_counts2 - camera.floor_counts2)
     trend = _TREND_KEPT * lock.trend + belief.mean - expectation.belief.mean
+    steady = lock.steady + _STEADY_RATE * (belief.mean - lock.steady)
+    pattern = _pattern_after(pattern, joint.fits[0])
     return Outcome(
         joint.fits[0],
         belief,
@@ -74,7 +76,7 @@ def hold(space: Space, state: State, lock: Lock, stack: np.ndarray, change_rad: 
         None,
         camera._replace(window=window, floor_counts2=floor_counts2),
         _learnt(space, joint, habits, lock.trend, rate),
-        Lock(belief, trend, lock.age + 1, _pattern_after(pattern, joint.fits[0]), lock.first_misfit_rad),
+        Lock(belief, trend, lock.age + 1, pattern, lock.first_misfit_rad, steady),
     )
 
 

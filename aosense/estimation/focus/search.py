@@ -15,7 +15,7 @@ from aosense.estimation.fit.capture import Guess, flat_start, patient_guess, qui
 from aosense.estimation.fit.residuals import remeasured, samples_needed, without_outliers
 from aosense.estimation.focus.belief import Space
 from aosense.estimation.focus.joint import Expectation, Frames, Joint
-from aosense.estimation.focus.state import Camera, Habits, Hunt
+from aosense.estimation.focus.state import MOST_FRAMES, Camera, Habits, Hunt
 from aosense.estimation.frames.prepare import prepare
 from aosense.estimation.frames.window import Window
 from aosense.estimation.geometry import Geometry
@@ -23,6 +23,8 @@ from aosense.estimation.model.groups import CORE_NOLL
 from aosense.estimation.progress import announce
 from aosense.optics.zernike import zernike_map
 
+# Two frames can be each other's twins, and then fit a wrong wavefront exactly. Three cannot.
+LEAST_FRAMES = 3
 # For each new frame. A search that fails goes on with the next frame, from other starts.
 _STARTS, _MOST_REFINED, _ROUNDS = 6, 3, 4
 _WORTH_REFINING = 1.3  # times the least misfit of any guess
@@ -38,13 +40,19 @@ _STRAY_OVER_USUAL = 2.0
 
 
 class Search:
-    """offsets_rad: [frame, mode], what each frame's wavefront has beyond the last one's."""
+    """offsets_rad: [frame, mode], what each frame's wavefront has beyond the last one's.
+
+    distinct: how many frames differ by a dither. Those of a lock that was just lost hardly do.
+    """
 
     def __init__(self, space: Space, camera: Camera, hunt: Hunt, habits: Habits) -> None:
         self._space, self._hunt, self._habits, self.count = space, hunt, habits, len(hunt.counts)
         self.offsets_rad = np.vstack(
             [-np.cumsum(hunt.changes_rad[::-1], axis=0)[::-1], np.zeros(space.modes)]
         )
+        moves_rad = np.linalg.norm(hunt.changes_rad * space.even[: space.modes], axis=1)
+        self.distinct = 1 + np.count_nonzero(moves_rad >= moves_rad.max(initial=0) / 3)
+        self.is_ready = self.distinct >= LEAST_FRAMES or self.count == MOST_FRAMES
         maps = zernike_map(self.offsets_rad * (1e-9 * space.geometry.nm_per_rad), _MAP_SAMPLES)
         setup = replace(space.geometry.setup, defocus=None, diversity=maps, detector=Detector(camera.gain))
         self._geometry = Geometry(setup)

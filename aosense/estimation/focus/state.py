@@ -14,7 +14,7 @@ import numpy as np
 from aosense.estimation.focus.belief import Belief, Motion, Space
 from aosense.estimation.frames.window import Window
 
-_MARK, _VERSION = -7.0, 1
+_MARK, _VERSION = -7.0, 2
 MOST_FRAMES = 4
 _LEAST_SIDE = 12
 _HEADER = 20
@@ -45,6 +45,7 @@ class Lock:
     """trend: the filter's recent corrections, with the older ones fading. age: frames since capture.
 
     pattern: [y, x] what the recent frames' residuals have in common, as shares of the flux.
+    steady: the recent frames' mean belief, in which the dither cancels.
     first_misfit_rad: what the model left unexplained at capture, when a search vouched for it.
     """
 
@@ -53,6 +54,7 @@ class Lock:
     age: int
     pattern: np.ndarray
     first_misfit_rad: float
+    steady: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +97,7 @@ def pack(state: State, space: Space, bench: np.ndarray) -> np.ndarray:
             known.belief.mean,
             known.belief.covariance.ravel(),
             known.trend,
+            known.steady,
             known.pattern.ravel(),
         )
     else:
@@ -147,17 +150,18 @@ def unpack(numbers: np.ndarray, space: Space) -> State | None:
 
 def _lock(body: np.ndarray, space: Space, age: int, shape: tuple[int, int], misfit_rad: float) -> Lock | None:
     size = space.size + 1
-    if len(body) != size * (size + 2) + shape[0] * shape[1] or not np.abs(body).max() < 1e5:
+    if len(body) != size * (size + 3) + shape[0] * shape[1] or not np.abs(body).max() < 1e5:
         return None
-    square, pattern = body[: size * (size + 2)].reshape(-1, size), body[size * (size + 2) :]
-    if not square[1:-1].diagonal().min() > 0:
+    square, pattern = body[: size * (size + 3)].reshape(-1, size), body[size * (size + 3) :]
+    if not square[1:-2].diagonal().min() > 0:
         return None
     return Lock(
-        Belief(square[0], square[1:-1]),
-        square[-1],
+        Belief(square[0], square[1:-2]),
+        square[-2],
         age,
         pattern.reshape(shape).astype(np.float32),
         misfit_rad,
+        square[-1],
     )
 
 
