@@ -14,6 +14,7 @@ NAMES = (
     "loop_drift",
     "in_focus",
     "modulator",
+    "scenes",
     "service",
     "service_soak",
     "files",

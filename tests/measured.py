@@ -26,6 +26,7 @@ formats/times-channels-z.czi
 import numpy as np
 import tifffile
 from astropy.io import fits
+from scipy.io import loadmat
 
 from aosense import Estimator, Optics
 from aosense.optics.zernike import pupil_coordinates
@@ -34,6 +35,8 @@ POKE_VOLTS = (-0.03, -0.015, 0.0, 0.015, 0.03)
 DONUT_OBSCURATION = 0.3525
 # By the authors' transport-of-intensity method, in annular Zernikes
 DONUT_AUTHORS_NM = {7: 24, 8: -189, 9: 43, 10: 36}
+
+FIELD_COMMAND_NM = {5: -122.5, 6: -81.6}
 
 
 def bead(folder):
@@ -65,6 +68,17 @@ def oil_bead(folder, na=1.49, sample_index=1.33):
         670e-9, na=na, index=1.518, pixel_size=97e-9, source_size=170e-9, sample_index=sample_index
     )
     return Estimator(optics, z=np.arange(-8, 9) * 200e-9), tifffile.imread(folder / "bead-oil" / "stack.tif")
+
+
+def bead_field(folder, scene="extended"):
+    optics = Optics(532e-9, na=1.2, index=1.33, pixel_size=80e-9)
+    estimator = Estimator(optics, diversity=[{}, {4: -115.5e-9, 5: -204.1e-9}], scene=scene)
+    return estimator, np.moveaxis(loadmat(folder / "bead-field" / "data.mat")["imgs"], 2, 0)
+
+
+def from_field_command_nm(result):
+    """Root sum of squares over Z4 to Z21."""
+    return float(np.linalg.norm([result.zernike_nm[j] - FIELD_COMMAND_NM.get(j, 0) for j in range(4, 22)]))
 
 
 def coma_from_skewness_nm(frames, radius_px=70):

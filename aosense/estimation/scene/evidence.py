@@ -13,6 +13,7 @@ from aosense.estimation.model.ripples import ripples_up_to
 from aosense.estimation.scene.fitting import Trial
 
 _ROUGH = 0.01  # RMS share of the scene's detail. A smaller misfit does not repay the finer groups' time.
+_PHASE_CYCLES = 8.0  # across the pupil. The actuators of a mirror print through at about this pitch.
 _MOST_PLANES_WITH_AIR = 5  # among more, the air averages out
 
 
@@ -57,5 +58,5 @@ def _offers(trial: Trial, bench: Bench) -> dict[str, int | None]:
         names.append("air")
     offers: dict[str, int | None] = dict.fromkeys(names)
     if rough and not bench.stacks:
-        offers |= {"fine_phase": ripples_up_to(5), "fine_amplitude": ripples_up_to(3.5)}
+        offers |= {"fine_phase": ripples_up_to(_PHASE_CYCLES), "fine_amplitude": ripples_up_to(3.5)}
     return offers

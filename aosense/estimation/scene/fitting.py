@@ -108,7 +108,7 @@ class Trial:
             matrix = steps @ np.transpose(bends)
             return (matrix + matrix.T) / 2
 
-        few = np.linalg.eigvalsh(curvature(_axes(covariance, modes)[-_FEW_AXES:]))
+        few = np.linalg.eigvalsh(curvature(loosest_steps(covariance, modes, _FEW_AXES)))
         if few[0] > 0.5 and few[-1] < 2:
             return covariance
         steps = _axes(covariance, np.r_[modes, self.unknowns.places("flux", "jitter")])
@@ -117,12 +117,16 @@ class Trial:
         by_prior = np.square(steps) @ (1 / self._moments[1])
         return covariance + steps.T * (1 / np.maximum(shares, by_prior).clip(1e-6, 1) - 1) @ steps
 
-    def reweighted(self, likelihood: Likelihood | None = None) -> "Trial":
+    def reweighted(self, likelihood: Likelihood | None = None, most_misfit: float = 1.0) -> "Trial":
         """With the object's spectrum and the model's error as these values show them."""
         likelihood = likelihood or self.likelihood
         rendered = self.rendered if likelihood is self.likelihood else likelihood.model.render(self.point)
-        weights = learnt_weights(likelihood.spectra, likelihood.transfer(rendered))
+        weights = learnt_weights(likelihood.spectra, likelihood.transfer(rendered), most_misfit)
         return replace(self, likelihood=likelihood, weights=weights)
+
+
+def loosest_steps(covariance: np.ndarray, places: np.ndarray, count: int) -> np.ndarray:
+    return _axes(covariance, places)[-count:]
 
 
 def _axes(covariance: np.ndarray, places: np.ndarray) -> np.ndarray:
@@ -131,14 +135,19 @@ def _axes(covariance: np.ndarray, places: np.ndarray) -> np.ndarray:
     return (covariance[:, places] @ axes / np.sqrt(np.maximum(variances, 1e-30))).T
 
 
-def _with_mirror_errors(geometry: Geometry, unknowns: Unknowns) -> Unknowns:
-    """A mirror does not make quite the diversity that it was told. Each frame's own wavefront is then
-    expected to grow with its diversity, and most in the modes that were asked for."""
+def diversity_modes_rad(geometry: Geometry) -> np.ndarray:
+    """[plane, mode]: the diversity that was given, in Z4 to Z37."""
     grid = geometry.grid(32)
     lit = grid.aperture > 0.5
     modes = grid.modes(CORE_NOLL).astype(float)[:, lit]
     modes[0] = 1
-    given = np.linalg.lstsq(modes.T, grid.known_phase[:, lit].T)[0].T[:, 3:]
+    return np.linalg.lstsq(modes.T, grid.known_phase[:, lit].T)[0].T[:, 3:]
+
+
+def _with_mirror_errors(geometry: Geometry, unknowns: Unknowns) -> Unknowns:
+    """A mirror does not make quite the diversity that it was told. Each frame's own wavefront is then
+    expected to grow with its diversity, and most in the modes that were asked for."""
+    given = diversity_modes_rad(geometry)
     others = np.linalg.norm(given, axis=1, keepdims=True) * GROUPS["air"].shape(CORE_NOLL - 3)
     changed = copy(unknowns)
     changed.shape = unknowns.shape.copy()

@@ -14,8 +14,9 @@ from aosense.estimation.model.groups import CORE_NOLL, GROUPS, distance_rad, ope
 from aosense.estimation.model.unknowns import point_of
 from aosense.estimation.progress import announce
 from aosense.estimation.scene.evidence import first_prior, with_evidence
-from aosense.estimation.scene.fitting import Trial, ray_reaches, spot_size
+from aosense.estimation.scene.fitting import Trial, loosest_steps, ray_reaches, spot_size
 from aosense.estimation.scene.likelihood import Likelihood, Sketch
+from aosense.estimation.scene.motion import steadiness
 from aosense.estimation.scene.picture import Picture
 from aosense.estimation.scene.spectra import Spectra, mixed
 from aosense.estimation.scene.weights import frames_power, sketch_weights
@@ -46,11 +47,16 @@ _HOPS: tuple[tuple[int, float, tuple[Rung, ...]], ...] = (
 _STOOD = (4, 14)  # starts that a valley must survive: if a plain bench explains the frames in it, and if not
 _MOST_STARTS = 48
 _MOST_ROUNDS = 12
+_LOOSE_AXES, _FAR_SIGMA = 3, 7.0
+_DRAW = 20.0  # valleys whose costs differ by less are both possible
 _NEAR_RAD = 0.5
 _ONE_VALLEY_RAD = 0.4  # for the sketch, whose descents stop early
 # RMS shares of the scene's detail that are unexplained. A false minimum seldom leaves as little as the
 # first. The sketch of a plain bench never leaves as much as the second.
 _CLOSE, _ROUGH = 0.01, 0.04
+_HOPED = 0.001  # such a share, which a good model leaves
+_BORNE_OUT = 5.0
+_UNQUIET = 1.2  # times the noise's variance
 # What all planes share cannot be told from the object, and a gamma acts on the scene, not on each spot.
 _UNSEEN_GROUPS = ("vibration", "seeing", "source_size", "halo", "second_source", "gamma")
 
@@ -92,7 +98,8 @@ class Found(NamedTuple):
     @property
     def hopeless(self) -> bool:
         """It explains the frames and is still uncertain, so they have too little detail for any start."""
-        return self.plain and self.error_rad > 1.2 * thresholds.MOST_ERROR_RAD
+        to_the_noise = self.trial.weights.dispersion < 1.1
+        return self.plain and self.error_rad > thresholds.MOST_ERROR_RAD * (1.2 if to_the_noise else 3)
 
     @property
     def beyond_doubt(self) -> bool:
@@ -212,13 +219,30 @@ class Search:
                 found = self._finished(end, patient=True)
                 assert found is not None
                 finished.append((end, found))
-        return _likeliest([found for _, found in finished])._replace(confirmed=confirmed)
+        fits = [found for _, found in finished]
+        best = _likeliest(fits)
+        if confirmed and (others := self._beside(best)):
+            best = _likeliest(fits + others)
+        return best._replace(confirmed=confirmed)
+
+    def _beside(self, found: Found) -> list[Found]:
+        """Fits in valleys close by. Where the scene is faint the sketch cannot tell them apart."""
+        if not (found.plain and 0.65 < found.error_rad / thresholds.MOST_ERROR_RAD < 1.3):
+            return []
+        trial, others = found.trial, []
+        for step in loosest_steps(found.covariance, trial.unknowns.places("wavefront")[2:], _LOOSE_AXES):
+            for far in (-_FAR_SIGMA, _FAR_SIGMA):
+                announce("Looking for other wavefronts", 0.9)
+                end = replace(trial, values=trial.unknowns.unpack(trial.vector + far * step))
+                end = end.descended(25, 0.5, found.covariance)
+                new = all(
+                    distance_rad(end.values, each.values) > thresholds.RIVAL_RAD for each in (trial, *others)
+                )
+                others += [end] * (new and end.cost < trial.cost + _DRAW)
+        return [self._settled(end) for end in sorted(others, key=lambda end: end.cost)[:2]]
 
     def _finished(self, sketched: Trial, patient: bool) -> Found | None:
-        """Weights, groups and wavefront are each fitted in turn, until none changes the others.
-
-        Unless it is `patient`, this gives up on a valley that only a rough bench could explain.
-        """
+        """The exact fit. Unless `patient`, it gives up on a valley that only a rough bench could explain."""
         announce("Fitting the scene", 0.3)
         geometry = self._geometry
         values = opened(geometry, sketched.values, asked_modes=max(geometry.setup.max_noll - CORE_NOLL, 0))
@@ -226,10 +250,13 @@ class Search:
         trial = trial.reweighted(self._exact(trial))
         if not patient and trial.weights.misfit > _ROUGH**2:
             return None
-        trial = trial.descended(10, 5.0)
+        return self._settled(_hopeful(trial) or trial.descended(10, 5.0))
+
+    def _settled(self, trial: Trial) -> Found:
+        """Weights, groups and wavefront are each fitted in turn, until none changes the others."""
         for _ in range(_MOST_ROUNDS):
             dispersion = trial.weights.dispersion
-            before, covariance = with_evidence(trial.reweighted(self._exact(trial)), self._bench)
+            before, covariance = with_evidence(self._relearnt(trial), self._bench)
             trial = before.descended(25, 0.5, covariance)
             moved, found = trial.vector - before.vector, Found(trial, covariance)
             still = trial.converged and moved @ np.linalg.solve(covariance, moved) < 15
@@ -237,6 +264,17 @@ class Search:
             if (still or hopeless) and not 1.5 < trial.weights.dispersion < 0.8 * dispersion:
                 break
         return Found(trial, trial.checked(covariance))
+
+    def _relearnt(self, trial: Trial) -> Trial:
+        """With new weights. If more than noise is left, those leave out what has changed between frames."""
+        trial = trial.reweighted(self._exact(trial))
+        if trial.weights.dispersion < _UNQUIET:
+            return trial
+        last = trial.likelihood
+        steady = steadiness(last.spectra, last.transfer(trial.rendered), trial.weights.root)
+        if steady.min() > 0.5 and last.spectra.mask is last.spectra.whole_mask:
+            return trial
+        return trial.reweighted(Likelihood(self._geometry, last.spectra.trusting(steady), last.size))
 
     def _exact(self, trial: Trial) -> Likelihood:
         """The likelihood whose band, edges and spots suit this wavefront."""
@@ -247,6 +285,17 @@ class Search:
         signal, radius = self._power[1], self._spectra.cell_radius
         band = min(float(radius[(signal > 0.3) & (radius < 1)].max(initial=0.15)) + 0.15, 1.0)
         return Likelihood(self._geometry, Spectra(self._picture, band, most), size)
+
+
+def _hopeful(trial: Trial) -> Trial | None:
+    """A descent in which coarse detail has its full say, if the model then proves that good.
+
+    Detail that is distrusted is left unexplained, which would keep it distrusted.
+    """
+    if trial.weights.dispersion < 1.02:
+        return None
+    trial = trial.reweighted(most_misfit=_HOPED**2).descended(10, 5.0).reweighted()
+    return trial if trial.weights.coarse_misfit < (_BORNE_OUT * _HOPED) ** 2 else None
 
 
 def _is_new(end: Trial, finished: list[tuple[Trial, Found]]) -> bool:
@@ -268,7 +317,7 @@ def _likeliest(fits: list[Found]) -> Found:
 
     (least, best), *others = sorted(((cost(found), found) for found in fits), key=lambda pair: pair[0])
     draws = [
-        distance_rad(best.trial.values, found.trial.values) for each, found in others if each < least + 20
+        distance_rad(best.trial.values, found.trial.values) for each, found in others if each < least + _DRAW
     ]
     rival_rad = max(draws, default=0.0)
     return best._replace(rival_rad=rival_rad if rival_rad > thresholds.RIVAL_RAD else 0.0)

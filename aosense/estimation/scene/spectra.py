@@ -4,6 +4,7 @@ Frequencies are in cycles per wavelength/D, so the optics' cut-off is 1. The pla
 noise is independent, with a variance of 1.
 """
 
+from copy import copy
 from functools import cached_property
 from math import ceil
 
@@ -46,7 +47,9 @@ class Spectra:
         )
         self.passed = rise((band - self.radius) / min(0.4 * band, 0.15)) * along_y[:, None] * along_x
         self.twice = np.where(self.fx > 0, 2, 1).astype(np.float32)  # for the other half plane
-        self.mask, self.area = self._mask()
+        inside, self.local_noise = self._mask()
+        self.mask = self.whole_mask = inside / self.local_noise
+        self.area = float(inside.mean())
 
         half = ceil(min(band, max(picture.samplings) / 2) / CELL)
         self.cell_fy, self.cell_fx = CELL * np.arange(-half, half + 1), CELL * np.arange(half + 1)
@@ -58,7 +61,7 @@ class Spectra:
         self._linear = Separable(*(np.maximum(1 - each, 0).astype(np.float32) for each in apart))
         self.counts = self.summed(np.ones_like(self.radius))
 
-    def _mask(self) -> tuple[np.ndarray, float]:
+    def _mask(self) -> tuple[np.ndarray, np.ndarray]:
         picture = self.picture
         inner, outer = 0.3 * self.blur_radius + 1, self.blur_radius + 4  # wavelength/D from an edge
         places, ramps = [], []
@@ -72,7 +75,16 @@ class Spectra:
         mask = np.outer(*ramps)
         if picture.holes.any():
             mask *= rise((picture.depth[np.ix_(*places)] - inner) / (outer - inner))
-        return mask / picture.local_noise[np.ix_(*places)], float(mask.mean())
+        return mask, picture.local_noise[np.ix_(*places)]
+
+    def trusting(self, steadiness: np.ndarray) -> "Spectra":
+        """The same, with `whole_mask` times this as its mask."""
+        changed = copy(self)
+        for cached in ("products", "principal"):
+            vars(changed).pop(cached, None)
+        changed.mask = self.whole_mask * steadiness
+        changed.area = float(np.mean(changed.mask * self.local_noise))
+        return changed
 
     @property
     def counted(self) -> np.ndarray:

@@ -22,6 +22,7 @@ class Weights(NamedTuple):
     In each cell: `signal`, the object's power over the noise's, and `telling`, its weighted sum.
     misfit: the share of the object's power that the model leaves unexplained.
     dispersion: how many times the noise's variance the residual acts like, where it counts.
+    coarse_misfit: as `misfit`, for the coarsest detail.
     """
 
     root: np.ndarray
@@ -29,6 +30,7 @@ class Weights(NamedTuple):
     telling: np.ndarray
     misfit: float
     dispersion: float
+    coarse_misfit: float = 0.0
 
 
 def frames_power(spectra: Spectra) -> tuple[np.ndarray, np.ndarray]:
@@ -47,8 +49,11 @@ def sketch_weights(
     return Weights(np.sqrt(weight).astype(np.float32), signal, weight * sums, misfit, 1.0)
 
 
-def learnt_weights(spectra: Spectra, transfer: np.ndarray) -> Weights:
-    """From what these transfer functions [plane, y, x] explain of the frames, and what they leave."""
+def learnt_weights(spectra: Spectra, transfer: np.ndarray, most_misfit: float = 1.0) -> Weights:
+    """From what these transfer functions [plane, y, x] explain of the frames, and what they leave.
+
+    most_misfit: the largest share of the object's power that is allowed for as an error of the model.
+    """
     others, size = len(transfer) - 1, np.sqrt(intensity_of(transfer).sum(axis=0)) + np.float32(1e-12)
     direction = transfer / size
     along = (direction.conj() * spectra.data).sum(axis=0)
@@ -67,8 +72,14 @@ def learnt_weights(spectra: Spectra, transfer: np.ndarray) -> Weights:
     variance, misfit = _misfit_law(
         spectra, seen / (share + 1e-6), reach / (share + 1e-6), share * signal / (1 + signal)
     )
+    coarse = (spectra.cell_radius > 0) & (spectra.cell_radius < 0.12)
+    coarse_misfit = float(
+        np.sum(variance[coarse] - 1) / (np.sum(reach[coarse] / (share[coarse] + 1e-6)) + 1e-30)
+    )
+    variance = np.minimum(variance, 1 + most_misfit * reach / (share + 1e-6))
     floor = smoothed(stray, 2) / (others * smoothed(_noise(spectra), 2) + 1e-9)
-    return _weights(spectra, sums, signal / np.maximum(floor, 1), variance, misfit)
+    weights = _weights(spectra, sums, signal / np.maximum(floor, 1), variance, misfit)
+    return weights._replace(coarse_misfit=coarse_misfit)
 
 
 def _noise(spectra: Spectra) -> np.ndarray:
