@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from aosense.control.beam import resized
-from aosense.control.bench import Bench, Start, start_at
+from aosense.control.bench import Bench
 from aosense.control.calibration import Calibration
 from aosense.control.conditions import summed
 from aosense.control.config import LoopConfig
@@ -16,6 +16,7 @@ from aosense.control.prediction import moved
 from aosense.control.reconstructor import distance_nm, loose_tilts
 from aosense.control.records import Step
 from aosense.control.scene_exposure import expose_new_scene
+from aosense.control.solver import Start, start_at
 from aosense.control.spots import largest_change, planes_are_alike
 from aosense.errors import InputError
 from aosense.estimation.result import Result

@@ -29,10 +29,13 @@ class Guard:
     diversity to arrive whole, because a clipped diversity would make the estimate wrong.
 
     kind: "mirror" or "modulator". exact: whether even a large move is just as the calibration says.
+    shown: the pattern on it, if it takes patterns. hides_spot: whether that is the user's own.
     """
 
     kind: str
     exact: bool
+    shown: np.ndarray | None = None
+    hides_spot = False
 
     def __init__(
         self, device: Any, config: MirrorConfig | ModulatorConfig, positions: np.ndarray, limits: MirrorLimits
@@ -61,8 +64,13 @@ class Guard:
         """Carry on with the same device, opened again and so at rest."""
         raise NotImplementedError
 
-    def adopt(self, calibration: Calibration) -> None:
-        """Take what is needed to send a command."""
+    def adopt(self, calibration: Calibration) -> bool:
+        """Take what is needed to send a command. Returns whether earlier ones have lost their meaning."""
+        return False
+
+    def longer_exposures(self, defocus_rad: np.ndarray) -> list[int]:
+        """How many times the usual exposure each of these planes may have."""
+        return [1] * len(defocus_rad)
 
     def relax(self, check_stop: Callable[[], None]) -> None:
         """Shake out any hysteresis, and go to the flat."""

@@ -30,12 +30,12 @@ class GuardedModulator(Guard):
         self.grey_falls = bool(getattr(device, "grey_falls", False))
         super().__init__(device, config, np.column_stack([np.arange(MODES), np.zeros(MODES)]), MirrorLimits())
         self.panel: Panel | None = None
-        self.shown = np.zeros(self.shape, np.float32)
+        self.shown: np.ndarray = np.zeros(self.shape, np.float32)
         self.own_rad: np.ndarray | None = None
         self._lasting_flat: Surface | None = None
         self._sensing, self._shows_own = 0, False
 
-    def adopt(self, calibration: Calibration) -> None:
+    def adopt(self, calibration: Calibration) -> bool:
         """The modes are another beam's now, so the shapes in hand are written in the new ones."""
         panel = calibration.panel
         assert panel is not None
@@ -44,6 +44,10 @@ class GuardedModulator(Guard):
         correction = self.zeros if held is None else panel.command_for(held) - flat
         self.panel, self.flat, self._in_flat, self._in_step = panel, flat, self.zeros, False
         self.set(flat=flat, correction=correction, offset=self.zeros, diversity=self.zeros)
+        return True
+
+    def longer_exposures(self, defocus_rad: np.ndarray) -> list[int]:
+        return self.panel.longer_exposures(defocus_rad) if self.panel else [1] * len(defocus_rad)
 
     def lasting(self, command: np.ndarray) -> Surface | None:
         return self.panel.surface(command) if self.panel else None
@@ -63,7 +67,7 @@ class GuardedModulator(Guard):
                     f"the pattern's size is wrong: it is {phase_rad.shape[1]} x {phase_rad.shape[0]} pixels, "
                     f"but {self.name} is {self.shape[1]} wide and {self.shape[0]} high"
                 )
-        self.own_rad, self._in_step = phase_rad, False
+        self.own_rad, self.hides_spot, self._in_step = phase_rad, phase_rad is not None, False
         self.set()
 
     def set_sensing(self, begins: bool, send: bool) -> None:

@@ -30,7 +30,7 @@ class ModulatorDriver(Driver):
         if wrapped.min() < 0 or wrapped.max() >= 2 * np.pi:
             wrapped %= 2 * np.pi
             wrapped[wrapped >= 2 * np.pi] = 0  # A tiny negative phase rounds up to a whole wave.
-        with self._doing(f"show a pattern of {rows} rows and {columns} columns"):
+        with self._doing(f"show a pattern of its stated size, {rows} rows and {columns} columns"):
             self._show(wrapped)
 
     def _show(self, phase_rad: np.ndarray) -> None:

@@ -191,11 +191,7 @@ class Operations:
             return "one frame in focus cannot tell an extended scene from its blur: turn in_focus off"
         if self._corrector.calibration is None:
             return self.bench.worded("the mirror is not calibrated")
-        if (
-            self._corrector.settings.in_focus
-            and self.bench.modulator
-            and self.bench.modulator.own_rad is not None
-        ):
+        if self._corrector.settings.in_focus and self.bench.mirror.hides_spot:
             return (
                 "in focus the camera must see the spot in every frame, so no pattern of your own can be shown"
             )
@@ -277,7 +273,7 @@ class Operations:
             scene_diversity=bench.sensing.sample.diversity,
             frames_taken=bench.frames_taken,
             last=self._last,
-            pattern=bench.modulator.shown if bench.modulator else None,
+            pattern=mirror.shown if mirror else None,
         )
         self._tell(self.state)
 

@@ -132,9 +132,9 @@ class Settings(Operations):
                 raise InputError(f"{title} cannot be used: {error}") from None
             if bench.mirror is not None:
                 with bench.using("mirror"):
-                    bench.mirror.adopt(calibration)
-            if bench.modulator is not None:  # Its earlier commands were in another beam's modes.
-                self._manual, self._best, self._last = Manual(bench), None, None
+                    outdated = bench.mirror.adopt(calibration)
+                if outdated:
+                    self._manual, self._best, self._last = Manual(bench), None, None
             self._corrector.adopt(calibration)
             self._run, self._by_step, self._still = None, None, False
             self._publish()  # for a caller inside a longer operation, which ends later

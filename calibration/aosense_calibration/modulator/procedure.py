@@ -1,6 +1,5 @@
 """From a wavelength, a pixel size and a focal length to a calibrated modulator."""
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from datetime import UTC, datetime
@@ -9,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from aosense.control.beam import Beam, resized
-from aosense.control.bench import Bench, start_at
+from aosense.control.bench import Bench
 from aosense.control.calibration import Calibration
 from aosense.control.config import Planes
 from aosense.control.devices import Region
@@ -18,17 +17,17 @@ from aosense.control.panel.calibrated import MODES, RAD_PER_COMMAND, Panel
 from aosense.control.panel.response import grating_rad
 from aosense.control.panel.surface import Surface
 from aosense.control.sensing import planes_of
+from aosense.control.solver import start_at
 from aosense.errors import DeviceError, InputError
 from aosense.estimation.result import Result
 from aosense.optics.system import SAMPLING_RANGE
 from aosense.optics.zernike import pupil_coordinates
+from aosense_calibration.groundwork import Progress
 from aosense_calibration.modulator import orders
 from aosense_calibration.modulator.field import Seen
 from aosense_calibration.modulator.light import copies_in
 from aosense_calibration.modulator.rig import Rig, Shot
 from aosense_calibration.modulator.wavefront import Survey
-
-Progress = Callable[[str, float], None]
 
 _PUPIL_SAMPLES = 128
 _DEFOCUS_RAD = 2.2  # RMS over the beam

@@ -1,13 +1,13 @@
-"""A bench's open devices, and the stacks that they take."""
+"""A bench's open devices: their settings, single frames, failures and safe state."""
 
 import inspect
 import threading
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from typing import Any, Protocol, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -19,54 +19,15 @@ from aosense.control.guard import Guard
 from aosense.control.mirror import GuardedMirror
 from aosense.control.modulator import GuardedModulator
 from aosense.control.records import Frame, Stopped
-from aosense.control.registry import Devices, open_devices, open_in_bench
+from aosense.control.registry import Devices, open_in_bench
 from aosense.control.sensing import Sensing
-from aosense.errors import DeviceError, InputError, ServiceError
+from aosense.control.solver import Solver
+from aosense.errors import DeviceError, InputError
 from aosense.estimation.estimator import Estimator
-from aosense.estimation.focus.estimator import InFocusEstimator, InFocusResult
-from aosense.estimation.result import Result
-
-Start = Result | Mapping[str, Any] | None
-R = TypeVar("R", bound=Result)
-
-_PASSING_FAULTS = ("busy", "worker_died")
-_SLIGHT_HYSTERESIS = 0.01
-_RETRY_AFTER_S = (0.1, 0.5, 2.0)
 
 
-def start_at(state: np.ndarray | None, coefficients_m: np.ndarray | None) -> Start:
-    """An earlier result's state or bench, with a guess of the Zernikes from Z2. Either may be None."""
-    guess = () if coefficients_m is None else enumerate((1e9 * coefficients_m).tolist(), 2)
-    return {"state": state, "zernike_nm": dict(guess)}
-
-
-class Solver(Protocol):
-    """Where stacks are solved. `aosense.service.Client` is one."""
-
-    def estimate(
-        self,
-        estimator: Estimator,
-        frames: np.ndarray,
-        start: Any = None,
-        cancel: threading.Event | None = None,
-    ) -> Result: ...
-
-    def estimate_in_focus(
-        self,
-        estimator: InFocusEstimator,
-        frame: np.ndarray,
-        change_m: np.ndarray,
-        start: Any = None,
-        cancel: threading.Event | None = None,
-    ) -> InFocusResult: ...
-
-    def reconnect(self) -> None: ...
-
-    def ping(self) -> object: ...
-
-
-class Bench:
-    """Takes frames and stacks, and has them solved. With no `solver`, that happens in this process.
+class Hardware:
+    """What every part of `Bench` stands on.
 
     mirror: the corrector, of either kind. So is "mirror" in `lost`. modulator: the same, if it is one.
     lost: why each of "camera", "mirror", "stage" and "service" failed, until `reconnect`.
@@ -238,75 +199,6 @@ class Bench:
         self.on_frame(frame)
         return frame
 
-    def cannot_measure(self) -> str:
-        """Why no stack can be taken, or ""."""
-        source = self.sensing.source
-        if (self.mirror if source == "mirror" else self.devices.stage) is None:
-            return f"the bench has no [{source}] to make the planes with"
-        if source == "mirror" and self.sensing.diversity_commands() is None:
-            return "the mirror makes the planes, so it must be calibrated first"
-        return self.mirror.no_room_for(self.sensing.diversity_commands()) if self.mirror else ""
-
-    def acquire(self, null: np.ndarray | None = None) -> np.ndarray:
-        """A stack [plane, y, x], or [repeat, plane, y, x]. The diversity is removed however this ends.
-
-        null: a command to add to that of every plane, where the corrector makes the planes.
-        """
-        if reason := self.cannot_measure():
-            raise InputError(self.worded(reason))
-        self.set_dither(None)
-        repeats = range(self.sensing.frames_per_plane)
-        defocus_m = self.sensing.planes.defocus_m(self.sensing.optics)
-        # The plane in focus comes first: it needs no move, and shows the held shape free of hysteresis.
-        order = sorted(range(len(defocus_m)), key=lambda plane: (defocus_m[plane] != 0, defocus_m[plane]))
-        frames, longer = {}, self.longer_exposures()
-        try:
-            for plane in order:
-                self.check_stop()
-                self._go_to(plane, null)
-                self._expose_longer(longer[plane])
-                frames[plane] = [self.grab(plane).pixels for _ in repeats]
-            if (
-                self.sensing.hysteresis > _SLIGHT_HYSTERESIS
-                and (swings := self.sensing.diversity_commands()) is not None
-            ):
-                # By Rayleigh's law, a swing half as far the other way leaves no trace of the last plane.
-                self.set_mirror(diversity=-swings[order[-1]] / 2)
-        except BaseException:
-            with suppress(DeviceError):
-                self._go_to(None)
-            with suppress(DeviceError):
-                self._expose_longer(1)
-            raise
-        self._go_to(None)
-        self._expose_longer(1)
-        stack = np.stack([frames[plane] for plane in sorted(frames)], axis=1)
-        return stack[0] if len(stack) == 1 else stack
-
-    def longer_exposures(self) -> list[int]:
-        """How many times the usual exposure each plane gets."""
-        optics, panel = self.sensing.optics, self.modulator.panel if self.modulator else None
-        defocus_rad = self.sensing.planes.defocus_m(optics) * (2 * np.pi / optics.wavelength)
-        if panel is None or not self.exposure_s or self.estimator.scene != "point":
-            return [1] * len(defocus_rad)
-        return panel.longer_exposures(defocus_rad)
-
-    def _expose_longer(self, times: int) -> None:
-        if times != self._longer:
-            with self.using("camera", "camera"):
-                self.devices.camera.set_exposure(times * self.exposure_s)
-            self._longer = times
-            self.note_change()
-
-    def _go_to(self, plane: int | None, null: np.ndarray | None = None) -> None:
-        commands = self.sensing.diversity_commands()
-        if commands is not None:
-            commands = commands if null is None else commands + null
-            self.set_mirror(diversity=np.zeros_like(commands[0]) if plane is None else commands[plane])
-        if self.devices.stage is not None:
-            at_focus = plane is None or commands is not None
-            self._move_stage(0.0 if at_focus else float(self.sensing.planes.z_m(self.sensing.optics)[plane]))
-
     def _move_stage(self, z_m: float) -> None:
         if z_m == self._z_m:
             return
@@ -316,44 +208,6 @@ class Bench:
             self.devices.stage.move_to(self._focus_m + self.config.stage.direction * z_m)
             self._z_m = z_m
             self.cancel.wait(self.config.stage.settle_s)
-
-    def solve(self, frames: np.ndarray, start: Start = None, **changes: Any) -> Result:
-        """Estimate the wavefront. `changes` replace the estimator's settings for this stack alone."""
-        estimator, solver = replace(self.estimator, **changes) if changes else self.estimator, self._solver
-        if solver is None:
-            return self._timed(lambda: estimator.estimate(frames, start=start))
-        return self._timed(lambda: solver.estimate(estimator, frames, start=start, cancel=self.cancel))
-
-    def solve_in_focus(
-        self, estimator: InFocusEstimator, frame: np.ndarray, change_m: np.ndarray, start: Start
-    ) -> InFocusResult:
-        """This touches no device, so it may run on another thread while the camera works."""
-        if (solver := self._solver) is None:
-            return self._timed(
-                lambda: estimator.estimate(frame, change_m, start, progress=lambda *_: self.check_stop())
-            )
-        return self._timed(lambda: solver.estimate_in_focus(estimator, frame, change_m, start, self.cancel))
-
-    def _timed(self, solve: Callable[[], R]) -> R:
-        self.check_stop()
-        started = time.perf_counter()
-        result = self._ask_service(solve) if self._solver else solve()
-        self.seconds["estimate"] += result.seconds
-        self.seconds["transport"] += max(0.0, time.perf_counter() - started - result.seconds)
-        self.check_stop()
-        return result
-
-    def _ask_service(self, solve: Callable[[], R]) -> R:
-        pauses_s = list(_RETRY_AFTER_S)
-        while True:
-            try:
-                return solve()
-            except ServiceError as error:
-                self.check_stop()
-                if error.code not in _PASSING_FAULTS or not pauses_s:
-                    self.lost["service"] = str(error)
-                    raise
-            self.cancel.wait(pauses_s.pop(0))
 
     def make_safe(self) -> None:
         if self.mirror is not None:
@@ -413,13 +267,3 @@ class Bench:
             self._move_stage(0.0)
         else:
             self.make_safe()
-
-
-def open_bench(config: BenchConfig, solver: Solver | None, devices: Devices | None) -> Bench:
-    """Open the devices unless they are given. On failure none is left open."""
-    devices = devices or open_devices(config)
-    try:
-        return Bench(config, solver, devices)
-    except BaseException:
-        devices.close()
-        raise
