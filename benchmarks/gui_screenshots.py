@@ -26,6 +26,7 @@ from aosense_gui.dialogs.bench_form import BenchForm
 from aosense_gui.dialogs.small import HelpDialog, PictureDialog, QuestionDialog
 from aosense_gui.dialogs.stack_form import StackForm
 from aosense_gui.engine import tasks
+from aosense_gui.panels import PANELS
 from tests.gui.harness import Operator, pause
 from tests.microscope import Microscope, random_zernikes_nm, recorded
 
@@ -171,6 +172,7 @@ def beads(me, folder):
 
 def scene(me, folder):
     """Calibrate on a bead and correct on cells. Then open a stack of them from its file."""
+    me.session.memory.forget(load_bench("ordinary"))
     me.open("ordinary")
     me.select(me.panel("Setup").scene, "an extended scene")
     me.settle()
@@ -248,6 +250,18 @@ def failing(me, folder):
     dialog.reject()
 
 
+def panels(me, folder):
+    """Each panel by itself, since a small window shows few at a time."""
+    me.open("demo")
+    me.skip_calibration()
+    me.do("measure")
+    me.choose("take_reference")
+    me.do("apply")
+    for panel in PANELS:
+        if not panel.occasional and me.window.docks.panel(panel.title).applies(me.view):
+            me.shoot(f"panel-{panel.title.lower()}", panel.title)
+
+
 def forms(me, folder):
     me.open("ordinary")
     me.choose("help")
@@ -266,7 +280,7 @@ def forms(me, folder):
     form.close()
 
 
-WALKS = {walk.__name__: walk for walk in (ordinary, beads, scene, modulator, failing, forms)}
+WALKS = {walk.__name__: walk for walk in (ordinary, beads, scene, modulator, failing, panels, forms)}
 
 
 def main():

@@ -15,6 +15,7 @@ from aosense_gui.widgets.inputs import action_button, button, label, restyle, ro
 
 _RATE_UNITS = {"camera": "frames/s", "mirror": "moves/s", "service": "solves/s"}
 _RATE_PERIOD_S = 0.5
+_DOT = "   ·   "
 _OFFERS = ("reconnect", "dismiss", "open_bench", "scene")
 
 
@@ -94,7 +95,8 @@ class StatusBar(QStatusBar):
         for lamp in self.lamps.values():
             lamp.setFixedWidth(min(width, self.width() // 4))
 
-    def refresh(self, view: View) -> None:
+    def refresh(self, view: View, with_strehl: bool) -> None:
+        """with_strehl: because the Wavefront panel is out of sight."""
         now = time.monotonic()
         if self._counts and now - self._counts[-1][0] < _RATE_PERIOD_S:
             return
@@ -127,20 +129,27 @@ class StatusBar(QStatusBar):
                 f'<span style="color:{theme.MUTED}">{text}</span>'
             )
             lamp.setToolTip(view.lost.get(kind) or names[kind] or f"There is no {kind}")
-        self.optics.setText(_describe(view))
+        parts = _describe(view)
+        if with_strehl and view.result and view.reading and not view.outdated:
+            parts.insert(0, f"Strehl {view.result.strehl:.3f}" if view.reading.ok else "Not trusted")
+        self.optics.setToolTip(_DOT.join(parts))
+        while parts and self.fontMetrics().horizontalAdvance(_DOT.join(parts)) > self.optics.width() - 12:
+            parts.pop()
+        self.optics.setText(_DOT.join(parts))
 
 
-def _describe(view: View) -> str:
+def _describe(view: View) -> list[str]:
+    """What matters most comes first."""
     setup = view.reading.setup if view.reading else None
     of_bench = view.config.optics if view.config and not (view.reading and view.reading.file) else None
     if (optics := setup.optics if setup else of_bench) is None:
-        return "From a file" if view.reading else ""
+        return ["From a file"] if view.reading else []
     from_file, simulated = view.reading and view.reading.file, view.bench and view.bench.has_truth
     parts = ["From a file"] if from_file else ["Simulated bench"] if simulated else []
     parts += [f"Recording: {view.recorded}"] * (view.recorded is not None)
     parts.append(f"λ {optics.wavelength * 1e9:.5g} nm")
     if not setup and view.corrector == "modulator":  # Only calibration finds its aperture.
-        return "   ·   ".join(parts)
+        return parts
     if optics.f_number or optics.na:
         parts.append(f"f/{optics.f_number:.3g}" if optics.f_number else f"NA {optics.na:.3g}")
-    return "   ·   ".join([*parts, f"{optics.pixels_per_lambda_d:.2f} px per λ/D"])
+    return [*parts, f"{optics.pixels_per_lambda_d:.2f} px per λ/D"]

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from pathlib import Path
 
-from PySide6.QtCore import Qt
+from PySide6.QtCore import QRect, Qt
 from PySide6.QtWidgets import QFileDialog, QMainWindow
 
 from aosense.io.archive import bench_folder
@@ -19,6 +19,10 @@ class Desk(QMainWindow):
 
     def bring_up(self, title: str) -> None:
         """Put the panel of this title in front."""
+        raise NotImplementedError
+
+    def free_area(self) -> QRect:
+        """The part of the screen that a dialog may cover without hiding STOP."""
         raise NotImplementedError
 
     def _dialog(self, title: str, kinds: str, chosen: Callable[[list[Path]], object]) -> QFileDialog:

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from PySide6.QtCore import QByteArray, QSettings, Qt, QTimer
@@ -14,6 +15,7 @@ from PySide6.QtWidgets import (
     QMainWindow,
     QMenu,
     QScrollArea,
+    QTabBar,
     QTabWidget,
     QWidget,
 )
@@ -24,6 +26,7 @@ from aosense_gui.panels.base import Panel
 from aosense_gui.widgets.inputs import label
 
 LAYOUT_VERSION = 2
+_NOTED_EVERY_S = 2.0
 
 
 @dataclass
@@ -49,6 +52,7 @@ class Docks:
         self._present: tuple[str, ...] = ()
         self._layout = layout_for(window.size())
         self._layouts: dict[str, QByteArray] = {}
+        self._noted = time.monotonic()
         self.rearrange = QAction("Rearrange panels", window, checkable=True)
         self.rearrange.setToolTip("Give each panel a bar to drag, float or close it by")
         self.rearrange.toggled.connect(self._fit_titles)
@@ -77,8 +81,19 @@ class Docks:
         return slot.shown is not None and not _differ(slot.panel.watched(view), slot.shown)
 
     def add_to(self, menu: QMenu) -> None:
+        go_to = menu.addMenu("Go to panel")
+        go_to.aboutToShow.connect(lambda: self._list_panels(go_to))
         menu.addAction(self.rearrange)
         menu.addMenu("Panels").addActions([slot.dock.toggleViewAction() for slot in self._slots.values()])
+
+    def _list_panels(self, menu: QMenu) -> None:
+        menu.clear()
+        for title in sorted(title for title in self._present if self._slots[title].wanted):
+            menu.addAction(title, partial(self.bring_up, title))
+
+    def is_seen(self, title: str) -> bool:
+        """A dock behind another's tab counts as visible, but has no area."""
+        return not self._slots[title].dock.visibleRegion().isEmpty()
 
     def bring_up(self, title: str) -> None:
         if title in self._present and self._slots[title].wanted:
@@ -94,24 +109,27 @@ class Docks:
                 self._switch_to(present)
         self._follow_occasions(view)
         self._guard_keyboard()
-        now = time.monotonic()
+        if (now := time.monotonic()) > self._noted + _NOTED_EVERY_S:
+            self._note_layout()
         for slot in sorted(self._slots.values(), key=lambda slot: slot.due):
             if slot.due > now:
                 break
-            # A dock behind another's tab counts as visible, but has no area.
-            if slot.dock.visibleRegion().isEmpty():
-                continue
-            if not self.is_current(slot.panel.title, view):
+            if self.is_seen(slot.panel.title) and not self.is_current(slot.panel.title, view):
                 slot.shown, slot.due = slot.panel.watched(view), now + slot.panel.period_s
                 slot.panel.refresh(view)
                 return True
         return False
 
     def remember(self) -> None:
-        if self._present:
-            self._layouts[self._key()] = state = self._window.saveState(LAYOUT_VERSION)
-            if self._settings is not None:
-                self._settings.setValue(self._key(), state)
+        self._note_layout()
+        if self._settings is not None and self._key() in self._layouts:
+            self._settings.setValue(self._key(), self._layouts[self._key()])
+
+    def _note_layout(self) -> None:
+        """Never in a window that has just changed to another layout's size, which has squashed this one."""
+        self._noted = time.monotonic()
+        if self._present and layout_for(self._window.size()) is self._layout:
+            self._layouts[self._key()] = self._window.saveState(LAYOUT_VERSION)
 
     def _key(self) -> str:
         return f"layouts/{self._layout.name}-" + "-".join(self._present)
@@ -159,7 +177,7 @@ class Docks:
         focused = QApplication.focusWidget()
         surface = focused.viewport() if isinstance(focused, QAbstractScrollArea) else focused
         for slot in self._slots.values():
-            seen = not slot.dock.visibleRegion().isEmpty()
+            seen = self.is_seen(slot.panel.title)
             if surface is not None and slot.panel.isAncestorOf(surface) and surface.visibleRegion().isEmpty():
                 self._window.setFocus()
             if slot.panel.isEnabled() != seen:
@@ -167,6 +185,10 @@ class Docks:
 
     def _fit_titles(self) -> None:
         """A tab is title enough. The bars to drag by appear only while the operator rearranges."""
+        for tabs in self._window.findChildren(QTabBar, options=Qt.FindChildOption.FindDirectChildrenOnly):
+            # Tabs that do not fit scroll, and keep their names.
+            if tabs.elideMode() != Qt.TextElideMode.ElideNone:
+                tabs.setElideMode(Qt.TextElideMode.ElideNone)
         for slot in self._slots.values():
             dock = slot.dock
             tabbed = any(not other.isHidden() for other in self._window.tabifiedDockWidgets(dock))

@@ -9,6 +9,7 @@ from PySide6.QtWidgets import QSizePolicy, QToolBar, QToolButton, QWidget
 from aosense_gui.widgets.inputs import row
 
 _WITH_WORDS, _WITHOUT = Qt.ToolButtonStyle.ToolButtonTextBesideIcon, Qt.ToolButtonStyle.ToolButtonIconOnly
+_SPACING = 4
 # As the window narrows, the buttons lose their words in this order.
 _SHORTENED = ("record", "zero", "flat", "undo", "preview", "calibrate", "align", "apply", "measure", "loop")
 
@@ -49,5 +50,10 @@ class Toolbar(QWidget):
         for name in _SHORTENED:
             self.buttons[name].setToolButtonStyle(_WITH_WORDS)
         for name in _SHORTENED:
-            if self._bar.sizeHint().width() > room:
+            if self._needed() > room:
                 self.buttons[name].setToolButtonStyle(_WITHOUT)
+
+    def _needed(self) -> int:
+        """The bar's own hint lags behind a change of its buttons."""
+        items = [self._bar.widgetForAction(action) for action in self._bar.actions()]
+        return sum(item.sizeHint().width() + _SPACING for item in items if item is not None)

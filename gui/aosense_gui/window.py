@@ -3,7 +3,7 @@
 from functools import partial
 from pathlib import Path
 
-from PySide6.QtCore import QByteArray, QMimeData, QSettings, QSize, Qt, QTimer
+from PySide6.QtCore import QByteArray, QMimeData, QRect, QSettings, QSize, Qt, QTimer
 from PySide6.QtGui import QCloseEvent, QDragEnterEvent, QDropEvent, QKeySequence, QShortcut
 from PySide6.QtWidgets import QApplication, QDialog, QMenu, QToolBar, QWidget
 
@@ -68,6 +68,11 @@ class Window(Desk):
     def bring_up(self, title: str) -> None:
         self.docks.bring_up(title)
 
+    def free_area(self) -> QRect:
+        area, stop = self.screen().availableGeometry(), self.buttons["stop"]
+        area.setTop(max(area.top(), stop.mapToGlobal(stop.rect().bottomLeft()).y() + 1))
+        return area
+
     def _build_menus(self) -> None:
         self.menus: dict[str, QMenu] = {}
         for title, names in MENUS.items():
@@ -126,7 +131,7 @@ class Window(Desk):
         self.banner.display(advice)
         self.menus["&Mirror"].setTitle(f"&{view.corrector.title()}")
         self._store_memory()
-        self.status.refresh(view)
+        self.status.refresh(view, with_strehl=not self.docks.is_seen("Wavefront"))
         self._timer.setInterval(_TICK_MS if self.docks.refresh(view) else _IDLE_TICK_MS)
         title = (view.reading and view.reading.file) or (view.config and view.config.name)
         self.setWindowTitle(f"{title} – aosense" if title else "aosense")

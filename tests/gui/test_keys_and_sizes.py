@@ -6,6 +6,7 @@ from PySide6.QtCore import QRect, Qt
 from PySide6.QtTest import QTest
 from PySide6.QtWidgets import QApplication
 
+from aosense_gui.dialogs.bench_form import BenchForm
 from aosense_gui.dialogs.small import HelpDialog
 from tests.gui.harness import pause
 
@@ -22,7 +23,22 @@ def test_stop_is_whole_and_in_the_window_at_any_size(me):
         assert window.rect().contains(place) and stop.width() >= stop.sizeHint().width()
         assert stop.visibleRegion().boundingRect() == stop.rect()
         assert window.buttons["loop"].isVisible() or size[0] < 640
+        worded = window.buttons["loop"].toolButtonStyle() == Qt.ToolButtonStyle.ToolButtonTextBesideIcon
+        assert worded or size[0] < 960
         assert me.panel("Zernikes").visibleRegion().boundingRect().width() >= size[0] / 4
+
+
+def test_no_dialog_covers_stop_or_runs_off_the_screen(open_window):
+    me = open_window()
+    screen, stop = me.window.screen().availableGeometry(), me.window.buttons["stop"]
+    me.window.setGeometry(screen.adjusted(0, screen.height() - 360, 0, 0))
+    for command, kind in (("help", HelpDialog), ("new_bench", BenchForm)):
+        me.choose(command)
+        place = (dialog := me.dialog(kind)).geometry()
+        assert (
+            stop.mapToGlobal(stop.rect().bottomLeft()).y() < place.top() < place.bottom() <= screen.bottom()
+        )
+        dialog.close()
 
 
 def test_a_field_behind_another_tab_takes_no_keys(me):

@@ -71,14 +71,16 @@ def test_every_command_is_in_a_menu_and_no_key_is_used_twice():
 
 def test_every_panel_paints_and_the_window_fits_a_small_laptop(me):
     window = me.window
-    window.resize(1280, 650)  # less a task bar and a title bar
-    for measured in (False, True):
-        if measured:
-            me.do("measure")
+    # Two screens at double scale, and a laptop's less its task bar and title bar.
+    for size in ((640, 360), (960, 540), (1280, 650)):
+        window.resize(*size)
+        me.do("measure") if size == (960, 540) else me.settle()
         for title in (panel.title for panel in PANELS if not panel.occasional and panel.title != "Modulator"):
             panel = me.panel(title)
             panel.grab()
-            assert panel.width() <= panel.parentWidget().width(), f"{title} must be scrolled sideways"
+            assert panel.width() <= panel.parentWidget().width(), (
+                f"{title} must be scrolled sideways at {size}"
+            )
     assert (window.width(), window.height()) == (1280, 650)
     assert all(
         window.rect().contains(dock.geometry())

@@ -5,7 +5,9 @@ import pytest
 
 from aosense import InputError
 from aosense.control import Frame, Loop, LoopState, MirrorLimits, Planes, Region, Step
-from tests.loop.doubles import bench
+from aosense.control.prediction import predict
+from aosense.optics.zernike import pupil_coordinates, zernike_map
+from tests.loop.doubles import bench, result_of
 
 
 def test_measure_preview_apply_undo(rig):
@@ -23,6 +25,20 @@ def test_measure_preview_apply_undo(rig):
         loop.apply()
     loop.undo()
     assert not made.mirror.sent[-1].any() and not loop.state.can_undo
+
+
+def test_a_beams_faint_rim_is_not_taken_for_ripple_that_a_correction_would_leave(rig):
+    made = rig()
+    x, y = pupil_coordinates(64)
+    inside, coefficients_m = np.hypot(x, y) <= 1, 80e-9 * np.eye(65)[5 - 2]
+    result = replace(
+        result_of(coefficients_m),
+        opd_m=inside * zernike_map(coefficients_m, 64),
+        amplitude=inside * 0.4 ** (x**2 + y**2),
+    )
+    calibration = made.loop.state.calibration
+    command = calibration.command_for({5: -80e-9})
+    assert predict(result, calibration, 0 * command, command)[1] > 0.99
 
 
 def test_an_estimate_that_is_not_ok_is_never_applied(rig):

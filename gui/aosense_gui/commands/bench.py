@@ -154,6 +154,7 @@ BENCH_COMMANDS = {
         "Read the whole sensor. Drag the frame's corners to choose a region again",
         lambda w: w.session.request(lambda loop: loop.set_region(None), key="region"),
         rules.no_camera,
+        short="Whole",
     ),
     "reconnect": Command(
         "Reconnect",

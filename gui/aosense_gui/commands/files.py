@@ -134,7 +134,6 @@ FILE_COMMANDS = {
         "Save a copy. A bench with a file keeps each calibration in its folder by itself",
         lambda w: w.files.save_calibration(),
         rules.no_calibration,
-        short="Save…",
     ),
     "load_calibration": Command(
         "Load calibration…",

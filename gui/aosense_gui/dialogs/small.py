@@ -3,8 +3,8 @@
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from PySide6.QtCore import QRectF, Qt
-from PySide6.QtGui import QImage, QPainter
+from PySide6.QtCore import QRectF, QSize, Qt
+from PySide6.QtGui import QImage, QPainter, QShowEvent
 from PySide6.QtWidgets import QDialog, QGridLayout, QLineEdit, QPushButton, QScrollArea, QVBoxLayout, QWidget
 from shiboken6 import isValid
 
@@ -15,6 +15,8 @@ from aosense_gui.desk import Desk
 from aosense_gui.engine.view import Question
 from aosense_gui.widgets.canvas import Canvas
 from aosense_gui.widgets.inputs import Choice, button, form, label, row
+
+_TITLE_BAR = 30  # Its true height is known only once the dialog is on the screen.
 
 
 class Dialog(QDialog):
@@ -41,6 +43,19 @@ class Dialog(QDialog):
         self.column.addWidget(self.problem)
         self.column.addLayout(row(None, *self.buttons.values(), spacing=8))
         self.complain("")
+
+    def showEvent(self, event: QShowEvent) -> None:
+        super().showEvent(event)
+        self.keep_clear_of_stop()
+
+    def keep_clear_of_stop(self) -> None:
+        if isinstance(desk := self.parentWidget(), Desk):
+            free = desk.free_area()
+            if free.height() >= self.minimumSizeHint().height() + _TITLE_BAR:
+                self.resize(self.size().boundedTo(free.size() - QSize(0, _TITLE_BAR)))
+                self.move(
+                    self.x(), max(min(self.y(), free.bottom() - _TITLE_BAR - self.height()), free.top())
+                )
 
     def complain(self, text: str) -> None:
         self.problem.setText(text)
@@ -148,7 +163,7 @@ class PictureDialog(Dialog):
         super().__init__(parent, title)
         self.column.addWidget(_Picture(image))
         self.add_buttons(("Export…", export), ("Close", self.accept))
-        self.resize(parent.width() * 3 // 4, parent.height() * 5 // 6)
+        self.resize(parent.width() * 5 // 6, parent.height())
 
 
 class HelpDialog(Dialog):
@@ -162,5 +177,7 @@ class HelpDialog(Dialog):
         for place, (key, text) in enumerate(keys):
             grid.addWidget(label(key, "note"), place % lines, 2 * (place // lines))
             grid.addWidget(label(text), place % lines, 2 * (place // lines) + 1)
-        self.column.addLayout(grid)
+        (listing := QWidget()).setLayout(grid)
+        self.column.addWidget(scrolling(listing), 1)
         self.add_buttons(("Close", self.accept))
+        self.resize(listing.sizeHint() + QSize(50, 140))

@@ -176,7 +176,8 @@ class StackForm(Dialog):
                     self._add_row("index")
         self._follow_kinds()
         wanted = QSize(520, self._rows.sizeHint().height() + 170)
-        self.resize(wanted.boundedTo(self.screen().availableSize()))
+        self.resize(wanted)
+        self.keep_clear_of_stop()
         if names:
             self.fields[names[0]].setFocus()
         for first, second in pairwise([*self.fields.values(), *self.buttons.values()]):

@@ -17,6 +17,7 @@ from aosense_gui.wording import Unit, round_reach, unit_of
 
 _TEXT_HEIGHT = 50
 _TRAIL = 40
+_ROOMY_WIDTH = 160
 
 
 class Target(Canvas):
@@ -29,7 +30,7 @@ class Target(Canvas):
         self.reference: np.ndarray | None = None
         self.tolerance_nm, self.unit, self.trusted = 10.0, Unit("nm", 1.0), True
         self._reach = 0.0
-        self.setMinimumSize(120, 130)
+        self.setMinimumSize(100, 130)
         self.setToolTip(
             "The centre is the target, and the dashed line its tolerance. Orange is the reference,\n"
             "and the change since then. The target is zero unless the Shape panel sets another."
@@ -52,7 +53,9 @@ class Target(Canvas):
             return room.center() + QPointF(x, -y)
 
         painter.setFont(theme.font(8, bold=True))
-        write(painter, QRectF(4, 0, area.width(), 16), self.name.upper(), align=LEFT)
+        narrow = area.width() < _ROOMY_WIDTH  # The heading then gives the unit for all.
+        name = self.name.upper().replace("ASTIGMATISM", "ASTIG.") if narrow else self.name.upper()
+        write(painter, QRectF(4, 0, area.width(), 16), name, align=LEFT)
         painter.setFont(theme.font(8))
         write(painter, QRectF(0, 0, area.width() - 4, 16), f"±{self._reach:g} {self.unit.name}", align=RIGHT)
         self._draw_face(painter, room.center(), radius, self.tolerance_nm * scale)
@@ -75,13 +78,14 @@ class Target(Canvas):
         painter.drawEllipse(on_screen(now), 6, 6)
         for line, name in enumerate(self.modes.values()):
             box = QRectF(4, room.bottom() + 5 + 15 * line, area.width() - 8, 15)
-            write(painter, box, name, align=LEFT)
-            write(painter, box.adjusted(42, 0, 0, 0), self.unit.text(now[line], signed=True), colour, LEFT)
+            write(painter, box, name.split()[0] if narrow else name, align=LEFT)
+            size = (self.unit.number if narrow else self.unit.text)(now[line], signed=True)
+            write(painter, box.adjusted(20 if narrow else 42, 0, 0, 0), size, colour, LEFT)
             if self.reference is not None:
                 write(
                     painter,
                     box,
-                    f"Δ {self.unit.number(now[line] - self.reference[line], signed=True)}",
+                    f"Δ{' ' * (not narrow)}{self.unit.number(now[line] - self.reference[line], signed=True)}",
                     theme.SECOND,
                     RIGHT,
                 )
@@ -123,7 +127,7 @@ class AlignmentPanel(Panel):
             Target("Coma", {8: "Z8 →", 7: "Z7 ↑"}),
             Target("Focus", {4: "Z4 →"}),
         ]
-        self.column.addLayout(row(*self.targets, spacing=22))
+        self.column.addLayout(row(*self.targets, spacing=10))
         self._reading: Reading | None = None
         self._latest_nm: Mapping[int, float] = {}
 

@@ -46,7 +46,7 @@ class CalibrationPanel(Panel):
         self.cancel = button(
             "Cancel", "Stop, and keep the calibration from before (Esc)", self.commands["stop"].trigger, True
         )
-        files = ("show_report", "save_calibration", "load_calibration")
+        files = ("show_report", "load_calibration")
         buttons = (action_button(self.commands[name], small=True) for name in files)
         self.column.addLayout(row(self.quick, self.start, self.cancel, None, *buttons))
         self.progress = QProgressBar()
@@ -69,7 +69,8 @@ class CalibrationPanel(Panel):
         restyle(self.start, "invited", can_start and view.calibration is None)
         self.quick.setEnabled(can_start)
         self.quick.setVisible(view.corrector == "mirror")
-        self.cancel.setEnabled(running)
+        self.cancel.setVisible(running)
+        self.start.setVisible(not running)
         self.progress.setVisible(running)
         if running:
             step, share = view.progress or ("", 0.0)

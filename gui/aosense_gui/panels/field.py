@@ -175,5 +175,5 @@ class FieldPanel(Panel):
             self.facts.setText(f"Each one fitted alone, as measured: {count} can be trusted.")
         else:
             good = f"{sum(mark.used for mark in shown.marks)} of {len(shown.marks)} tiles can be trusted"
-            key = "" if all(mark.used for mark in shown.marks) else " Squares mark the rest."
+            key = "" if all(mark.used for mark in shown.marks) else " Circles were used, squares not."
             self.facts.setText(f"{tally(result.beads) if result.beads else good}.{key}")

@@ -50,7 +50,7 @@ class LoopPanel(Panel):
             "The most of the Strehl ratio that the dither may cost while the lock holds",
             lambda percent: self._set(dither_cost=percent / 100),
         )
-        self.stacks = QCheckBox("Take a stack if the lock is lost")
+        self.stacks = QCheckBox("Defocus if the lock is lost")
         self.stacks.setToolTip(
             "Without this the loop never leaves the focus, and opens if it cannot lock again"
         )
@@ -82,11 +82,14 @@ class LoopPanel(Panel):
         layout.addRow(label("FLATS: SHAPES TO COME BACK TO", "heading"))
         layout.addRow(
             row(
-                *(action_button(self.commands[name]) for name in ("save_flat", "load_flat", "import_flat")),
+                *(
+                    action_button(self.commands[name], True)
+                    for name in ("save_flat", "load_flat", "import_flat")
+                ),
                 None,
             )
         )
-        layout.addRow(row(action_button(self.commands["keep_flat"]), None))
+        layout.addRow(row(action_button(self.commands["keep_flat"], True), None))
         self.column.addLayout(layout)
         self.column.addStretch()
 

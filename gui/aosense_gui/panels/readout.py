@@ -8,7 +8,7 @@ from aosense_gui import theme
 from aosense_gui.engine.view import View
 from aosense_gui.panels.base import Panel
 from aosense_gui.widgets.canvas import LEFT, RIGHT, Canvas, write
-from aosense_gui.widgets.inputs import label, restyle
+from aosense_gui.widgets.inputs import Line, label, restyle
 from aosense_gui.wording import unit_of, verdict
 
 _BLANK = "—"
@@ -72,14 +72,13 @@ class ReadoutPanel(Panel):
             "RMS",
             "Optical path over the pupil, without piston, tip and tilt. PV is peak to valley",
         )
-        self.headline, self.detail = label(), label(role="note", wrap=True)
+        self.headline, self.detail = Line(), label(role="note", wrap=True)
         self.headline.setFont(theme.font(bold=True))
         self.detail.setAlignment(Qt.AlignmentFlag.AlignTop)
         self.detail.setFixedHeight(3 * self.detail.fontMetrics().lineSpacing())
         for widget in (self.strehl, self.rms, self.headline, self.detail):
             self.column.addWidget(widget)
-        for text in (self.headline, self.detail):
-            text.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+        self.detail.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
         self.column.setSpacing(4)
 
     def watched(self, view: View) -> tuple[object, ...]:

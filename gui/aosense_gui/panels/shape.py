@@ -47,7 +47,7 @@ class ShapePanel(Panel):
             number = Number(-5000, 5000, 10, 0, "nm", tip, partial(self._send, noll))
             name.setFont(theme.font(8))
             slider.setToolTip(f"{tip}. The mirror moves when you let go")
-            slider.setMinimumWidth(50)
+            slider.setMinimumWidth(36)
             slider.setSingleStep(5)
             slider.setPageStep(25)
             slider.sliderMoved.connect(number.display)

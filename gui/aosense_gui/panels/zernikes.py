@@ -5,7 +5,7 @@ from math import isfinite, nan
 
 from PySide6.QtCore import QPointF, QRectF, Qt
 from PySide6.QtGui import QColor, QMouseEvent, QPainter, QResizeEvent, QWheelEvent
-from PySide6.QtWidgets import QScrollBar, QSizePolicy
+from PySide6.QtWidgets import QScrollBar
 
 from aosense.estimation.result import Result
 from aosense.reports.analysis import merit
@@ -14,7 +14,7 @@ from aosense_gui import theme
 from aosense_gui.engine.view import View
 from aosense_gui.panels.base import Panel
 from aosense_gui.widgets.canvas import LEFT, RIGHT, Canvas, pen, write
-from aosense_gui.widgets.inputs import Choice, action_button, label, restyle, row
+from aosense_gui.widgets.inputs import Choice, Line, action_button, restyle, row
 from aosense_gui.wording import Unit, mode_name, round_reach, unit_of
 
 _LINE = 17
@@ -120,10 +120,8 @@ class ZernikePanel(Panel):
     period_s = 0.2
 
     def build(self) -> None:
-        self.caption = label(role="note")
-        self.without = label(role="note")
+        self.caption, self.without = Line("note"), Line("note")
         for text in (self.caption, self.without):
-            text.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
             text.setFont(theme.font(8))
         self.order = Choice(
             {order: Notation(order).order_title for order in ("noll", "ansi", "fringe")},
