@@ -51,8 +51,10 @@ def test_ctrl_c_closes_the_mirror_and_leaves_no_process(bench, tmp_path):
         text=True,
     ) as process:
         try:
+            give_up = time.monotonic() + 100
             while not (tmp_path / "sent.txt").exists():
                 assert process.poll() is None, process.stderr.read()
+                assert time.monotonic() < give_up, "the bench did not open"
                 time.sleep(0.05)
             children = psutil.Process(process.pid).children(recursive=True)
             process.send_signal(signal.SIGHUP)  # ignored, or the status would be 129

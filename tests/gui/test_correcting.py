@@ -244,7 +244,8 @@ def test_the_loop_stays_in_focus_and_leaves_no_dither(me):
     panel.in_focus.click()
     me.type(panel.dither_cost, "1")
     me.do("loop")
-    me.readings(8)
+    me.wait(lambda: me.view.result and me.view.result.method == "in_focus" and me.view.reading.ok)
+    me.readings(4)
     assert (me.view.loop.settings.in_focus, me.view.loop.settings.dither_cost) == (True, 0.01)
     assert me.view.result.method == "in_focus" and len(me.view.reading.frames) == 1
     me.do("stop")
