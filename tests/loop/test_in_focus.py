@@ -15,6 +15,7 @@ from aosense.control.registry import open_devices
 from aosense.io.calibrations import save_calibration
 from aosense.io.flats import load_flat
 from aosense.io.logs import read_log
+from aosense_calibration import prepare
 from tests.loop.doubles import RecordingMirror, bench, raising, true_calibration
 
 
@@ -69,6 +70,16 @@ def test_it_captures_holds_and_recovers_from_a_knock_with_one_frame_a_step(focus
     it.truth.inject_random(1.0)
     assert not all(step.ok for step in it.run(12)) and it.loop.state.closed
     assert it.strehls[-1] > 0.97 * it.truth.best_strehl()
+
+
+def test_a_knock_that_vibration_half_hides_is_not_followed_as_a_drift(focused):
+    it = focused(bench("shaky", seed=4, aberration_rad=0.7), never_leave_focus=True)
+    prepare(it.loop)
+    assert it.run(14)[-1].ok
+    it.truth.inject_random(0.4)
+    steps = it.run(8)
+    assert not all(step.ok for step in steps) and steps[-1].ok
+    assert np.mean(it.strehls[-2:]) > 0.95 * it.truth.best_strehl()
 
 
 def test_the_camera_works_while_the_last_frame_is_solved(focused):

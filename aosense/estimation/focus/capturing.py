@@ -13,6 +13,7 @@ from aosense.estimation.focus.state import MOST_FRAMES, Camera, Habits, Hunt, Lo
 from aosense.estimation.frames.prepare import prepare
 from aosense.estimation.frames.window import find_window
 
+_FASTEST = Motion(0.05, 0.15)  # that a failed capture may be put down to
 _RIM_RAD = 2.0  # the error that has been seen, over the share of the rays that are lost
 
 
@@ -48,7 +49,8 @@ def capture(space: Space, state: State | None, stack: np.ndarray, change_rad: np
         habits = habits._replace(misfit_rad=best.unexplained_rad, dispersion=fit.dispersion)
     elif len(hunt.counts) == MOST_FRAMES or (state and isinstance(state.known, Lock)):
         # The bench may simply move faster than was thought.
-        habits = habits._replace(motion=Motion(min(1.3 * habits.motion[0], 0.05), habits.motion[1]))
+        faster = (max(min(1.3 * rad, most), rad) for rad, most in zip(habits.motion, _FASTEST, strict=True))
+        habits = habits._replace(motion=Motion(*faster))
     return Outcome(fit, best.belief, spread[: space.modes], doubt, camera, habits, known)
 
 

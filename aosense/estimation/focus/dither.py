@@ -14,7 +14,7 @@ _SHAPES = 16
 # Z4 to Z8. The coma shows the sign of the mirror's response. With even moves alone, a response of the
 # wrong sign would fit the twin.
 _CAPTURING = np.array([[0.93, 0, 0, 0.37, 0], [0, 0.93, 0, 0, 0.37], [0, 0, 0.93, -0.26, -0.26]])
-_LEAST_RAD, _LEAST_CAPTURING_RAD, _MOST_CAPTURING_RAD = 0.04, 0.35, 0.7
+_LEAST_RAD, _LEAST_CAPTURING_RAD, _MOST_CAPTURING_RAD = 0.04, 0.45, 0.7
 # The even modes show as their product with the dither. That outweighs their own square, whose sign is
 # lost, while the dither is this many times their expected error.
 _OVER_ERROR, _OVER_LEFT = 1.3, 2.0
@@ -38,7 +38,7 @@ def next_dither_rad(space: Space, outcome: Outcome, frames: int, cost: float) ->
             shape, size_rad = left / left_rad, max(size_rad, _OVER_LEFT * left_rad)
         size_rad = min(size_rad, most_rad)
     else:  # A spot that is spoilt already has little to lose.
-        least_rad = min(2 * most_rad, _LEAST_CAPTURING_RAD)
+        least_rad = min(3 * most_rad, _LEAST_CAPTURING_RAD)
         size_rad = max(min(space.rms_rad(outcome.belief.mean) / 2, _MOST_CAPTURING_RAD), least_rad)
         shape = np.pad(_CAPTURING[frames % 3], (2, space.modes - 7))
         finer = _holding_shapes(space.modes)[frames % _SHAPES] * (space.orders > 2)

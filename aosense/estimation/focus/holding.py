@@ -1,6 +1,5 @@
 """Hold the lock: predict the frame, fit it, and learn how fast the bench changes."""
 
-from dataclasses import replace
 from math import ceil, exp, hypot
 
 import numpy as np
@@ -21,7 +20,8 @@ from aosense.estimation.model.forward import stretch_of
 
 # One frame cannot tell the sign of a change in the even modes that is larger than the dither. So a jump
 # beyond this, and beyond so many times the usual, is captured afresh.
-_JUMP_RAD, _JUMP_OVER_USUAL = 0.12, 3.0
+_JUMP_RAD, _JUMP_OVER_USUAL, _STRAIN_OVER_USUAL = 0.12, 3.0, 4.0
+_TREND_OVER_USUAL = 3.0  # in variance
 # A twin is ruled out where the prediction favours the fit over it by this chi-square.
 _TWIN_MARGIN = 16.0
 _SHARP_RAD, _IN_WINDOW = 0.3, 0.96
@@ -63,10 +63,13 @@ def hold(space: Space, state: State, lock: Lock, stack: np.ndarray, change_rad: 
     spread = further * float(expit(-margin / 2)) ** 0.5
     if rival and space.rms_rad(further) > thresholds.RIVAL_RAD:
         return None
-    belief = replace(joint.belief, covariance=joint.belief.covariance + np.outer(spread, spread))
+    trend = _TREND_KEPT * lock.trend + joint.mean - belief.mean
+    covariance = joint.belief.covariance + spread[:, None] * spread
+    if lag_rad := _lag_rad(space, joint, trend):
+        covariance += np.diag(lag_rad**2 * space.drift_shares)
+    belief = Belief(joint.mean, covariance)
     rate = max(1 / (lock.age + 4), _SLOWEST_LEARNING)
     floor_counts2 = camera.floor_counts2 + rate * (measured.floor_counts2 - camera.floor_counts2)
-    trend = _TREND_KEPT * lock.trend + belief.mean - expectation.belief.mean
     steady = lock.steady + _STEADY_RATE * (belief.mean - lock.steady)
     pattern = _pattern_after(pattern, joint.fits[0])
     return Outcome(
@@ -143,10 +146,27 @@ def _surprising(space: Space, joint: Joint, habits: Habits, lock: Lock) -> bool:
     usual = float(np.sum(expectation.covariance.diagonal()[2 : space.modes]))
     jump = space.rms_rad(joint.vector - expectation.mean) ** 2
     jump += max(fit.unexplained_rad**2 - habits.misfit_rad**2, 0)
+    # In a blurred or faint frame, the prior lets through only a part of a knock. The strain on it shows.
+    strain = float(joint.pull @ (joint.vector - expectation.mean))
+    if jump > _JUMP_RAD**2 and strain > _STRAIN_OVER_USUAL * np.vdot(
+        joint.pull_covariance, expectation.covariance
+    ):
+        return True
     expected = max(_JUMP_RAD**2, _JUMP_OVER_USUAL**2 * usual)
     # A misfit that creeps up is no jump, but may be a false minimum that the loop is digging deeper.
     most_rad = hypot(thresholds.MOST_MISFIT_RAD[1], lock.first_misfit_rad)
     return not (jump < expected and fit.unexplained_rad < most_rad)
+
+
+def _lag_rad(space: Space, joint: Joint, trend: np.ndarray) -> float:
+    """How far the belief may be behind a change that no single frame could tell from the air.
+
+    Such a change draws the belief the same way, frame after frame.
+    """
+    narrowed = joint.expectation.belief.covariance.diagonal() - joint.belief.covariance.diagonal()
+    usual = max(float(narrowed[2 : space.modes].sum()), 1e-30) / (1 - _TREND_KEPT**2)
+    beyond = space.rms_rad(trend) ** 2 / (_TREND_OVER_USUAL * usual) - 1
+    return min(beyond, 1) ** 0.5 * space.rms_rad(joint.vector - joint.expectation.mean) if beyond > 0 else 0.0
 
 
 def _learnt(space: Space, joint: Joint, habits: Habits, trend: np.ndarray, rate: float) -> Habits:

@@ -32,6 +32,7 @@ _WORTH_REFINING = 1.3  # times the least misfit of any guess
 # needs no other start to vouch for it.
 _BEYOND_DOUBT_RAD = 0.05
 _NO_SLIP_RAD, _LOW_MODES = 0.5, 10
+_FAINT_RINGS_RAD = 0.8
 _CORE = CORE_NOLL - 1
 _MAP_SAMPLES = 48
 _RIVAL_MARGIN = 30.0  # chi-square
@@ -51,7 +52,7 @@ class Search:
             [-np.cumsum(hunt.changes_rad[::-1], axis=0)[::-1], np.zeros(space.modes)]
         )
         moves_rad = np.linalg.norm(hunt.changes_rad * space.even[: space.modes], axis=1)
-        self.distinct = 1 + np.count_nonzero(moves_rad >= moves_rad.max(initial=0) / 3)
+        self.distinct = 1 + np.count_nonzero(moves_rad >= moves_rad.max(initial=0) / 2)
         self.is_ready = self.distinct >= LEAST_FRAMES or self.count == MOST_FRAMES
         maps = zernike_map(self.offsets_rad * (1e-9 * space.geometry.nm_per_rad), _MAP_SAMPLES)
         setup = replace(space.geometry.setup, defocus=None, diversity=maps, detector=Detector(camera.gain))
@@ -93,11 +94,24 @@ class Search:
         frames = self._best().vector.reshape(self.count, -1)
         if self.explains(self._best()):  # Its twin, about the frames' mean shape
             middle = frames.mean(axis=0)
-            self._refined((frames + self._space.twin(middle) - middle).ravel())
+            flip = self._space.twin(middle) - middle
+            self._refined((frames + flip).ravel())
+            if self._space.rms_rad(middle) < _FAINT_RINGS_RAD:
+                self._with_rings_flipped()
         else:  # As if the mirror had not moved
             self._refined(np.tile(frames[-1], self.count))
         best = self._best()
         return self._tidied(best) if best.unexplained_rad < thresholds.FAIR_FIT_RAD else best
+
+    def _with_rings_flipped(self) -> None:
+        """Near flat, each radial order lights a ring of its own, and can take the wrong sign by itself."""
+        space = self._space
+        orders = space.padded(space.orders)[:-1]
+        for order in np.unique(space.orders[space.orders % 2 == 0]):
+            frames = self._best().vector.reshape(self.count, -1)
+            ring = frames.mean(axis=0) * (orders == order)
+            if space.rms_rad(ring) > thresholds.RIVAL_RAD / 3:
+                self._refined((frames - 2 * ring).ravel())
 
     def _guesses(self, rng: np.random.Generator) -> Iterator[Guess]:
         geometry, stack, held = self._geometry, self._stack, self._space.held
