@@ -16,6 +16,7 @@ from aosense.control.solver import Start
 from aosense.control.steering import Steering
 from aosense.control.watchdog import Watchdog
 from aosense.errors import InputError
+from aosense.estimation.copies import changed
 from aosense.estimation.focus.estimator import LEAST_NOLL, MOST_NOLL, InFocusEstimator, InFocusResult
 
 # A capture takes three frames, or a few more from far off.
@@ -125,7 +126,7 @@ class FocusRun:
                 wait([solving])
                 raise
             step = self._judged(solving.result(), correct)
-        return replace(step, applied=step.ok and correct and not self.reason)
+        return changed(step, applied=step.ok and correct and not self.reason)
 
     def _expose(self) -> _Exposure:
         bench, steering, began = self._bench, self._steering, time.time()

@@ -127,7 +127,7 @@ class Guard:
             if self._retired:
                 raise DeviceError(f"the {self.kind} has been closed")
             channels = {**self.channels, **changes}
-            held = self.held_bounds.limit(np.sum([channels[name] for name in HELD_CHANNELS], axis=0))
+            held = self.held_bounds.limit(sum((channels[name] for name in HELD_CHANNELS), self.zeros))
             self._send(self.bounds.limit(held + channels["diversity"]))
             held.flags.writeable = False
             self.channels, self.held = MappingProxyType(channels), held

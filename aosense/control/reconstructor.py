@@ -1,7 +1,5 @@
 """From a wavefront error to the mirror's next command."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
@@ -40,10 +38,11 @@ def wavefront_error(measured_m: np.ndarray, made_m: np.ndarray, settings: LoopCo
     it is whatever the mirror put there: left out, such modes would grow unseen and spoil the spot.
     Tip and tilt are chosen only by name or by a target, as they take stroke and give no Strehl.
     """
-    nolls = range(2, len(made_m) + 2)
-    chosen: Sequence[int] = nolls[2:] if settings.modes is None else settings.modes
-    wanted = {*chosen, *settings.target_m}
-    corrected = [noll in wanted and noll < len(measured_m) + 2 for noll in nolls]
+    corrected, measured = np.zeros(len(made_m), bool), min(len(measured_m), len(made_m))
+    corrected[2:measured] = settings.modes is None
+    for noll in (*(settings.modes or ()), *settings.target_m):
+        if noll < measured + 2:
+            corrected[noll - 2] = True
     return np.where(corrected, _from_target(resized(measured_m, len(made_m)), settings), made_m)
 
 
@@ -84,6 +83,6 @@ class Reconstructor:
         pull = -gain * (self._pull @ error_m + self._penalty @ correction)
         command = start + self._inverse @ pull
         pull += self._normal @ start
-        if np.any(np.abs(command) > bounds.reach):
+        if (np.abs(command) > bounds.reach).any():
             command = least_in_range(self._normal, pull, bounds.reach, start)
         return command if bounds.load(command) <= 1 else least_in_bounds(self._normal, pull, bounds, start)

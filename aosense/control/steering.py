@@ -1,11 +1,10 @@
 """All that the in-focus loop asks of a mirror and its calibration."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from aosense.control.beam import resized
 from aosense.control.corrector import Corrector
+from aosense.estimation.copies import changed
 from aosense.estimation.result import Result
 
 
@@ -36,11 +35,11 @@ class Steering:
 
     def predicted(self, result: Result, seen_at: np.ndarray, shape: np.ndarray) -> Result:
         """`result`, with the modes and the RMS that it would have had at another shape."""
-        before_nm = np.array(list(result.zernike_nm.values()))
+        before_nm = np.fromiter(result.zernike_nm.values(), float)
         after_nm = before_nm + 1e9 * self.change_m(seen_at, shape)
         variance = result.rms_nm**2 + after_nm[2:] @ after_nm[2:] - before_nm[2:] @ before_nm[2:]
         zernike_nm = dict(enumerate(after_nm.tolist(), 2))
-        return replace(result, zernike_nm=zernike_nm, rms_nm=float(max(variance, 0.0) ** 0.5))
+        return changed(result, zernike_nm=zernike_nm, rms_nm=float(max(variance, 0.0) ** 0.5))
 
     def corrected(self, result: Result) -> np.ndarray:
         """The next held shape, from the wavefront at the present one."""

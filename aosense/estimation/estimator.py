@@ -11,6 +11,7 @@ import numpy as np
 from aosense.errors import InputError
 from aosense.estimation.beads.choice import choose
 from aosense.estimation.beads.field import estimate_field, first_window
+from aosense.estimation.copies import changed
 from aosense.estimation.fit.named import check_method
 from aosense.estimation.fit.resuming import resume
 from aosense.estimation.fit.tracking import follow, read_start
@@ -66,7 +67,7 @@ class Estimator(Setup):
                 result = estimate_scene(self._geometry, stack, start)
             else:
                 result = self._of_points(stack, start)
-        return replace(result, warnings=result.warnings + notes, seconds=time.perf_counter() - began)
+        return changed(result, warnings=result.warnings + notes, seconds=time.perf_counter() - began)
 
     def _of_points(self, stack: np.ndarray, earlier: Result | Mapping[str, Any] | None) -> Result:
         geometry = self._geometry_for(stack)

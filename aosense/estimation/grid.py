@@ -88,17 +88,16 @@ class PupilGrid:
         index = np.arange(self.samples**2).reshape(lit.shape)
         return [(index[:-1][lit[:-1] & lit[1:]], self.samples), (index[:, :-1][lit[:, :-1] & lit[:, 1:]], 1)]
 
-    def ray_landings(self, phase: np.ndarray, every: int = 1) -> list[np.ndarray]:
+    def ray_landings(self, phase: np.ndarray) -> list[np.ndarray]:
         """Where the rays land along y and along x, in wavelength/D from the axis, each as [plane, ray]."""
         scale = np.float32(self.samples / (2 * np.pi))
         return [
-            (phase.take(cells[::every], 1) - phase.take(cells[::every] + step, 1)) * scale
-            for cells, step in self._lit_pairs
+            (phase.take(cells, 1) - phase.take(cells + step, 1)) * scale for cells, step in self._lit_pairs
         ]
 
     def ray_cells(self, every: int = 1) -> list[np.ndarray]:
-        """The cells that `ray_landings`' rays leave from."""
-        return [cells[::every] for cells, _ in self._lit_pairs]
+        """Along y and along x, the two cells [end, ray] between which each ray leaves."""
+        return [np.array([cells[::every], cells[::every] + step]) for cells, step in self._lit_pairs]
 
 
 def defocus_shape(setup: Setup, radius: np.ndarray) -> np.ndarray:

@@ -11,6 +11,9 @@ from benchmarks.estimator.quality import DETECTOR
 from tests import faults
 from tests import reference as ref
 
+# Other work on the machine slows an estimate more than a transform pair, whose code stays in the cache.
+# So the same input is also played again, and the least times are compared.
+PLAYS = 5
 # method, pupil samples, oversample
 PEER_SETTINGS = (
     ("lbfgs", 48, 1),
@@ -88,25 +91,33 @@ def against_the_peer(seed: int, quick: bool) -> None:
 
 def tracking(seed: int, quick: bool) -> None:
     estimator, rng = faults.estimator(detector=DETECTOR), np.random.default_rng(seed)
-    errors, in_pairs, seconds = [], [], []
+    errors, seconds, pairs_s = [], [], []
     for chain in range(1 if quick else 8):
         truths = [faults.truth_of(seed + chain)]
         for _ in range(15):
             change = ref.draw_aberration(rng, 0.05)
             truths.append({noll: nm + (noll > 3) * change[noll] for noll, nm in truths[-1].items()})
         stacks = [ref.add_noise(rng, ref.clean_stack(truth)) for truth in truths]
-        result = estimator.estimate(stacks[0])
-        for frames, truth in zip(stacks[1:], truths[1:], strict=True):
-            result, took = timed(partial(estimator.estimate, frames, start=result))
-            errors.append(ref.error_nm(result, truth))
-            seconds.append(took)
-        in_pairs += [took / transform_pair_s() for took in seconds[-15:]]
-    print(
-        f"{len(errors)} stacks: median error {np.median(errors):.3f} nm;",
-        f"{np.median(seconds) * 1e3:.2f} ms; transform pairs:",
-        f"median {np.median(in_pairs):.1f}, mean {np.mean(in_pairs):.1f},",
-        f"90th percentile {np.quantile(in_pairs, 0.9):.1f}",
-    )
+        first = estimator.estimate(stacks[0])
+        for _ in range(PLAYS):
+            result = first
+            for frames, truth in zip(stacks[1:], truths[1:], strict=True):
+                result, took = timed(partial(estimator.estimate, frames, start=result))
+                errors.append(ref.error_nm(result, truth))
+                seconds.append(took)
+            pairs_s.append(transform_pair_s())
+    print(f"{len(errors) // PLAYS} stacks: median error {np.median(errors):.3f} nm")
+    took_s, pair_s = np.reshape(seconds, (-1, PLAYS, 15)), np.reshape(pairs_s, (-1, PLAYS, 1))
+    for title, each_s, unit_s in (
+        ("First play", took_s[:, 0], pair_s[:, 0]),
+        (f"Least of {PLAYS} plays", took_s.min(axis=1), pair_s.min(axis=1)),
+    ):
+        in_pairs = each_s / unit_s
+        print(
+            f"{title}: {np.median(each_s) * 1e3:.2f} ms; in pairs of {np.median(unit_s) * 1e3:.3f} ms,",
+            f"median {np.median(in_pairs):.1f}, mean {np.mean(in_pairs):.1f},",
+            f"90th percentile {np.quantile(in_pairs, 0.9):.1f}",
+        )
 
 
 def peer_capture(seed: int, quick: bool) -> None:

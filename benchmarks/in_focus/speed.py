@@ -10,7 +10,7 @@ from aosense.control.focus_run import FocusRun
 from aosense.control.registry import open_devices
 from aosense.service import connect
 from aosense_calibration import prepare
-from benchmarks.estimator.speed import transform_pair_s
+from benchmarks.estimator.speed import PLAYS, transform_pair_s
 from benchmarks.in_focus.runs import DRIFT_RAD, Benches
 
 SETTLING, EXPOSURE_S = 20, 5e-3
@@ -54,16 +54,18 @@ def speed(benches: Benches, seed: int, quick: bool) -> None:
     frames: list[np.ndarray] = []
     with benches.closed("ordinary", seed, drift_rad=DRIFT_RAD) as loop:
         loop.listen(lambda event: frames.append(event.pixels) if isinstance(event, Frame) else None)
-        steps = [loop.tick() for _ in range(100 if quick else 600)]
+        steps = [loop.tick() for _ in range(100 if quick else 400)]
     print(f"The three frames of the capture took {sum(step.seconds['estimate'] for step in steps[:3]):.2f} s")
     config = loop.config
-    played = _played(config, frames)
-    median_s, pair_s = np.median(played["cpu_s"]), played["pair_s"]
-    print(
-        f"Estimate and control: median {1e3 * median_s:.2f} ms, or {median_s / pair_s:.1f} transform pairs",
-        f"of {1e3 * pair_s:.3f} ms. The 99th percentile is",
-        f"{np.quantile(played['cpu_s'], 0.99) / median_s:.2f} times the median.",
-    )
+    plays = [_played(config, frames) for _ in range(2 if quick else PLAYS)]
+    for title, some in (("first play", plays[:1]), (f"least of {len(plays)} plays", plays)):
+        cpu_s, pair_s = (np.min([play[name] for play in some], axis=0) for name in ("cpu_s", "pair_s"))
+        median_s = np.median(cpu_s)
+        print(
+            f"Estimate and control, {title}: median {1e3 * median_s:.2f} ms,",
+            f"or {median_s / pair_s:.1f} transform pairs of {1e3 * pair_s:.3f} ms.",
+            f"The 99th percentile is {np.quantile(cpu_s, 0.99) / median_s:.2f} times the median.",
+        )
     with connect() as client:
         for title, solver in (("In process", None), ("Through the service", client)):
             at_once, exposed = (1 / _played(config, frames, solver, s)["wall_s"] for s in (0, EXPOSURE_S))

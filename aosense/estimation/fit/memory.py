@@ -189,6 +189,11 @@ def _read_bench(numbers: np.ndarray, geometry: Geometry) -> Bench | None:
     return Bench(values, variances, widths, min(abs(scatter), 1.0), int(stacks), numbers)
 
 
+def _last_packed(geometry: Geometry) -> list:
+    """The last state's bytes and its track, which usually come straight back and need not be read."""
+    return geometry.keep("last packed", lambda: [b"", None])
+
+
 def pack_track(track: Track, bench: np.ndarray, geometry: Geometry) -> np.ndarray:
     """The whole state: the packed `bench`, then the track."""
     header = [
@@ -212,11 +217,15 @@ def pack_track(track: Track, bench: np.ndarray, geometry: Geometry) -> np.ndarra
     )
     state = np.concatenate([bench, header, track.anchor, track.learnt_at, *tables, covariance])
     state[len(bench)] = _checksum(state[len(bench) + 1 :], _fingerprint(geometry) ^ int(bench[2]))
+    _last_packed(geometry)[:] = state.tobytes(), track
     return state
 
 
 def unpack_track(state: np.ndarray, geometry: Geometry) -> Track | None:
     """None for a track that is missing or damaged, or from another set-up or release."""
+    packed, track = _last_packed(geometry)
+    if state.nbytes == len(packed) and state.tobytes() == packed:
+        return track
     numbers = state[len(bench_part(state)) :]
     if len(numbers) < 100 or numbers[0] != _checksum(numbers[1:], _fingerprint(geometry) ^ int(state[2])):
         return None

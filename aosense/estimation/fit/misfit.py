@@ -1,6 +1,6 @@
 """Ways to score model frames against an observation. Each gives chi-square and its slope in the frames."""
 
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Protocol
 
 import numpy as np
@@ -29,8 +29,11 @@ class Likelihood:
     def __init__(self, observation: Observation) -> None:
         self._floor = np.float32(observation.floor)
         self._data = np.maximum(observation.signal + self._floor, -3 * self._floor)
-        self._positive = np.maximum(self._data, 0.05 * self._floor)
         self._scale = observation.counted * np.float32(2 * observation.flux_e)
+
+    @cached_property
+    def _positive(self) -> np.ndarray:
+        return np.maximum(self._data, 0.05 * self._floor)
 
     def __call__(self, frames: np.ndarray) -> tuple[float, np.ndarray]:
         # Below a tenth of the floor the variance stays put, and the cost carries on as a parabola.

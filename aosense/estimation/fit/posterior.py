@@ -1,16 +1,19 @@
 """A fit: the most probable parameters, their covariance, and how well they explain the frames."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from math import hypot
 
 import numpy as np
 
 from aosense.estimation import thresholds
+from aosense.estimation.copies import changed
 from aosense.estimation.fit.prior import Prior
 from aosense.estimation.frames.observation import Observation
 from aosense.estimation.geometry import Geometry
-from aosense.estimation.model.forward import Model, Rendered, blur_of, widest_blur
+from aosense.estimation.grid import PupilGrid
+from aosense.estimation.model.forward import Model, Pupil, Rendered, blur_of, widest_blur
 from aosense.estimation.model.groups import Values
 from aosense.estimation.model.unknowns import Point, Unknowns
 
@@ -18,9 +21,21 @@ _RAY_STEP = 3  # cells
 _OF_THE_RESIDUALS = ("residuals", "pixels_used", "telling_photons", "_squares", "excess")
 
 
+@lru_cache(maxsize=4)
+def _rays_of(grid: PupilGrid, pupil: Pupil) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The two cells [end, ray] whose phases aim each ray, along y and then x; and each axis's shares."""
+    pairs = grid.ray_cells(_RAY_STEP)
+    # By the outline alone: a false minimum can hide a part of the pupil by dimming it.
+    lights = [np.abs(pupil.outline.take(ends[0])) for ends in pairs]
+    return np.hstack(pairs), [light / max(float(light.sum()), 1e-30) for light in lights]
+
+
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """`vector` and `covariance` are of the `unknowns`. `held` has the groups that were left as they were."""
+    """`vector` and `covariance` are of the `unknowns`. `held` has the groups that were left as they were.
+
+    score: the deviance, or the way to it if the descent did without.
+    """
 
     observation: Observation
     model: Model
@@ -30,8 +45,12 @@ class Fit:
     vector: np.ndarray
     covariance: np.ndarray
     rendered: Rendered
-    deviance: float
+    score: float | Callable[[], float]
     converged: bool
+
+    @cached_property
+    def deviance(self) -> float:
+        return self.score() if callable(self.score) else self.score
 
     @property
     def geometry(self) -> Geometry:
@@ -39,7 +58,7 @@ class Fit:
 
     def believing(self, vector: np.ndarray, covariance: np.ndarray) -> "Fit":
         """The same frames and residuals, with another posterior."""
-        fit = replace(self, vector=vector, covariance=covariance)
+        fit = changed(self, vector=vector, covariance=covariance)
         vars(fit).update({name: vars(self)[name] for name in _OF_THE_RESIDUALS if name in vars(self)})
         return fit
 
@@ -74,7 +93,7 @@ class Fit:
         """The standard errors of a group's numbers. Those of a held group are as they were carried."""
         if name not in self.free:
             return np.sqrt(self.prior.carried[name][1]) if name in self.prior.carried else 0 * self.held[name]
-        return np.sqrt(np.maximum(np.diag(self.covariance)[self.unknowns.where[name]], 0))
+        return np.sqrt(np.maximum(self.covariance.diagonal()[self.unknowns.where[name]], 0))
 
     @cached_property
     def complexity(self) -> float:
@@ -148,13 +167,11 @@ class Fit:
     @cached_property
     def _rays(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """Along y and x: how far out the rays land, as [plane, ray], and each one's share of the light."""
-        grid, rays = self.model.grid, []
-        landings = grid.ray_landings(self.rendered.phase, _RAY_STEP)
-        for landing, cells in zip(landings, grid.ray_cells(_RAY_STEP), strict=True):
-            # By the outline alone: a false minimum can hide a part of the pupil by dimming it.
-            light = np.abs(self.rendered.pupil.outline.take(cells))
-            rays.append((np.abs(landing), light / max(float(light.sum()), 1e-30)))
-        return rays
+        ends, shares = _rays_of(self.model.grid, self.rendered.pupil)
+        phases = self.rendered.phase.take(ends, axis=1, mode="wrap")
+        far = np.abs(phases[:, 0] - phases[:, 1])
+        far *= np.float32(self.model.grid.samples / (2 * np.pi))
+        return [(far[:, : len(shares[0])], shares[0]), (far[:, len(shares[0]) :], shares[1])]
 
     def ray_reach(self, but_for: float) -> float:
         """How far along either axis the rays land, in wavelength/D, but for this share of them."""
@@ -184,12 +201,8 @@ class Fit:
 
     def rays_beyond(self, *edges: float) -> float:
         """As `rays_lost`, for edges so many wavelength/D out along y and x."""
-        if all(far.max(initial=0) <= edge for (far, _), edge in zip(self._rays, edges, strict=True)):
-            return 0.0
-        seen = np.ones(self.geometry.planes)
-        for (far, light), edge in zip(self._rays, edges, strict=True):
-            seen = seen * (1 - (far > edge) @ light)
-        best = sorted(seen.tolist())[-3:]
+        lost = (((far > edge) @ light).tolist() for (far, light), edge in zip(self._rays, edges, strict=True))
+        best = sorted((1 - in_y) * (1 - in_x) for in_y, in_x in zip(*lost, strict=True))[-3:]
         return 1 - sum(best) / len(best)
 
     @cached_property
@@ -223,7 +236,7 @@ class Fit:
         observation = self.observation
         flat = (self.residuals * observation.used).ravel()
         # Light where the model is dark would count without bound. Take its own shot noise into account.
-        if (far := np.flatnonzero(flat > 4)).size:
+        if (far := (flat > 4).nonzero()[0]).size:
             light = np.maximum(self.rendered.frames.ravel()[far], 0) + observation.floor
             flat[far] /= np.sqrt(1 + (flat[far] - 4) / (3 * np.sqrt(light * observation.flux_e)))
         width = self.residuals.shape[-1]
@@ -237,7 +250,7 @@ class Fit:
     @property
     def chance_excess(self) -> float:
         """The smooth chi-square that noise could fake, or hide."""
-        return 6 * self._squares[0] / np.sqrt(2 * self.pixels_used)
+        return 6 * self._squares[0] / (2 * self.pixels_used) ** 0.5
 
     @cached_property
     def excess(self) -> float:
@@ -265,17 +278,21 @@ class Fit:
     @cached_property
     def noise_rad(self) -> float:
         """The RMS error over Z4 to Z37 of the wavefront's own group."""
-        return float(np.linalg.norm(self.sigma("wavefront")[2:]))
+        return hypot(*self.sigma("wavefront")[2:].tolist())
+
+    @property
+    def _aberration_rad(self) -> float:
+        return hypot(*self.values["wavefront"][3:].tolist())
 
     @property
     def mild(self) -> bool:
         """An aberration, focus aside, that is too weak to have many false minima."""
-        return self.geometric or bool(np.linalg.norm(self.values["wavefront"][3:]) < thresholds.MILD_RAD)
+        return self.geometric or self._aberration_rad < thresholds.MILD_RAD
 
     @property
     def geometric(self) -> bool:
         """The defocus far outweighs the aberration. Rays then do not cross, and one wavefront fits."""
-        aberration_rad = max(float(np.linalg.norm(self.values["wavefront"][3:])), thresholds.MILD_RAD)
+        aberration_rad = max(self._aberration_rad, thresholds.MILD_RAD)
         return self.geometry.full_diversity_rad > thresholds.GEOMETRIC * aberration_rad
 
     @property

@@ -1,10 +1,11 @@
 """What is expected of each group of parameters before the frames are seen."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from aosense.estimation.copies import changed
 from aosense.estimation.model.groups import GROUPS
 from aosense.estimation.model.unknowns import Unknowns
 
@@ -25,7 +26,7 @@ class Prior:
         return self.widths.get(name, GROUPS[name].width)
 
     def with_widths(self, widths: Mapping[str, float]) -> "Prior":
-        return replace(self, widths={**self.widths, **widths})
+        return changed(self, widths={**self.widths, **widths})
 
     def moments(self, unknowns: Unknowns) -> tuple[np.ndarray, np.ndarray]:
         """Each unknown's mean and variance."""

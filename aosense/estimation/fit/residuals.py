@@ -23,11 +23,10 @@ def tidy(fit: Fit, tolerance: float = 4.0) -> Fit:
     """
     for _ in range(4):
         before, start, observation = fit.observation, fit.free, without_outliers(fit)
-        changed, pull = np.flatnonzero(observation.used != before.used), 0.0
-        if changed.size:  # No pixel has much more than ten times the mean pull on the unknowns.
-            pull = (
-                float(np.sum(fit.residuals.ravel()[changed] ** 2)) * 10 * fit.unknowns.size / before.used.size
-            )
+        changed, pull = np.zeros(0), 0.0
+        if observation is not before:  # No pixel has much more than ten times the mean pull on the unknowns.
+            changed = fit.residuals[observation.used != before.used]
+            pull = float(changed @ changed) * 10 * fit.unknowns.size / before.used.size
             fit = replace(fit, observation=observation)
         samples, rescaled = samples_needed(fit), False
         if observation.gain_guessed or observation.response is not None or abs(fit.chi_square - 1) > 0.15:
@@ -58,7 +57,8 @@ def without_outliers(fit: Fit) -> Observation:
     """The observation less the pixels that are far from the model, where their neighbours are not."""
     observation, frames, sigma = fit.observation, fit.rendered.frames, thresholds.OUTLIER_SIGMA
     sizes = np.abs(fit.residuals)
-    if sizes.max() <= sigma and np.array_equal(observation.used, observation.usable):
+    whole = observation.used is observation.usable or np.array_equal(observation.used, observation.usable)
+    if whole and sizes.max() <= sigma:
         return observation
     suspects = places_of(sizes > sigma)
     outliers = np.zeros(sizes.shape, bool)

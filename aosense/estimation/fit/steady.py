@@ -80,5 +80,6 @@ def steady_fit(
             break
     rendered = _Frames(plain, folded, at, frames, spots.reshape(frames.shape))
     return Fit(
-        observation, model, unknowns, held, prior, vector, covariance, rendered, likelihood(frames)[0], True
-    )
+        observation, model, unknowns, held, prior, vector, covariance, rendered,
+        lambda: likelihood(frames)[0], True,
+    )  # fmt: skip

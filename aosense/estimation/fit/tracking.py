@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from math import isnan, log
 from typing import Any
 
 import numpy as np
@@ -56,13 +57,15 @@ def read_start(start: Result | Mapping[str, Any] | None, geometry: Geometry) -> 
     given = _radians(zernike_nm, geometry)
     if given is None:
         return Start(bench, track)
-    known = given == given  # not NaN
+    change = given - track.reported if track else 0 * given
+    if isnan(change @ change):
+        given, change = np.nan_to_num(given), np.nan_to_num(change)
     # The caller may know better than the track, say what its mirror has just done.
-    if track and np.abs(change := np.where(known, given - track.reported, 0)).max() > 1e-9:
+    if track and change @ change > 1e-18:
         change = geometry.as_modelled(change, change=True)
         changes = {"wavefront": change[: CORE_NOLL - 1], "asked_modes": change[CORE_NOLL - 1 :]}
         track = replace(track, values={name: v + changes.get(name, 0) for name, v in track.values.items()})
-    return Start(bench, track, geometry.as_modelled(np.where(known, given, 0))[: CORE_NOLL - 1])
+    return Start(bench, track, geometry.as_modelled(given)[: CORE_NOLL - 1])
 
 
 def _radians(zernike_nm: object, geometry: Geometry) -> np.ndarray | None:
@@ -71,7 +74,7 @@ def _radians(zernike_nm: object, geometry: Geometry) -> np.ndarray | None:
         raise InputError("start's zernike_nm must map Noll indices to nm")
     nolls, most_nm = range(2, max(geometry.setup.max_noll, CORE_NOLL) + 1), 1e4 * geometry.nm_per_rad
     values = list(map(zernike_nm.get, nolls))
-    if set(map(type, values)) == {float} and np.abs(nm := np.array(values)).max() <= most_nm:
+    if set(map(type, values)) == {float} and (nm := np.array(values)) @ nm <= most_nm**2:
         return nm / geometry.nm_per_rad  # as a result has them
     by_name = {str(noll): nm for noll, nm in zernike_nm.items()}
     nm = np.array([_nm(by_name[name], name) if name in by_name else np.nan for name in map(str, nolls)])
@@ -163,7 +166,7 @@ def _followed(geometry: Geometry, observation: Observation, bench: Bench, track:
     if observation.sloped and "background_slope" not in start:
         start, covariance = opened(geometry, start, background_slope=None), None
     moved_rad = distance_rad(start, {"wavefront": track.anchor})
-    if abs(np.log(observation.flux_e / track.flux_e)) > 0.15 or moved_rad > FRESH_RAD:
+    if abs(log(observation.flux_e / track.flux_e)) > 0.15 or moved_rad > FRESH_RAD:
         covariance = None
     # No rival is compared with this fit, so its chi-square need not be exact. On a learnt bench, the
     # bench's own error outweighs what a further step would gain.

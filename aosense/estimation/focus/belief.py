@@ -1,6 +1,6 @@
 """What is believed of the wavefront between frames, as a Gaussian, and how it ages from one to the next."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from math import sqrt
 from typing import NamedTuple
@@ -48,7 +48,7 @@ class Belief:
     def tilted(self, tilt_rad: np.ndarray) -> "Belief":
         mean = self.mean.copy()
         mean[:2] += tilt_rad
-        return replace(self, mean=mean)
+        return Belief(mean, self.covariance)
 
 
 def inverse(matrix: np.ndarray) -> np.ndarray:
@@ -135,7 +135,7 @@ class Space:
         change, covariance = self.padded(change_rad), belief.covariance
         pair = np.array([change, covariance[-1] + covariance[-1, -1] / 2 * change])
         covariance = covariance + pair.T @ pair[::-1].copy()
-        covariance.flat[:: self.size + 2] += self.ageing(motion, change_rad)
+        covariance.ravel()[:: self.size + 2] += self.ageing(motion, change_rad)
         return Belief(belief.mean + belief.gain * change, covariance)
 
     def twin(self, vector: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ import numpy as np
 from aosense.checks import number_within, real_array
 from aosense.errors import InputError
 from aosense.estimation import thresholds
+from aosense.estimation.copies import changed
 from aosense.estimation.detector import Detector
 from aosense.estimation.fit.memory import Bench, pack_bench, unpack_bench
 from aosense.estimation.fit.posterior import Solution
@@ -30,7 +31,7 @@ from aosense.estimation.result import Result, bench_part
 from aosense.estimation.setup import Setup
 from aosense.estimation.verdict.bench import unseen_variance
 from aosense.estimation.verdict.judge import Verdict
-from aosense.estimation.verdict.report import report
+from aosense.estimation.verdict.report import reported
 from aosense.estimation.verdict.wavefront import Wavefront, wavefront_of
 from aosense.optics.system import Optics
 
@@ -130,9 +131,8 @@ class InFocusEstimator:
         with numerics(), watched_by(progress):
             space, state, notes = self._read(start)
             outcome = _outcome(space, state, stack, self._change_rad(change_m, space))
-            fields = self._fields(space, outcome, state.frames + 1 if state else 1, notes)
-        fields["seconds"] = time.perf_counter() - began
-        return InFocusResult(**fields)
+            result = self._result(space, outcome, state.frames + 1 if state else 1, notes)
+        return changed(result, seconds=time.perf_counter() - began)
 
     @cached_property
     def _geometry(self) -> Geometry:
@@ -168,8 +168,7 @@ class InFocusEstimator:
             change_rad[: len(given)] = given * (1e9 / space.geometry.nm_per_rad)
         return space.geometry.as_modelled(change_rad, change=True)
 
-    def _fields(self, space: Space, outcome: Outcome, frames: int, notes: list[str]) -> dict[str, Any]:
-        """Those of the result."""
+    def _result(self, space: Space, outcome: Outcome, frames: int, notes: list[str]) -> InFocusResult:
         belief, nm_per_rad = outcome.belief, space.geometry.nm_per_rad
         vector = belief.mean[:-1].copy()
         vector[:2] = outcome.fit.vector[:2]  # The spot's place is that in this frame.
@@ -180,26 +179,24 @@ class InFocusEstimator:
         further = (_MISFIT_AS_WAVEFRONT * misfit_rad) ** 2 * space.drift_shares + space.padded(
             outcome.spread_rad
         ) ** 2
-        covariance.flat[:: space.size + 1] += further[:-1]
+        covariance.ravel()[:: space.size + 1] += further[:-1]
         fit = outcome.fit.believing(vector, covariance / outcome.fit.dispersion)
         wavefront = wavefront_of(Solution(fit), None)
         doubt = outcome.doubt or _imprecision(wavefront, nm_per_rad)
         verdict = Verdict(doubt.status if doubt else "ok", [doubt.sentence, *notes] if doubt else notes, True)
         state = State(frames, outcome.camera, outcome.habits, outcome.known)
-        result = report(fit, wavefront, verdict, pack(state, space, pack_bench(space.bench, space.geometry)))
+        packed = pack(state, space, pack_bench(space.bench, space.geometry))
+        fields = reported(fit, wavefront, verdict, packed)
         drift_rad, air_rad = outcome.habits.motion
-        learnt = {
+        fields["method"] = "in_focus"
+        fields["fitted"] |= {
             "drift_nm": drift_rad * nm_per_rad,
             "air_nm": air_rad * nm_per_rad,
             "mirror_gain": belief.gain,
         }
         dither_rad = next_dither_rad(space, outcome, frames, self.dither_cost)[: self.max_noll - 1]
-        return vars(result) | {
-            "method": "in_focus",
-            "fitted": result.fitted | learnt,
-            "dither_m": dither_rad * (1e-9 * nm_per_rad),
-            "locked": isinstance(outcome.known, Lock),
-        }
+        locked = isinstance(outcome.known, Lock)
+        return InFocusResult(**fields, dither_m=dither_rad * (1e-9 * nm_per_rad), locked=locked)
 
 
 def _one_frame(frame: Any) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Hold the lock: predict the frame, fit it, and learn how fast the bench changes."""
 
+from functools import lru_cache
 from math import ceil, exp, hypot
 
 import numpy as np
@@ -13,7 +14,6 @@ from aosense.estimation.focus.belief import Belief, Motion, Space
 from aosense.estimation.focus.joint import Expectation, Frames, Joint
 from aosense.estimation.focus.outcome import LEAST_GAIN, Outcome
 from aosense.estimation.focus.state import Camera, Habits, Lock, State
-from aosense.estimation.frames.observation import Observation
 from aosense.estimation.frames.prepare import prepare
 from aosense.estimation.frames.window import Window
 from aosense.estimation.model.forward import stretch_of
@@ -42,7 +42,8 @@ def hold(space: Space, state: State, lock: Lock, stack: np.ndarray, change_rad: 
     except InputError:
         return None  # a search of the whole frame finds the spot, or says what is wrong
     observation = measured.with_noise(measured.gain, camera.floor_counts2, space.bench.scatter)
-    observation = observation.allowing(observation.allowance, observation.signal)
+    if space.bench.scatter or observation.response is not None:
+        observation = observation.allowing(observation.allowance, observation.signal)
     samples = geometry.samples_for(2 * geometry.reach_of(window.shape) + 12, space.modes + 1)
     pattern = lock.pattern if window == camera.window else np.zeros(window.shape, np.float32)
     expectation = Expectation(space, belief, habits.motion)
@@ -99,7 +100,7 @@ def _window_for(space: Space, camera: Camera, belief: Belief) -> tuple[Window, B
     """A small window round the predicted spot, and the belief with its tilt counted from there."""
     geometry, before = space.geometry, camera.window
     # In wavelength/D: a mode of radial order n lights a ring near n / pi, and steep rays land further out.
-    slope = float(np.linalg.norm(belief.mean[2 : space.modes] * space.orders[2:] ** 1.5)) / np.pi
+    slope = float(np.square(belief.mean[2 : space.modes]) @ space.orders[2:] ** 3) ** 0.5 / np.pi
     reach = (
         max(space.orders[-1] / np.pi + 4.5, 4 * ceil(slope + 0.6)) + geometry.source_px / geometry.sampling
     )
@@ -122,28 +123,34 @@ def _start(frames: Frames, expectation: Expectation) -> np.ndarray:
     space, observation = frames.space, frames.observations[0]
     start = expectation.mean.copy()
     point = space.unknowns.point(start, space.held)
-    tilt_rad = space.geometry.tilt_for(*_centre(observation.filled[0], observation))
+    tilt_rad = space.geometry.tilt_for(*_centre(observation.filled[0]))
     if space.rms_rad(start) < _SHARP_RAD:  # The core lies where the tilt puts it, and little light is lost.
         amplitude, weights = frames.model.pupil(point).amplitude, frames.model.grid.weights
         start[:2], share = tilt_rad, _IN_WINDOW * float(amplitude @ amplitude) / float(weights @ weights)
     else:
         predicted = frames.model.render(point).spots[0]
-        start[:2] += tilt_rad - space.geometry.tilt_for(*_centre(predicted, observation))
+        start[:2] += tilt_rad - space.geometry.tilt_for(*_centre(predicted))
         share = float(predicted.sum())
     start[space.light[0]] = np.log(observation.plane_flux[0] / max(share, 0.02))
     return start
 
 
-def _centre(image: np.ndarray, observation: Observation) -> np.ndarray:
+def _centre(image: np.ndarray) -> list[float]:
     """Along y and x. The square of the light follows the core, and gives noise little say."""
-    squares, (rows, columns) = np.square(image), observation.window.pixel_offsets()
-    by_column = squares.sum(axis=0)
-    return np.array([squares.sum(axis=1) @ rows, by_column @ columns]) / max(float(by_column.sum()), 1e-30)
+    light, *moments = (_ramps(image.shape) @ np.square(image).ravel()).tolist()
+    return [moment / max(light, 1e-30) for moment in moments]
+
+
+@lru_cache(maxsize=4)
+def _ramps(shape: tuple[int, int]) -> np.ndarray:
+    """[3, pixel]: ones, and the rows and the columns from the axis."""
+    rows, columns = np.meshgrid(*Window((0, 0), shape).pixel_offsets(), indexing="ij")
+    return np.array([np.ones(shape), rows, columns], np.float32).reshape(3, -1)
 
 
 def _surprising(space: Space, joint: Joint, habits: Habits, lock: Lock) -> bool:
     expectation, fit = joint.expectation, joint.fits[0]
-    usual = float(np.sum(expectation.covariance.diagonal()[2 : space.modes]))
+    usual = float(expectation.covariance.diagonal()[2 : space.modes].sum())
     jump = space.rms_rad(joint.vector - expectation.mean) ** 2
     jump += max(fit.unexplained_rad**2 - habits.misfit_rad**2, 0)
     # In a blurred or faint frame, the prior lets through only a part of a knock. The strain on it shows.

@@ -6,11 +6,12 @@ Kalman filter.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from aosense.estimation.copies import changed
 from aosense.estimation.fit.descent import descend
 from aosense.estimation.fit.misfit import Likelihood
 from aosense.estimation.fit.polish import Objective, fit_of
@@ -49,7 +50,7 @@ class Expectation:
                 between[: later * size, : later * size] += np.tile(ageing, (later, later))
             self.mean, self.cross = mapping @ belief.mean, mapping @ belief.covariance
             self.covariance = self.cross @ mapping.T + between
-        self.covariance.flat[:: frames * size + 1] += passing
+        self.covariance.ravel()[:: frames * size + 1] += passing
         self.precision = inverse(self.covariance)
 
 
@@ -121,7 +122,7 @@ class Frames:
             for each in (
                 observations
                 if pattern is None
-                else [replace(o, signal=o.signal - pattern) for o in observations]
+                else [changed(o, signal=o.signal - pattern) for o in observations]
             )
         ]
         self.parts = [slice(k * space.size, (k + 1) * space.size) for k in range(len(observations))]
@@ -137,7 +138,7 @@ class Frames:
             precision[part, part] += information_of(
                 self.model, space.unknowns, point, counted, floor, samples, density=_DENSITY
             )
-        precision.flat[:: len(vector) + 1] *= 1 + 1e-6  # the Fisher matrix is summed in float32
+        precision.ravel()[:: len(vector) + 1] *= 1 + 1e-6  # the Fisher matrix is summed in float32
         return inverse(precision)
 
     def fitted(

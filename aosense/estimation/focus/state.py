@@ -128,11 +128,11 @@ def unpack(numbers: np.ndarray, space: Space) -> State | None:
     """From what follows the bench. None if it is damaged, or from another set-up or release."""
     if len(numbers) < _HEADER or numbers[1] != _VERSION or numbers[2] != _checksum(numbers[3:], space):
         return None
-    header, body = numbers[3:_HEADER], numbers[_HEADER:]
-    if not np.all((header >= 0) & (header < 1e15)):
+    header, body = numbers[3:_HEADER].tolist(), numbers[_HEADER:]
+    if not all(0 <= number < 1e15 for number in header):
         return None
-    size, frames, kept, age, height, width, row, column, rows, columns = (int(n) for n in header[:10])
-    gain, floor_counts2, drift_rad, air_rad, misfit_rad, dispersion, first_misfit_rad = header[10:].tolist()
+    size, frames, kept, age, height, width, row, column, rows, columns = map(int, header[:10])
+    gain, floor_counts2, drift_rad, air_rad, misfit_rad, dispersion, first_misfit_rad = header[10:]
     inside = row + rows <= height and column + columns <= width and min(rows, columns) >= _LEAST_SIDE
     usual = 0 < drift_rad <= 1 and 0 < air_rad <= 1 and misfit_rad <= 1 and dispersion >= 1
     if not (inside and usual and gain > 0 and size == space.size and kept <= MOST_FRAMES):
@@ -150,7 +150,7 @@ def unpack(numbers: np.ndarray, space: Space) -> State | None:
 
 def _lock(body: np.ndarray, space: Space, age: int, shape: tuple[int, int], misfit_rad: float) -> Lock | None:
     size = space.size + 1
-    if len(body) != size * (size + 3) + shape[0] * shape[1] or not np.abs(body).max() < 1e5:
+    if len(body) != size * (size + 3) + shape[0] * shape[1] or not body @ body < 1e12:
         return None
     square, pattern = body[: size * (size + 3)].reshape(-1, size), body[size * (size + 3) :]
     if not square[1:-2].diagonal().min() > 0:

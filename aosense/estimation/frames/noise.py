@@ -25,7 +25,7 @@ class Law(NamedTuple):
     curve: float = 0.0
 
     def at(self, light: np.ndarray) -> np.ndarray:
-        return self.floor + light * (self.rise + self.curve * light)
+        return self.floor + light * (self.rise + self.curve * light if self.curve else self.rise)
 
 
 @lru_cache(maxsize=16)

@@ -1,12 +1,14 @@
 """A window of a stack, with what is known of its noise: all that the later stages see of the frames."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
+from math import prod
 from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
+from aosense.estimation.copies import changed
 from aosense.estimation.frames.noise import Law
 from aosense.estimation.frames.window import Window
 
@@ -92,20 +94,20 @@ class Observation:
     def with_noise(self, gain: float, floor_counts2: float, scatter: float) -> "Observation":
         flux_e = self.flux_counts * gain
         floor = floor_of(max(floor_counts2, self.rounding_counts2) * gain**2, flux_e)
-        return replace(self, gain=gain, flux_e=flux_e, floor=floor, scatter=scatter, gain_guessed=False)
+        return changed(self, gain=gain, flux_e=flux_e, floor=floor, scatter=scatter, gain_guessed=False)
 
     def allowing(self, allowance: Law, frames: np.ndarray) -> "Observation":
         """With this allowance, and the `trust` that follows from it and the scatter at these frames."""
         uneven = self.response is not None or self.stray is not None
         if not (self.scatter or any(allowance) or uneven):
-            return replace(self, allowance=allowance, trust=None)
+            return changed(self, allowance=allowance, trust=None)
         light = np.maximum(frames, 0)
         plain = light + np.float32(self.floor)
         if uneven:
             variance = self.flux_e * (self.variance_at(light) + allowance.at(light))
-            return replace(self, allowance=allowance, trust=(plain / variance).astype(np.float32))
+            return changed(self, allowance=allowance, trust=(plain / variance).astype(np.float32))
         further = Law(*(float(self.flux_e * term) for term in np.add(allowance, (0, 0, self.scatter**2))))
-        return replace(self, allowance=allowance, trust=plain / (plain + further.at(light)))
+        return changed(self, allowance=allowance, trust=plain / (plain + further.at(light)))
 
     def cropped(self, part: Window) -> "Observation":
         """`part`'s corner counts from that of this window."""
@@ -150,14 +152,27 @@ def places_of(marks: np.ndarray) -> tuple[np.ndarray, ...]:
     return np.unravel_index(np.flatnonzero(marks), marks.shape)
 
 
+@lru_cache(maxsize=4)  # a camera's bad pixels are the same in every frame
+def _neighbours_of(shape: tuple[int, ...], holes: bytes) -> tuple[np.ndarray, np.ndarray] | None:
+    """[hole, neighbour] flat indices, and their shares of the mean. None if a hole has no neighbour."""
+    places = np.frombuffer(holes, np.intp)
+    index = np.arange(prod(shape))
+    index[places] = -1
+    near = around(index.reshape(shape), np.unravel_index(places, shape), 1)
+    known = near >= 0
+    if not known.any(axis=1).all():
+        return None
+    shares = known / known.sum(axis=1, keepdims=True)
+    return np.where(known, near, near.max(axis=1, keepdims=True)), shares
+
+
 def filled(frames: np.ndarray, holes: np.ndarray) -> np.ndarray:
     """`frames`, with each hole given the mean of its neighbours, or else the nearest pixel's value."""
     if not holes.any():
         return frames
-    result, places = frames.copy(), places_of(holes)
-    known = ~around(holes, places, 1)
-    if known.any(axis=1).all():
-        result[places] = np.where(known, around(frames, places, 1), 0).sum(axis=1) / known.sum(axis=1)
+    result, places = frames.copy(), np.flatnonzero(holes)
+    if plan := _neighbours_of(holes.shape, places.tobytes()):
+        result.put(places, np.vecdot(frames.take(plan[0]), plan[1]))
         return result
     for frame, missing in zip(result, holes, strict=True):
         if missing.any() and not missing.all():

@@ -76,9 +76,10 @@ def prepare(
         response = np.broadcast_to(colour_response(signal, usable, without_mosaic(signal)), signal.shape)
         usable = usable & bright_colours(response)
         signal = filled(signal / response, ~bright_colours(response))
-    used = usable & ~_spikes(signal, floor_counts2, geometry.sampling)
-    clean = filled(signal, usable & ~used)
-    flux_counts = _flux(clean, floor_counts2, geometry.sampling, bool(clipped.any()))
+    used, clean = usable, signal
+    if (spikes := _spikes(signal, floor_counts2, geometry.sampling)) is not None:
+        used, clean = usable & ~spikes, filled(signal, usable & spikes)
+    flux_counts = _flux(clean, floor_counts2, geometry.sampling, clipped)
 
     gain = detector.gain or gain
     guessed = gain is None
@@ -135,10 +136,11 @@ def _calibrated(
         valid &= detector.bad_pixels[window.slices] == 0
     brightest = raw.max(axis=0) if len(raw) > 1 else raw[0]
     if not valid.all():
-        if valid.mean(axis=(1, 2)).min() < 0.25:
+        if min(map(np.count_nonzero, valid)) < 0.25 * valid[0].size:
             raise InputError("most pixels round the spot are NaN, infinite or marked bad")
         counts, brightest = filled(counts, ~valid), np.where(valid, brightest, brightest[valid].min())
-    clipped = valid & _clipped(brightest, detector.saturation)
+    clipped = _clipped(brightest, detector.saturation)
+    clipped &= valid
     highest, lowest = float(counts.max()), float(counts.min())
     if highest == lowest:
         if clipped.all() or _is_full_scale(float(brightest.max())):
@@ -148,7 +150,7 @@ def _calibrated(
         raise InputError(f"the frames span {highest - lowest:.3g} counts: scale them to a camera's range")
     if np.count_nonzero(clipped) > 0.75 * clipped.size:
         raise InputError("the frames are saturated almost everywhere: shorten the exposure")
-    return counts, valid & ~clipped, clipped
+    return counts, valid ^ clipped, clipped
 
 
 def _is_full_scale(count: float) -> bool:
@@ -163,6 +165,8 @@ def _clipped(raw: np.ndarray, saturation: float | None) -> np.ndarray:
     if saturation is not None and max(levels) >= saturation:
         return raw >= saturation
     at_top = raw == tops[:, None, None]
+    if np.count_nonzero(at_top) == len(levels) == len(set(levels)):
+        return np.zeros(raw.shape, bool)
     for plane, top in enumerate(levels):
         count = np.count_nonzero(at_top[plane])
         tied = count > 1 or (top == max(levels) and levels.count(top) > 1)
@@ -191,19 +195,23 @@ def _without_background(counts: np.ndarray, sloping: bool = True) -> tuple[np.nd
     """Frames less a first guess at the background, from their corners, and the variance there."""
     index, ramps = _corners(counts.shape[1:])
     blocks = counts.reshape(len(counts), -1).take(index, axis=1)
-    ordered = np.sort(blocks.reshape(len(counts), 4, -1), axis=-1)
+    ordered = blocks.reshape(len(counts), 4, -1).copy()
+    ordered.sort()
     trim = ordered.shape[-1] // 10 + 1
     levels = np.add.reduce(ordered[..., trim:-trim], -1) / (ordered.shape[-1] - 2 * trim)
 
-    dimmest = np.argsort(levels, axis=1)[:, :2]  # the others may hold the fringes of a ray
-    dim = blocks[np.arange(len(counts))[:, None], dimmest]
+    # Each plane's two dimmest corners. The others may hold the fringes of a ray.
+    rows = levels.tolist()
+    dimmest = [4 * k + at for k, row in enumerate(rows) for at in sorted(range(4), key=row.__getitem__)[:2]]
+    dim = blocks.reshape(-1, *index.shape[1:]).take(dimmest, axis=0)
     steps = dim[..., 1:] - dim[..., :-1]
-    squares = np.sort(np.square((steps[..., 1:, :] - steps[..., :-1, :]) / 2).ravel())
+    squares = np.square(steps[:, 1:] - steps[:, :-1]).ravel()
+    squares.sort()
     typical = max(
         squares[len(squares) // 2] / MEDIAN_OF_SQUARED_NORMAL, squares[len(squares) * 9 // 10] / 2.7
     )
     usual = squares[: squares.searchsorted(16 * typical, "right")]
-    variance = float(usual.sum()) / len(usual)
+    variance = float(usual.sum()) / (4 * len(usual))
 
     tilts = levels @ _CORNER_SIGNS.T
     # A ray of the spot that reaches one corner twists the levels as much as it tilts them.
@@ -215,31 +223,32 @@ def _without_background(counts: np.ndarray, sloping: bool = True) -> tuple[np.nd
             variance,
             True,
         )
-    return counts - levels[np.arange(len(counts)), dimmest[:, 1], None, None], variance, False
+    return counts - levels.take(dimmest[1::2])[:, None, None], variance, False
 
 
-def _spikes(signal: np.ndarray, variance: float, sampling: float) -> np.ndarray:
-    """Pixels too sharp to have come through the optics. The fit's residual has the last word on them."""
+def _spikes(signal: np.ndarray, variance: float, sampling: float) -> np.ndarray | None:
+    """Any pixels too sharp to have come through the optics. The fit's residual has the last word on them."""
     sharpest = 3.0 * max(2.0 / sampling, 1.0) ** 4
     margin = 8 * float(variance) ** 0.5 + 1e-4 * float(signal.max())
     flat, width = signal.ravel(), signal.shape[-1]
-    spikes = np.zeros(signal.shape, bool)
     # Most bright pixels have bright neighbours along both axes, and need no median.
     ring = np.concatenate([flat[-width:], flat, flat[:width]])
     in_row = ring[width - 1 : -width - 1] + ring[width + 1 : 1 - width]
-    along = np.minimum(in_row, ring[: -2 * width] + ring[2 * width :]) * np.float32(sharpest)
-    if ((flat > along + 2 * margin) & (flat > 2 * margin)).any():
-        lonely = np.flatnonzero(flat > np.maximum(along, 0) / 3 + margin)
-        places = np.unravel_index(lonely, signal.shape)
-        typical = np.sort(around(signal, places, 1), axis=1)[:, 4]
-        spikes[places] = flat[lonely] > sharpest * np.maximum(typical, 0) + margin
+    along = np.minimum(in_row, ring[: -2 * width] + ring[2 * width :], out=in_row)
+    along *= np.float32(sharpest)
+    if not np.minimum(flat - along, flat).max() > 2 * margin:
+        return None
+    spikes, lonely = np.zeros(signal.shape, bool), np.flatnonzero(flat > np.maximum(along, 0) / 3 + margin)
+    places = np.unravel_index(lonely, signal.shape)
+    typical = np.sort(around(signal, places, 1), axis=1)[:, 4]
+    spikes[places] = flat[lonely] > sharpest * np.maximum(typical, 0) + margin
     return spikes
 
 
-def _flux(signal: np.ndarray, variance: float, sampling: float, clipped: bool) -> float:
+def _flux(signal: np.ndarray, variance: float, sampling: float, clipped: np.ndarray) -> float:
     """A plane's mean flux. Raises unless some patch of the stack stands clear of the noise."""
-    noise = np.sqrt(variance)
-    flux = float(signal.sum(dtype=float)) / len(signal)
+    noise = variance**0.5
+    flux = float(signal.sum()) / len(signal)
     peak = float(signal.max())
     if peak > 40 * noise > 0 and flux > 2 * peak:
         return flux
@@ -253,6 +262,6 @@ def _flux(signal: np.ndarray, variance: float, sampling: float, clipped: bool) -
         )
         scores.append(height / max(scatter, 1e-30))
         flux = max(flux, 2 * np.pi * width**2 * height)
-    if max(scores) < 7 and not (clipped and peak > 40 * noise):
+    if max(scores) < 7 and not (clipped.any() and peak > 40 * noise):
         raise InputError("no light in the frames: no spot stands above the noise")
     return flux

@@ -90,8 +90,8 @@ class Folded:
         self.pupil, self.blur, pixels = rendered.pupil, rendered.blur, rendered.blur.pixels
         assert pixels is not None
         grid, planes, transform = model.grid, model.geometry.planes, rendered.bands[0].transform
-        self._folding = quadrant_order(planes, *model.shape).ravel()
-        self._unfolding = np.argsort(self._folding).reshape(planes, *model.shape)
+        self._folding = quadrant_order(planes, *model.shape).reshape(4, -1)
+        self._unfolding = np.argsort(self._folding, axis=None).reshape(planes, *model.shape)
         self._unfolding_cells = np.argsort(quadrant_order(1, grid.samples, grid.samples), axis=None)
         self._modes, self._signs = modes, signs
         cells = quadrant_order(planes, grid.samples, grid.samples)
@@ -111,20 +111,25 @@ class Folded:
         self._unblur = _Halved(blurs[0].mT, blurs[1].mT, planes, 1, scratch)
         self._pupil_field = _aligned(2 * cells.size).reshape(2, *cells.shape)
         self._field = _aligned(2 * rendered.intensity.size).reshape(8, -1)
-        self._spare = scratch[1]
+        # Views of the scratch memory that is free between two maps
+        self._phases = _shaped(scratch[1], *cells.shape)
+        self._squares = _shaped(scratch[1], *self._field.shape)
+        self._pixels = _shaped(scratch[1], *self._unblur.given.shape)
+        self._in_intensity = _shaped(scratch[1], 4, self._field.shape[1])
+        self._back_in_pupil = _shaped(scratch[1], 2, 4, cells.size // 4)
 
     def spots(self, modes_rad: np.ndarray) -> np.ndarray:
         """[plane, y, x] at unit flux."""
-        field, spare, known = self._pupil_field, self._spare, self._known
+        field, known = self._pupil_field, self._known
         self._phase = (self._signs * modes_rad) @ self._modes
-        phase = np.add(known, self._phase.reshape(4, known.shape[1], 1, -1), _shaped(spare, *known.shape))
+        phase = np.add(known, self._phase.reshape(4, known.shape[1], 1, -1), self._phases)
         np.cos(phase, field[0])
         np.sin(phase, field[1])
         field *= self._amplitude
         np.matmul(_MIX, field.reshape(2, 4, -1), self._there.given.reshape(2, 4, -1))
         np.matmul(_TO_FIELD, self._there.run(), self._field)
-        np.matmul(_SUM_AND_MIX, np.square(self._field, _shaped(spare, *self._field.shape)), self._blur.given)
-        spots = np.matmul(_MIX, self._blur.run(), _shaped(spare, *self._unblur.given.shape))
+        np.matmul(_SUM_AND_MIX, np.square(self._field, self._squares), self._blur.given)
+        spots = np.matmul(_MIX, self._blur.run(), self._pixels)
         return spots.take(self._unfolding, mode="wrap")
 
     def last_phase(self) -> np.ndarray:
@@ -133,12 +138,11 @@ class Folded:
 
     def gradient(self, slope: np.ndarray) -> np.ndarray:
         """From a cost's slope in the last `spots`, its slope in the modes. It serves once for each."""
-        spare, field, known = self._spare, self._field.reshape(2, 4, -1), self._known
-        folded = slope.take(self._folding, out=spare[: slope.size], mode="wrap")
-        np.matmul(_MIX, folded.reshape(4, -1), self._unblur.given)
-        field *= np.matmul(_MIX, self._unblur.run(), _shaped(spare, *field.shape[1:]))
+        field, known = self._field.reshape(2, 4, -1), self._known
+        np.matmul(_MIX, slope.take(self._folding, out=self._pixels, mode="wrap"), self._unblur.given)
+        field *= np.matmul(_MIX, self._unblur.run(), self._in_intensity)
         np.matmul(_FROM_FIELD, self._field, self._back.given)
-        back = np.matmul(_MIX, self._back.run().reshape(2, 4, -1), _shaped(spare, 2, 4, known.size // 4))
+        back = np.matmul(_MIX, self._back.run().reshape(2, 4, -1), self._back_in_pupil)
         back *= self._pupil_field.reshape(2, 4, -1)[::-1]
         in_phase = np.subtract(back[1], back[0], back[0]).reshape(known.shape)
         in_common = (self._each_plane @ in_phase).reshape(4, -1)

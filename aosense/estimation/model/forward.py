@@ -67,6 +67,29 @@ class Blur(NamedTuple):
         return self._replace(transfer=self.transfer[planes], changes=changes)
 
 
+class Response(NamedTuple):
+    """A camera's counts go as the light to this `power`. level: the light, over a typical peak.
+
+    factor: the counts over the light.
+    """
+
+    power: float
+    level: np.ndarray
+    factor: np.ndarray
+
+    def in_light(self) -> np.ndarray:
+        return self.factor * ((self.level > _GAMMA_TOE) * np.float32(self.power - 1) + 1)
+
+    def in_gamma(self, counts: np.ndarray) -> np.ndarray:
+        return counts * np.log(self.level) * self.power
+
+
+def _response(linear: np.ndarray, values: Values, sampling: float) -> Response:
+    power = exp(min(max(float(values["gamma"][0]), -2), 1))
+    level = np.maximum(linear * (20 * float(sampling) ** 2), _GAMMA_TOE)
+    return Response(power, level, np.exp((power - 1) * np.log(level)))
+
+
 @dataclass
 class Rendered:
     """Frames as shares of the flux, with what derivatives need of the way there.
@@ -87,6 +110,7 @@ class Rendered:
     focal_fields: list[np.ndarray]
     intensity: np.ndarray
     spectrum: np.ndarray | None
+    response: Response | None = None
 
     @property
     def unbounded_fields(self) -> list[np.ndarray]:
@@ -94,6 +118,8 @@ class Rendered:
         return _fields(self.bands, self.phase, self.pupil, self.brightness * self.pupil.shading)
 
     def plane(self, index: int) -> "Rendered":
+        if len(self.frames) == 1:
+            return self
         one = slice(index, index + 1)
         return Rendered(
             self.frames[one],
@@ -108,6 +134,8 @@ class Rendered:
             [each[one] for each in self.focal_fields],
             self.intensity[one],
             None if self.spectrum is None else self.spectrum[one],
+            self.response
+            and Response(self.response.power, self.response.level[one], self.response.factor[one]),
         )
 
 
@@ -178,17 +206,17 @@ class Model:
         ramps = np.array([np.ones_like(x), x, y]) / np.prod(window.shape)
         self.backgrounds = ramps.reshape(3, -1).astype(np.float32)
         self._colours = colours(geometry.setup.optics, geometry.wavelengths_for(self._reach))
-        self._last: dict[str, tuple[Any, Any]] = {}
+        self._last: dict[str, tuple[Any, ...]] = {}
 
     def _remembered(self, point: Point, names: tuple[str, ...], build: Callable[[], T]) -> T:
         """`build()`, unless these groups are as they last were: a learnt bench then costs nothing."""
-        key = [
-            (name, name in point.free, point.shared[name].tobytes()) for name in names if name in point.shared
-        ]
-        last = self._last.get(names[0])
-        if last is None or last[0] != key:
-            last = self._last[names[0]] = key, build()
-        return last[1]
+        last, shared = self._last.get(names[0]), point.shared
+        if last is not None and last[2] is shared and not point.free:
+            return last[1]
+        key = [(name, name in point.free, shared[name].tobytes()) for name in names if name in shared]
+        made = build() if last is None or last[0] != key else last[1]
+        self._last[names[0]] = key, made, None if point.free else shared
+        return made
 
     def _bands(self, values: Values) -> list[Band]:
         bands, dipoles = [], [None] if self.grid.dipoles is None else self.grid.dipoles
@@ -233,20 +261,21 @@ class Model:
         blur = self._remembered(point, BLUR_GROUPS, lambda: self._blur(point))
         phase, light = phase[planes], point.light[planes]
         blur = blur.of_planes(planes)
-        brightness = np.exp(0.5 * light[:, :1].clip(-30, 10))
+        brightness = np.exp(np.minimum(np.maximum(0.5 * light[:, :1], -15), 5))
         pupil_fields = _fields(bands, phase, pupil, brightness * pupil.amplitude)
         focal_fields = [
             band.transform.forward(field.reshape(len(field), self.grid.samples, -1))
             for band, field in zip(bands, pupil_fields, strict=True)
         ]
         spots = intensity = total([intensity_of(field) for field in focal_fields])
-        spectrum = None
+        spectrum = response = None
         if self.imager and blur.transfer is not None:
             spectrum = self.imager.spectrum_of(intensity)
             spots = self.imager.from_spectrum(spectrum * blur.transfer)
         spots = linear = blur.pixels.forward(spots) if blur.pixels else spots
         if "gamma" in point.shared:
-            spots = self.response(linear, point.shared)[0]
+            response = _response(linear, point.shared, self.geometry.sampling)
+            spots = linear * response.factor
         if light.shape[1] == 2:
             frames = spots + (light[:, 1:] * self.backgrounds[0, 0])[:, :, None]
         else:
@@ -264,23 +293,8 @@ class Model:
             focal_fields,
             intensity,
             spectrum,
+            response,
         )
-
-    def response(self, linear: np.ndarray, values: Values) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Counts, as the light to the power exp(gamma); and their derivatives in the light and in gamma."""
-        power = exp(min(max(float(values["gamma"][0]), -2), 1))
-        last = self._last.get("gamma")  # a gradient follows the frames that it is of
-        if last is not None and last[0][0] is linear and last[0][1] == power:
-            return last[1]
-        level = np.maximum(linear * np.float32(20 * self.geometry.sampling**2), _GAMMA_TOE)
-        logarithm = np.log(level)
-        factor = np.exp((power - 1) * logarithm)
-        counts, in_light = (
-            linear * factor,
-            np.multiply(factor, power, factor.copy(), where=level > _GAMMA_TOE),
-        )
-        self._last["gamma"] = (linear, power), (counts, in_light, counts * logarithm * power)
-        return self._last["gamma"][1]
 
     def gradient(
         self, point: Point, rendered: Rendered, slope: np.ndarray
@@ -291,16 +305,17 @@ class Model:
         own[:, len(modes) + 1 :] = (
             slope.reshape(len(slope), -1) @ self.backgrounds[: point.light.shape[1] - 1].T
         )
-        if "gamma" in point.shared:
-            _, in_light, in_gamma = self.response(rendered.linear, point.shared)
-            shared["gamma"], slope = np.array([np.vdot(slope, in_gamma)]), slope * in_light
+        if response := rendered.response:
+            if "gamma" in point.free:
+                shared["gamma"] = np.array([np.vdot(slope, response.in_gamma(rendered.spots))])
+            slope = slope * response.in_light()
         own[:, len(modes)] = np.vecdot(slope.reshape(len(slope), -1), rendered.linear.reshape(len(slope), -1))
 
         backs = self._back_in_pupil(rendered, self._in_intensity(point, rendered, slope, shared))
         beats = [back * field.conj() for back, field in zip(backs, rendered.pupil_fields, strict=True)]
         pairs = zip(rendered.bands, beats, strict=True)
         in_phase = total([beat.imag * np.float32(2 * band.wavenumber) for band, beat in pairs])
-        in_common = in_phase.sum(axis=0)
+        in_common = in_phase.sum(axis=0) if len(in_phase) > 1 else in_phase[0]
         if varying < len(modes):
             own[0, varying : len(modes)] = modes[varying:] @ in_common
         if varying:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import lru_cache
+from math import exp, log2
 
 import numpy as np
 
@@ -50,7 +51,7 @@ def information_of(
     if unknowns.size <= _PLAIN_UNKNOWNS:
         density = density or _PLAIN_DENSITY
     density = density or (_DENSITY if unknowns.size > _FEW_UNKNOWNS else 1.0)
-    spacing = max(2 ** int(np.log2(max(1.6 * blur, 1))) * min(geometry.samplings) / density, 1)
+    spacing = max(2 ** int(log2(max(1.6 * blur, 1))) * min(geometry.samplings) / density, 1)
     if exact:
         spacing = max(min(geometry.samplings) // 2, 1)
     sketch = points = model_for(geometry, model.window, samples, spacing, model.density, model.margin)
@@ -121,7 +122,7 @@ def _jacobian(
         beats = _Beats(rendered, pixels, 1.0)
     else:  # what they take from a middling frequency
         lost = 1 / (12 * model.geometry.sampling**2) + blur_of(model.geometry, point.shared) ** 2
-        beats = _Beats(at_points, None, float(np.exp(-2 * np.pi**2 * lost * 0.42**2)))
+        beats = _Beats(at_points, None, exp(-2 * np.pi**2 * lost * 0.42**2))
 
     shaded = rows.get("amplitude", jacobian[:0])
     maps = model.grid.modes(max(modes, len(shaded) + 1))
@@ -152,10 +153,10 @@ def _jacobian(
         rows["sampling"][:] = (blur.pixels or imager.pixels).forward(stretched)
     jacobian[modes] = rendered.linear[0]
     backgrounds = model.backgrounds[: lights - 1].reshape(-1, *model.shape) * scale
-    if "gamma" in point.shared:
-        _, in_light, in_gamma = model.response(rendered.linear[0], point.shared)
+    if response := rendered.response:
+        in_light = response.in_light()[0]
         if "gamma" in rows:
-            rows["gamma"][0] = in_gamma / in_light
+            rows["gamma"][0] = response.in_gamma(rendered.spots)[0] / in_light
         scale = scale * in_light
     jacobian[modes + 1 : modes + lights] = 0
     jacobian *= scale

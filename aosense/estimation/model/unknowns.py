@@ -77,13 +77,17 @@ class Unknowns:
 
     def point(self, vector: np.ndarray, held: Values) -> Point:
         """`held` has shared groups that the fit leaves as they are."""
-        own = (self._matrix @ vector[: self._linear]).astype(np.float32).reshape(self.planes, -1)
-        shared = held | {name: vector[self.where[name]] for name in self.shared}
+        if self._as_they_are:
+            own = np.zeros((1, self._width), np.float32)
+            own[0, 1:] = vector
+        else:
+            own = (self._matrix @ vector[: self._linear]).astype(np.float32).reshape(self.planes, -1)
+        shared = held | {name: vector[self.where[name]] for name in self.shared} if self.shared else held
         return Point(own[:, : self.modes], own[:, self.modes :], shared, self.shared, self._varying)
 
     def gather(self, own: np.ndarray, shared: list[np.ndarray]) -> np.ndarray:
         """The adjoint of `point`, for a gradient in each plane's own numbers and in the shared groups."""
-        linear = self._transpose @ own.ravel()
+        linear = own[0, 1:] if self._as_they_are else self._transpose @ own.ravel()
         return np.concatenate([linear, *shared]) if shared else linear
 
     def add_information(self, total: np.ndarray, plane: int, information: np.ndarray) -> None:

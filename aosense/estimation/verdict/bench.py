@@ -32,14 +32,15 @@ A key is present only where the frames measure it. Angles run from +x towards +y
 """
 
 from collections.abc import Callable
-from functools import wraps
+from functools import lru_cache, wraps
 from typing import Any, TypeVar
 
 import numpy as np
 
 from aosense.estimation import thresholds
 from aosense.estimation.fit.posterior import Fit
-from aosense.estimation.model.forward import stretch_of
+from aosense.estimation.grid import PupilGrid
+from aosense.estimation.model.forward import Pupil, stretch_of
 from aosense.estimation.model.groups import GROUPS, lasting
 from aosense.estimation.model.outline import oval_axes
 from aosense.estimation.model.ripples import ripple_frequencies
@@ -74,7 +75,12 @@ def shown(fit: Fit, name: str, numbers: slice = slice(None)) -> bool:
 
 def dark_share(fit: Fit) -> float:
     """How much of the given pupil lies outside the fitted outline."""
-    return 1 - float(fit.rendered.pupil.outline.sum() / fit.model.grid.weights.sum())
+    return _dark_share(fit.model.grid, fit.rendered.pupil)
+
+
+@lru_cache(maxsize=4)
+def _dark_share(grid: PupilGrid, pupil: Pupil) -> float:
+    return 1 - float(pupil.outline.sum() / grid.weights.sum())
 
 
 def air_rad(fit: Fit) -> float:

@@ -1,5 +1,6 @@
 """Causes that can be named. Each rests on a fitted parameter or on a direct test of the frames."""
 
+from math import log
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +30,7 @@ def _believed(fit: Fit, name: str) -> bool:
 def _diversity(fit: Fit, wavefront: Wavefront) -> Finding | None:
     geometry = fit.geometry
     flux = fit.values["flux"]
-    lit = np.nonzero(flux > flux.max() - np.log(thresholds.DARK_PLANE))[0]
+    lit = (flux > max(flux.tolist()) - log(thresholds.DARK_PLANE)).nonzero()[0]
     if len(lit) == 1:
         dark = "Only one plane has light" if geometry.planes > 1 else "There is only one plane"
         sentence = f"{dark}, which cannot tell the sign of focus, astigmatism and other even modes"

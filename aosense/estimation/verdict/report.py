@@ -16,16 +16,23 @@ from aosense.optics.zernike import to_annular
 def _residuals(fit: Fit, measured: np.ndarray) -> tuple[float, float]:
     """|model - data| / |data|; and the same with the noise's expected share taken from both."""
     observation, used = fit.observation, fit.observation.used
-    kept, misfit = measured * used, (observation.signal - fit.rendered.frames) * used
+    kept, spots, whole = measured, fit.rendered.spots, fit.pixels_used == used.size
+    if not whole:
+        kept, spots = kept * used, spots * used
+    misfit = kept - spots
     data, left = float(np.vdot(kept, kept)), float(np.vdot(misfit, misfit))
     floor, rise, curve = observation.noise
-    spots = fit.rendered.spots * used
     noise = floor * fit.pixels_used + rise * float(spots.sum()) + curve * float(np.vdot(spots, spots))
     return (left / max(data, 1e-30)) ** 0.5, (max(left - noise, 0) / max(data - noise, left, 1e-30)) ** 0.5
 
 
 def report(fit: Fit, wavefront: Wavefront, verdict: Verdict, state: np.ndarray) -> Result:
     """The result, but for its time."""
+    return Result(**reported(fit, wavefront, verdict, state))
+
+
+def reported(fit: Fit, wavefront: Wavefront, verdict: Verdict, state: np.ndarray) -> dict[str, Any]:
+    """The fields of that result."""
     geometry, observation, setup, phase = fit.geometry, fit.observation, fit.geometry.setup, Phase(fit)
     figures = phase.figures(geometry.defocus_at_zero_rad(defocus_scale_of(fit)))
     coefficients, sigma = reported_rad(fit, wavefront), wavefront.sigma
@@ -36,7 +43,10 @@ def report(fit: Fit, wavefront: Wavefront, verdict: Verdict, state: np.ndarray) 
     to_counts = np.float32(observation.flux_counts)
     measured = observation.signal - (fit.rendered.frames - fit.rendered.spots)
     residual, excess_residual = _residuals(fit, measured)
-    return Result(
+    measured *= to_counts
+    if fit.pixels_used < measured.size:
+        measured[~observation.used] = np.nan
+    return dict(
         status=verdict.status,
         warnings=verdict.warnings,
         method=setup.method,
@@ -51,7 +61,7 @@ def report(fit: Fit, wavefront: Wavefront, verdict: Verdict, state: np.ndarray) 
         corner=observation.window.corner,
         opd_m=figures.opd_m,
         amplitude=phase.maps.amplitude.reshape(figures.opd_m.shape).copy(),
-        measured=np.where(observation.used, measured * to_counts, np.float32(np.nan)),
+        measured=measured,
         model=fit.rendered.spots * to_counts,
         state=state,
         excess_residual=excess_residual,

@@ -1,6 +1,7 @@
 """The wavefront's map and its figures of merit, at any focus, and the focus at which the spot is sharpest."""
 
 from functools import lru_cache
+from math import exp, hypot
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ class Maps(NamedTuple):
     """planes: piston, tip and tilt. over_outline, over_beam: the rows that measure those.
 
     amplitude: as it is reported. defocus: the defocus shape, without piston, tip and tilt over the beam.
+    lit: 1 where the amplitude is reported. amplitude_sum: of the pupil's own amplitude.
     """
 
     planes: np.ndarray
@@ -25,6 +27,9 @@ class Maps(NamedTuple):
     over_beam: np.ndarray
     amplitude: np.ndarray
     defocus: np.ndarray
+    lit: np.ndarray
+    outline_shares: np.ndarray
+    amplitude_sum: float
 
 
 class Figures(NamedTuple):
@@ -43,7 +48,10 @@ def maps_of(grid: PupilGrid, pupil: Pupil) -> Maps:
     amplitude = lit * (lit > np.where(moved, 0.25, 0.02)) * grid.reported * pupil.shading
     amplitude = (amplitude / max(float(amplitude.max()), 1e-30)).astype(np.float32)
     defocus = grid.modes(1)[0]
-    return Maps(planes, over_outline, over_beam, amplitude, defocus - (over_beam @ defocus) @ planes)
+    return Maps(
+        planes, over_outline, over_beam, amplitude, defocus - (over_beam @ defocus) @ planes,
+        np.sign(amplitude), pupil.outline / pupil.outline.sum(), pupil.amplitude.sum(dtype=float),
+    )  # fmt: skip
 
 
 class Phase:
@@ -57,18 +65,21 @@ class Phase:
         if pupil.fine_phase is not None:
             phase += pupil.fine_phase
         self._phase = phase - (self.maps.over_beam @ phase) @ self.maps.planes
-        self._unseen = float(np.exp(-unseen_variance(fit)))
+        self._unseen = exp(-unseen_variance(fit))
 
     def figures(self, defocus_rad: float = 0.0) -> Figures:
         maps, pupil, side = self.maps, self._pupil, self._grid.samples
-        phase, amplitude = self._phase + defocus_rad * maps.defocus, pupil.amplitude
+        phase = self._phase + defocus_rad * maps.defocus if defocus_rad else self._phase
+        amplitude = pupil.amplitude
         if abs(defocus_rad) > side / 20:  # where the phase outruns the grid, its light misses the core
             slopes = np.gradient(phase.reshape(side, side))
             amplitude = amplitude * np.exp(-(np.square(np.hypot(*slopes).ravel() / 4) ** 2))
-        strehl = float(abs(np.sum(phasor(phase, amplitude))) / pupil.amplitude.sum()) ** 2 * self._unseen
-        phase -= (maps.over_outline @ phase) @ maps.planes
-        rms_rad = float(np.sqrt(max(pupil.outline @ phase**2 / pupil.outline.sum(), 0)))
-        opd_m = phase * (maps.amplitude > 0) * np.float32(self._nm_per_rad * 1e-9)
+        core = hypot(amplitude @ np.cos(phase), amplitude @ np.sin(phase))
+        strehl = float((core / maps.amplitude_sum) ** 2) * self._unseen
+        phase = phase - (maps.over_outline @ phase) @ maps.planes
+        rms_rad = max(float(maps.outline_shares @ np.square(phase)), 0.0) ** 0.5
+        opd_m = phase * maps.lit
+        opd_m *= np.float32(self._nm_per_rad * 1e-9)
         return Figures(opd_m.reshape(side, side), rms_rad * self._nm_per_rad, min(strehl, 1.0))
 
     def sharpest_defocus_rad(self) -> float:
