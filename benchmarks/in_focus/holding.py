@@ -11,7 +11,7 @@ WITHIN, HELD_FRAMES = 12, 100
 
 def _one_run(benches: Benches, name: str, seed: int, **simulation: float) -> tuple[float, float]:
     with benches.closed(name, seed, **simulation) as loop:
-        strehl, error_nm, bar_nm = frames_of(loop, WITHIN + HELD_FRAMES).T
+        strehl, error_nm, bar_nm, reported = frames_of(loop, WITHIN + HELD_FRAMES).T
         best, reason = truth_of(loop).best_strehl(), loop.state.reason
     frames = frames_to_reach(strehl, 0.95 * best)
     held = strehl[WITHIN:].mean() / best if len(strehl) > WITHIN else 0.0
@@ -19,6 +19,7 @@ def _one_run(benches: Benches, name: str, seed: int, **simulation: float) -> tup
     if (ok := np.isfinite(error_nm)).any():
         errors = f"error {np.sqrt(np.mean(error_nm[ok] ** 2)):.1f} nm, at most {error_nm[ok].max():.1f}"
         errors += f", bar {bar_nm[ok].mean():.1f}"
+        errors += f", Strehl {reported[ok].mean():.3f} for {strehl[ok].mean():.3f}"
     print(
         f"{name} {seed}: from {strehl[0]:.2f}, 95 % at frame {frames}, holds {held:.1%},",
         f"{np.sum(~ok)} not ok, {errors}. {reason}",
@@ -61,7 +62,7 @@ def night(benches: Benches, seed: int, quick: bool) -> None:
                 return
             shares.append(seen[:, 0].mean() / truth.best_strehl())
             doubtful += np.isnan(seen[:, 2]).sum()
-            errors_nm.append(seen[-1, 1:])
+            errors_nm.append(seen[-1, 1:3])
             megabytes.append(process.memory_info().rss / 1e6)
         error_nm, bar_nm = np.sqrt(np.nanmean(np.square(errors_nm), axis=0))
         print(

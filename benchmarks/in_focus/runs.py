@@ -61,11 +61,15 @@ class Benches:
 
 
 class Seen(NamedTuple):
-    """strehl: the true one, dither included. error_nm, bar_nm: of Z4 to Z37 over the beam; NaN unless ok."""
+    """strehl: the true one, dither included. The rest are NaN unless the frame is ok.
+
+    error_nm, bar_nm: of Z4 to Z37 over the beam. reported: the Strehl ratio that the step gave.
+    """
 
     strehl: float
     error_nm: float
     bar_nm: float
+    reported: float
 
 
 def frames_of(loop: Loop, count: int, errors: bool = True) -> np.ndarray:
@@ -78,14 +82,14 @@ def frames_of(loop: Loop, count: int, errors: bool = True) -> np.ndarray:
         step: Step | None = loop.tick()
         if step is None:
             break
-        error_nm = bar_nm = np.nan
+        error_nm = bar_nm = reported = np.nan
         if step.ok and step.result is not None:
-            bar_nm = step.result.error_nm or np.nan
+            bar_nm, reported = step.result.error_nm or np.nan, step.result.strehl
             if errors:
                 gap_nm = [step.result.zernike_nm[noll] - nm for noll, nm in true_nm.items()]
                 error_nm = float(np.linalg.norm((calibration.beam.weights @ gap_nm)[2:36]))
-        seen.append(Seen(strehl, error_nm, bar_nm))
-    return np.array(seen).reshape(-1, 3)
+        seen.append(Seen(strehl, error_nm, bar_nm, reported))
+    return np.array(seen).reshape(-1, len(Seen._fields))
 
 
 def frames_to_reach(strehls: np.ndarray, goal: float) -> float:

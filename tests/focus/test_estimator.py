@@ -1,0 +1,77 @@
+"""The in-focus estimator on frames from poppy, as another control system would drive it."""
+
+import copy
+
+import numpy as np
+import pytest
+
+import aosense
+from aosense.estimation.focus.estimator import InFocusEstimator
+from tests import reference as ref
+from tests.focus.beam import Beam
+
+OPTICS = aosense.Optics(ref.WAVELENGTH_M, 20, 5.86e-6)
+RAD_PER_M = 2 * np.pi / ref.WAVELENGTH_M
+
+
+class Client:
+    """The step of docs/protocol.md."""
+
+    def __init__(self, beam, **settings):
+        self.beam = beam
+        self.estimator = InFocusEstimator(OPTICS, max_noll=37, **settings)
+        self.result = self.change_m = None
+        self.dither_m = np.zeros(36)
+
+    def step(self):
+        self.seen_m = self.beam.wavefront_m[:36].copy()
+        self.result = result = self.estimator.estimate(self.beam.frame(), self.change_m, self.result)
+        correction_m = -0.7 * (result.coefficients_m - self.dither_m) * (result.status == "ok")
+        correction_m[:2] = 0
+        self.change_m, self.dither_m = correction_m + result.dither_m - self.dither_m, result.dither_m
+        self.beam.add(self.change_m)
+        return result
+
+
+@pytest.fixture(scope="module")
+def locked():
+    client = Client(Beam(0.6, seed=2), dither_cost=0.002)
+    assert [client.step().status for _ in range(3)] == ["capturing", "capturing", "ok"]
+    return client
+
+
+def test_the_wavefront_and_the_strehl_ratio_are_those_of_the_frame(locked):
+    client = copy.deepcopy(locked)
+    for _ in range(6):
+        result = client.step()
+        error_nm = 1e9 * np.linalg.norm((result.coefficients_m - client.seen_m)[2:])
+        assert result.status == "ok" and result.locked and error_nm < 2 * result.error_nm < 16
+        variance = np.sum((client.seen_m[2:] * RAD_PER_M) ** 2)
+        assert result.strehl == pytest.approx(np.exp(-variance), abs=0.005 + 0.1 * variance)
+        assert 0 < 1 - np.exp(-np.sum((result.dither_m * RAD_PER_M) ** 2)) < 0.00201
+    assert result.strehl > 0.99
+
+
+def test_the_state_is_all_that_a_step_needs_and_a_damaged_one_is_not_believed(locked):
+    frame, state = copy.deepcopy(locked.beam).frame(), locked.result.state.copy()
+    kept = locked.estimator.estimate(frame, locked.change_m, locked.result)
+    fresh = InFocusEstimator.from_dict(locked.estimator.to_dict())
+    assert ref.error_nm(fresh.estimate(frame, locked.change_m, {"state": state}), kept.zernike_nm) < 1e-3
+    state[-1] += 1
+    damaged = fresh.estimate(frame, locked.change_m, {"state": state})
+    assert damaged.status == "capturing" and "damaged" in damaged.warnings[-1]
+
+
+@pytest.mark.parametrize(
+    ("frame", "change_m", "cause"),
+    [
+        (np.ones((3, 64, 64)), None, "one frame"),
+        (np.zeros((64, 64)), None, "no light"),
+        (None, np.full(36, 5.0), "in metres"),
+        (None, np.zeros(80), "beyond max_noll"),
+        (None, np.full(36, np.nan), "NaN"),
+    ],
+)
+def test_bad_input_is_named(locked, frame, change_m, cause):
+    with pytest.raises(aosense.InputError, match=cause):
+        locked.estimator.estimate(np.eye(64) if frame is None else frame, change_m, locked.result)
