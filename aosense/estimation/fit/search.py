@@ -24,7 +24,7 @@ from aosense.estimation.fit.valleys import Valleys, beyond_doubt, sure_but_for_r
 from aosense.estimation.frames.observation import Observation
 from aosense.estimation.geometry import Geometry
 from aosense.estimation.model.forward import stretch_of
-from aosense.estimation.model.groups import distance_rad, lasting
+from aosense.estimation.model.groups import Values, distance_rad, lasting
 from aosense.estimation.model.imaging import BLUR_GROUPS
 from aosense.estimation.progress import announce
 
@@ -147,13 +147,19 @@ def with_bench(plain: Fit) -> Fit:
 
 def _among_valleys(plain: Fit, smooth: Fit, learnt: Fit | None) -> Solution:
     """Restart on a plain bench, learn the bench in each valley that could be the best, and compare."""
-    geometry, known = plain.geometry, (learnt or smooth).values
-    # A bench learnt in a false valley would draw the restarts there too. Its blur and taper do not.
+    known = (learnt or smooth).values
+    # A bench learnt in a false valley would draw the restarts there too. Its blur and taper seldom do.
     held = {name: known[name] for name in BLUR_GROUPS if name in known}
     if "amplitude" in known and (learnt or smooth).mild:
         held["amplitude"] = known["amplitude"] * (np.arange(len(known["amplitude"])) == 2)
-    core = {name: known[name] for name in ("wavefront", "flux")}
-    first = first_fit(geometry, plain.observation, core, held)
+    solution = _restarted(plain, known, held, learnt)
+    if held and solution.fit.unexplained_rad > thresholds.POOR_FIT_RAD:  # so even they may be false
+        return _restarted(plain, solution.fit.values, {}, solution.fit)
+    return solution
+
+
+def _restarted(plain: Fit, known: Values, held: Values, learnt: Fit | None) -> Solution:
+    first = first_fit(plain.geometry, plain.observation, _core(known), held)
     valleys = Valleys(first)
     valleys.explore()
 
@@ -162,7 +168,7 @@ def _among_valleys(plain: Fit, smooth: Fit, learnt: Fit | None) -> Solution:
     for valley in valleys.contenders():
         known_valley = learnt and distance_rad(valley.values, first.values) < thresholds.RIVAL_RAD
         if valley.explained or not known_valley:  # a plain bench that explains all is worth comparing
-            fits.append(with_bench(_smoothed(_tidied(valley))))
+            fits.append(with_bench(_smoothed(_tidied(_without_false_blur(valley)))))
             if beyond_doubt(fits[-1]) or fits[-1].unexplained_rad > thresholds.POOR_FIT_RAD:
                 break
     best, *draws = _likeliest(fits)
@@ -177,6 +183,18 @@ def _among_valleys(plain: Fit, smooth: Fit, learnt: Fit | None) -> Solution:
         )
     )
     return Solution(best, confirmed, rival_rad if rival_rad > thresholds.RIVAL_RAD else 0.0)
+
+
+def _core(values: Values) -> Values:
+    return {name: values[name] for name in ("wavefront", "flux")}
+
+
+def _without_false_blur(valley: Fit) -> Fit:
+    """What was held for the restarts came from another valley, and this one may do better without it."""
+    if not valley.held:
+        return valley
+    bare = first_fit(valley.geometry, valley.observation, _core(valley.values))
+    return min(valley, bare, key=lambda fit: fit.deviance)
 
 
 def _likeliest(fits: list[Fit]) -> list[Fit]:
