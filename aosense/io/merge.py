@@ -73,8 +73,9 @@ def bench_settings(bench: BenchConfig) -> dict[str, Any]:
         with suppress(InputError, tomllib.TOMLDecodeError):
             written = tomllib.loads(read_text(bench.path)).get("optics", {})
             settings |= {name: getattr(bench.optics, name) for name in OPTICS if name in written}
-    if arguments["method"] == "auto":
-        del arguments["method"]
+    for name, default in (("method", "auto"), ("scene", "point")):
+        if arguments[name] == default:
+            del arguments[name]
     return {name: value for name, value in settings.items() if value is not None} | {
         name: value for name, value in arguments.items() if value
     }

@@ -148,3 +148,8 @@ def test_single_frames_bring_their_own_positions(tmp_path):
 def test_a_bad_value_from_the_header_is_traced_to_it():
     with pytest.raises(InputError, match=r"sampling of.*header gives pixel size 353um"):
         merge(Stack(FRAMES, {"pixel_size": 353e-6}), HEADER | {"pixel_size": None}).prepare()
+
+
+def test_a_bench_file_that_names_no_scene_leaves_the_headers():
+    merged = merge(Stack(FRAMES, HEADER | {"scene": "extended"}), {}, load_bench("sim"))
+    assert merged.settings["scene"] == "extended"
