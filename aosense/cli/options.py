@@ -85,6 +85,12 @@ def add_optics(parser: argparse.ArgumentParser) -> None:
         help="from +x towards +y, such as 45deg",
     )
     add("--pupil", metavar="FILE", help="square image of the pupil's amplitude")
+    add(
+        "--beam-modes",
+        action="store_const",
+        const=True,
+        help="report modes that are orthonormal over that pupil's light, in place of Zernikes",
+    )
     band = group.add_mutually_exclusive_group().add_argument
     band("--bandwidth", type=length, metavar="LENGTH", help="full width of the band of wavelengths")
     band("--spectrum", metavar="FILE", help="table of wavelengths and their shares of the detected photons")

@@ -112,6 +112,21 @@ def pyshmem_camera(folder, monkeypatch):
     return Rig(device=camera, top=4095, show=show, fixed_exposure=True, remove=source.remove)
 
 
+def slmsuite_camera(folder, monkeypatch):
+    pytest.importorskip("slmsuite")
+    from tests.slmsuite_bench import SlmsuiteBench
+
+    bench = SlmsuiteBench(0, size=(64, 40), sensor=(160, 120), rms_rad=0.01)
+    bench.camera.exposure_bounds_s = (1e-6, 1.0)
+
+    def show(step):
+        # Noise on the panel scatters the spot.
+        bench.slm.set_phase((step % 2) * np.random.default_rng(step).uniform(0, 2 * np.pi, bench.x.shape))
+        return lambda frame: (frame.max() < 500) == step % 2
+
+    return Rig(device=open_driver("camera", "slmsuite", device=bench.camera), top=4095, show=show)
+
+
 def example_camera(folder, monkeypatch):
     camera = open_driver("camera", "lab_camera:LabCamera")
 
@@ -210,6 +225,7 @@ RIGS = {
         genicam_mock_camera,
         replay_camera,
         pyshmem_camera,
+        slmsuite_camera,
         example_camera,
     ],
     "mirror": [
