@@ -15,6 +15,7 @@ from aosense.estimation.model.unknowns import point_of
 from aosense.estimation.progress import announce
 from aosense.estimation.scene.evidence import first_prior, with_evidence
 from aosense.estimation.scene.fitting import Trial, loosest_steps, ray_reaches, spot_size
+from aosense.estimation.scene.light import log_brightness
 from aosense.estimation.scene.likelihood import Likelihood, Sketch
 from aosense.estimation.scene.motion import steadiness
 from aosense.estimation.scene.picture import Picture
@@ -118,6 +119,7 @@ class Search:
         self._spectra = Spectra(picture, 1.0, geometry.blur_radius + 1)
         self._sketch = Sketch(geometry, self._spectra, spot_size(geometry, geometry.blur_radius + 6))
         self._power = frames_power(self._spectra)
+        self._prior = first_prior(bench, log_brightness(picture, self._spectra.blur_radius))
 
     def run(self, guess: Guess) -> Found:
         announce("Finding the wavefront", 0.1)
@@ -246,7 +248,7 @@ class Search:
         announce("Fitting the scene", 0.3)
         geometry = self._geometry
         values = opened(geometry, sketched.values, asked_modes=max(geometry.setup.max_noll - CORE_NOLL, 0))
-        trial = replace(sketched, values=values, prior=first_prior(self._bench))
+        trial = replace(sketched, values=values, prior=self._prior)
         trial = trial.reweighted(self._exact(trial))
         if not patient and trial.weights.misfit > _ROUGH**2:
             return None
