@@ -22,6 +22,7 @@ class Panel(QWidget):
     place: ClassVar[str]
     period_s: ClassVar[float] = 0.12
     occasional: ClassVar[bool] = False
+    scrolls: ClassVar[bool] = True  # Every panel does. The name stays for programs written against 0.1.0.
 
     def __init__(self, session: Session, commands: Mapping[str, QAction]) -> None:
         super().__init__()
