@@ -57,7 +57,7 @@ def _from_text(path: Path, column: int | str | None) -> np.ndarray:
     if len(values) < 2 or (place := numbering_column(values, names, path)) is None:
         return read_column(path, column)
     order = np.argsort(values[:, place])
-    if column is None and values.shape[1] == 2 and (np.diff(order) != 1).any():
+    if column is None and values.shape[1] == 2 and (names or (np.diff(order) != 1).any()):
         column = 1 - place
     return read_column(path, column)[order]
 

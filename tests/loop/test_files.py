@@ -193,8 +193,9 @@ SORTED_AS_TEXT = sorted(range(1, 53), key=str)
         ("", "{n} {value}", "1"),
     ],
 )
-def test_rows_go_by_their_actuators_numbers(tmp_path, header, row, dataset):
-    text([header, *(row.format(n=n, value=VALUES[n - 1]) for n in SORTED_AS_TEXT)])(tmp_path / "a.csv")
+@pytest.mark.parametrize("numbers", [SORTED_AS_TEXT, range(1, 53)], ids=["as text", "in order"])
+def test_rows_go_by_their_actuators_numbers(tmp_path, header, row, dataset, numbers):
+    text([header, *(row.format(n=n, value=VALUES[n - 1]) for n in numbers)])(tmp_path / "a.csv")
     flat = import_flat(tmp_path / "a.csv", "command", IDENTITY, dataset=dataset)
     np.testing.assert_array_equal(flat.command, VALUES)
 
