@@ -24,7 +24,7 @@ from aosense.estimation.limits import LIMITS, check_limit
 from aosense.estimation.numerics import numerics
 from aosense.estimation.progress import Progress, watched_by
 from aosense.estimation.result import Result
-from aosense.estimation.scene.detail import IS_A_SCENE, looks_extended
+from aosense.estimation.scene.detail import IS_A_SCENE, MAY_BE_A_SCENE, looks_extended, may_be_extended
 from aosense.estimation.scene.estimate import estimate_scene
 from aosense.estimation.setup import Setup
 from aosense.estimation.verdict.conclusion import concluded
@@ -86,6 +86,8 @@ class Estimator(Setup):
             )
             check_method(geometry, observation)
             result = concluded(resume(geometry, observation, start), start)
+            if result.status in ("poor_fit", "truncated") and may_be_extended(stack, geometry):
+                result = replace(result, warnings=[*result.warnings, MAY_BE_A_SCENE])
             if result.status == "ok" or not chosen:
                 return result
         assert spots is not None

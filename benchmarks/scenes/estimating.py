@@ -116,26 +116,34 @@ def measured_field(seed: int, quick: bool) -> None:
 
 
 def recognition(seed: int, quick: bool) -> None:
-    """Without the flag."""
+    """Without the flag. A scene that is not named in its first second is cancelled there."""
     of_points = aosense.Estimator(pictures.OPTICS, reference.DEFOCUS_M)
-    cases = {
-        f"{name}, {size} pixels": (of_points, pictures.scene_case(name, seed, size=size)[0])
-        for name in pictures.PICTURES + pictures.MORE_PICTURES * (not quick)
-        for size in (64, 128, 256)
+    names = pictures.PICTURES + pictures.MORE_PICTURES * (not quick)
+    groups = {
+        f"{size} pixels": [
+            (name, of_points, pictures.scene_case(name, each, size=size)[0])
+            for each, name in enumerate(names[:2] if size > 256 else names, seed)
+        ]
+        for size in (64, 128, 256, 2048)
     }
-    cases["gravel, 2048 pixels"] = of_points, pictures.scene_case("gravel", seed, size=2048)[0]
     if folder := os.environ.get("AOSENSE_DATA"):
-        cases["the measured field of beads"] = measured.bead_field(Path(folder), "point")
-    seconds = []
-    for label, (estimator, frames) in cases.items():
-        began = time.process_time()
-        try:
-            said = " ".join(estimator.estimate(frames).warnings)
-        except aosense.InputError as error:
-            said = str(error)
-        took_s = time.process_time() - began
-        if "--scene extended" in said and took_s < 1:
-            seconds.append(took_s)
-        else:
-            print(f"{label}: after {took_s:.1f} s, {said:.200}", flush=True)
-    print(f"{len(seconds)} of {len(cases)} are named as scenes at once, in at most {max(seconds):.2f} s.")
+        groups["measured"] = [("the field of beads", *measured.bead_field(Path(folder), "point"))]
+    for title, cases in groups.items():
+        seconds = {name: seconds_to_name(estimator, frames) for name, estimator, frames in cases}
+        missed = [name for name, each in seconds.items() if each > 1]
+        slowest = max((each for each in seconds.values() if each <= 1), default=np.nan)
+        print(f"{title}: {len(cases) - len(missed)} named in at most {slowest:.2f} s. Missed: {missed}")
+
+
+def seconds_to_name(estimator: aosense.Estimator, frames: np.ndarray) -> float:
+    began = time.process_time()
+
+    def cancel(doing: str, fraction: float) -> None:
+        if time.process_time() > began + 1:
+            raise TimeoutError
+
+    try:
+        said = " ".join(estimator.estimate(frames, progress=cancel).warnings)
+    except (aosense.InputError, TimeoutError) as error:
+        said = str(error)
+    return time.process_time() - began if "--scene extended" in said else np.inf

@@ -10,6 +10,7 @@ from aosense.estimation.frames.window import Window
 from aosense.estimation.geometry import Geometry
 from aosense.estimation.model.groups import opened
 from aosense.estimation.scene.fitting import Trial
+from aosense.estimation.scene.light import log_brightness
 from aosense.estimation.scene.likelihood import Likelihood, Sketch, SpotSize
 from aosense.estimation.scene.picture import picture_of
 from aosense.estimation.scene.spectra import Spectra
@@ -157,3 +158,17 @@ def test_a_start_is_followed_a_wrong_one_is_harmless_and_progress_can_cancel():
 def test_without_the_flag_a_scene_is_named(name):
     with pytest.raises(aosense.InputError, match="--scene extended"):
         aosense.Estimator(pictures.OPTICS, reference.DEFOCUS_M).estimate(pictures.scene_case(name, SEED)[0])
+
+
+@pytest.mark.parametrize("name", ["immunohistochemistry", "cell"])
+def test_a_scene_that_fills_a_small_frame_is_named_too(name):
+    frames = pictures.scene_case(name, SEED, size=64)[0]
+    with pytest.raises(aosense.InputError, match="--scene extended"):
+        aosense.Estimator(pictures.OPTICS, reference.DEFOCUS_M).estimate(frames)
+
+
+def test_each_frames_light_is_known_before_its_blur_is():
+    frames = noisy(clean("camera")[0] * np.array([1, 0.9, 0.7])[:, None, None] + 300)
+    picture = picture_of(frames[None], Geometry(ESTIMATOR), Window((0, 0), (256, 256)))
+    mean, variance = log_brightness(picture, 5.0)
+    assert np.exp(mean - mean[0]) == pytest.approx([1, 0.9, 0.7], abs=0.01) and variance.max() < 0.02**2

@@ -1,4 +1,4 @@
-"""What is not a scene is never taken for one."""
+"""A measured scene; and what is not a scene is never taken for one."""
 
 import os
 from pathlib import Path
@@ -20,6 +20,14 @@ def data():
     return Path(folder)
 
 
+def test_a_crowded_field_of_beads_shows_the_shape_that_its_mirror_was_given(data):
+    estimator, frames = measured.bead_field(data)
+    result = estimator.estimate(frames)
+    assert result.status == "ok" and measured.from_field_command_nm(result) < 65
+    clump = frames[:, 180:340, 210:340].sum(axis=(1, 2))
+    assert result.fitted["brightness"][1] == pytest.approx(clump[1] / clump[0], abs=0.03)
+
+
 def test_no_measured_bead_or_donut_is_taken_for_a_scene(data):
     kinds = measured.bead, measured.faint_bead, measured.donuts, measured.oil_bead
     for estimator, frames in [*(kind(data) for kind in kinds), measured.poke(data, 0.03)]:
@@ -36,4 +44,5 @@ def test_no_spot_is_taken_for_a_scene_however_wide_or_misdescribed(rms_rad, said
     uneven = 300 * np.exp(-np.sum((np.indices(spots.shape[1:]) / 90.0) ** 2, axis=0))
     for photons, background in (1e7, 0), (2e4, 0), (1e5, uneven):
         frames = pictures.noisy(rng, photons * spots + background) + rng.normal(0, 3, (3, 129, 1))
-        assert not looks_extended(frames[None], geometry)
+        for size in 64, 129:
+            assert not looks_extended(pictures.middle(frames, size)[None], geometry)

@@ -1,6 +1,7 @@
 """Where a frame has detail: to choose the window of a large scene, and to tell a scene from a spot."""
 
 from math import ceil, pi
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -17,7 +18,11 @@ _SPOT_RADIUS = 14.0  # beyond what the diversity and the source's size add
 _FAINTEST = 0.05  # of the strongest detail. A spot's wings are fainter.
 _SPECKLE = 0.3  # a point's light has more contrast than this, however widely it is spread
 _ALIKE = 0.8  # the correlation of two planes' coarse detail
+_SMOOTH = 0.2  # the contrast of a whole frame of a scene
+# In most of a frame that a scene fills, the light and the detail exceed these shares of their strongest.
+_FILLED, _EVEN = 0.25, 0.13
 
+MAY_BE_A_SCENE = 'If the frames show more than one point of light, give --scene extended (scene="extended").'
 IS_A_SCENE = (
     'the frames show an extended scene, not separate spots: give --scene extended (scene="extended"). '
     "If there is a bead to fit instead, choose it with --spot"
@@ -100,17 +105,71 @@ def most_detailed(stack: np.ndarray, geometry: Geometry, within: Window) -> Wind
 
 
 def looks_extended(stack: np.ndarray, geometry: Geometry) -> bool:
-    """Whether one patch of detail is wider than a spot could be, smoother than one, and alike in two planes.
-
-    Separate specks of light are no such patch, however many there are.
-    """
-    radius = 1.4 * geometry.blur_radius + geometry.source_px / geometry.sampling / 2 + _SPOT_RADIUS
-    block = max(round(_BLOCK * geometry.sampling), 2)
-    spot_blocks = pi * radius**2 * np.prod(geometry.samplings) / block**2
-    if stack.shape[2] * stack.shape[3] < 1.5 * spot_blocks * block**2:
+    """Whether the frames hold what no spot could make, nor separate specks, however many there are."""
+    if (look := _first_look(stack, geometry)) is None:
         return False
+    return _detail_all_over(look, geometry) or _one_wide_patch(look, geometry)
+
+
+def may_be_extended(stack: np.ndarray, geometry: Geometry) -> bool:
+    """A few small objects in a small frame cannot be told from a blurred spot until its fit has failed."""
+    return (look := _first_look(stack, geometry)) is not None and _smooth_and_alike(look)
+
+
+class _Look(NamedTuple):
+    """Two planes [2, y, x], and their means over blocks of so many pixels a side."""
+
+    frames: np.ndarray
+    coarse: np.ndarray
+    block: int
+
+
+def _first_look(stack: np.ndarray, geometry: Geometry) -> _Look | None:
+    """None if the frames are too small to be fitted as a scene."""
+    if min(stack.shape[2:]) < least_side(geometry):
+        return None
+    block = max(round(_BLOCK * geometry.sampling), 2)
     frames = _two_planes(stack, geometry, Window((0, 0), (stack.shape[2], stack.shape[3])))
-    coarse = binned(frames, block)
+    return _Look(frames, binned(frames, block), block)
+
+
+def _correlation(first: np.ndarray, second: np.ndarray) -> float:
+    first, second = first.ravel().astype(float), second.ravel().astype(float)
+    return float(first @ second / (np.linalg.norm(first) * np.linalg.norm(second) + 1e-30))
+
+
+def _smooth_and_alike(look: _Look) -> bool:
+    """The diversity changes a point's image altogether, and a scene's only a little."""
+    varying = look.coarse - look.coarse.mean(axis=(1, 2), keepdims=True)
+    if len(varying) < 2 or _correlation(*varying) < _ALIKE:
+        return False
+    return _contrast(look, np.ones(varying.shape[1:], bool)) < _SMOOTH
+
+
+def _detail_all_over(look: _Look, geometry: Geometry) -> bool:
+    """Whether light fills the frame, with detail that two planes share far from the strongest."""
+    darkest, usual, brightest = np.quantile(look.coarse[0], (0.02, 0.5, 1))
+    if not usual - darkest > _FILLED * (brightest - darkest):
+        return False
+    detail = _band(look.coarse, 1, 3)[:, 1:-1, 1:-1]
+    power = np.square(detail).mean(axis=0)
+    rows, columns = np.indices(power.shape)
+    row, column = np.unravel_index(power.argmax(), power.shape)
+    radius_px = (geometry.blur_radius + _BLOCK) * geometry.sampling + geometry.source_px / 2
+    away = np.hypot(rows - row, columns - column) * look.block > radius_px
+    if np.count_nonzero(away) < 20 or np.median(power[away]) < _EVEN**2 * power.max():
+        return False
+    # Signs, so that a few strong places cannot decide. Chance gives one over the root of their number.
+    shared = _correlation(*np.sign(detail[[0, -1]][:, away]))
+    return shared > 0.1 + 1 / np.count_nonzero(away) ** 0.5 and _smooth_and_alike(look)
+
+
+def _one_wide_patch(look: _Look, geometry: Geometry) -> bool:
+    """Whether one patch of detail is wider and smoother than a spot could be, and alike in two planes."""
+    radius = 1.4 * geometry.blur_radius + geometry.source_px / geometry.sampling / 2 + _SPOT_RADIUS
+    coarse, spot_blocks = look.coarse, pi * radius**2 * np.prod(geometry.samplings) / look.block**2
+    if coarse[0].size < 1.5 * spot_blocks:
+        return False
     detail = _band(coarse, 3, 9)
     # Rows and columns may have offsets of their own.
     detail -= np.median(detail, axis=1, keepdims=True)
@@ -122,15 +181,15 @@ def looks_extended(stack: np.ndarray, geometry: Geometry) -> bool:
     if not count:
         return False
     patch = patches == 1 + np.bincount(patches.ravel())[1:].argmax()
-    first, second = detail[0][patch], detail[-1][patch]
-    if len(first) < spot_blocks or first @ second < _ALIKE * np.linalg.norm(first) * np.linalg.norm(second):
+    if np.count_nonzero(patch) < spot_blocks or _correlation(detail[0][patch], detail[-1][patch]) < _ALIKE:
         return False
-    light = coarse[0] - np.quantile(coarse[0], 0.02)
-    return _fine_rms(frames[0], patch, block) < _SPECKLE * float(np.sqrt(np.mean(light[patch] ** 2)))
+    return _contrast(look, patch) < _SPECKLE
 
 
-def _fine_rms(frame: np.ndarray, patch: np.ndarray, block: int) -> float:
-    """Of the detail within the blocks of `patch`."""
-    frame = frame.astype(np.float32)
-    fine = frame - ndimage.uniform_filter(frame, block + 1 | 1)
-    return float(np.sqrt(binned(np.square(fine), block)[patch].mean()))
+def _contrast(look: _Look, patch: np.ndarray) -> float:
+    """The RMS of the detail within the blocks of `patch`, over that of their light."""
+    frame, light = look.frames[0].astype(np.float32), look.coarse[0] - np.quantile(look.coarse[0], 0.02)
+    fine = frame - ndimage.uniform_filter(frame, look.block + 1 | 1)
+    return float(
+        np.sqrt(binned(np.square(fine), look.block)[patch].mean() / (np.mean(light[patch] ** 2) + 1e-30))
+    )
