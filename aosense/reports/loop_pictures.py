@@ -12,6 +12,7 @@ from aosense.io.archive import dated_path
 from aosense.io.atomic import PathLike, atomic_write
 from aosense.io.flats import Flat, save_flat
 from aosense.reports.lettering import as_typed, plain
+from aosense.reports.panel_pictures import draw_wrapped
 from aosense.reports.pictures import picture_format
 from aosense.reports.scenes import draw_sample
 
@@ -156,6 +157,9 @@ def flat_figure(flat: Flat) -> "Figure":
     left, right = figure.subplots(1, 2)
     if flat.positions is not None:
         _draw_command(left, flat.positions, flat.command)
+    elif flat.lasting is not None and flat.identity.panel_size is not None:
+        width, height = flat.identity.panel_size
+        draw_wrapped(left, flat.lasting.on_panel((height, width)), "The correction")
     else:
         left.plot(flat.command, ".")
         left.set(xlabel="actuator", ylabel="command")

@@ -13,16 +13,16 @@ from aosense_drivers.modulator import ModulatorDriver
 from aosense_drivers.sdk import import_sdk
 
 _ADVICE = "pip install slmsuite"
-# Class: its module, and the setting without which it would open whichever device it finds first.
-_PANELS = {
+# Class: its module, and the settings without which it would open whichever device it finds first.
+_PANELS: dict[str, tuple[str, ...]] = {
     "Hamamatsu": ("hamamatsu", "serial_number"),
     "Holoeye": ("holoeye", "preselect"),
     "Meadowlark": ("meadowlark", "slm_number"),
     "PLM": ("texasinstruments", "display_number"),
-    "Santec": ("santec", "slm_number"),
+    "Santec": ("santec", "slm_number", "display_number"),
     "ScreenMirrored": ("screenmirrored", "display_number"),
 }
-_CAMERAS = {
+_CAMERAS: dict[str, tuple[str, ...]] = {
     "AlliedVision": ("alliedvision", "serial"),
     "Basler": ("basler", "serial"),
     "FLIR": ("flir", "serial"),
@@ -35,7 +35,7 @@ _CAMERAS = {
 
 
 def _opened(
-    device: Any, package: str, known: dict[str, tuple[str, str]], settings: dict[str, Any], **offered: Any
+    device: Any, package: str, known: dict[str, tuple[str, ...]], settings: dict[str, Any], **offered: Any
 ) -> tuple[Any, str]:
     """The open device and its name. `offered` settings go to a device that takes them and was given none."""
     if not isinstance(device, str):
@@ -49,11 +49,11 @@ def _opened(
     elif device not in known:
         raise unknown_name("slmsuite device", device, known)
     else:
-        module_name, key = known[device]
-        if settings.get(key) in (None, ""):
-            raise InputError(f"give {key} under settings, to say which {device} to open")
+        module_name, *keys = known[device]
+        if missing := [key for key in keys if settings.get(key) in (None, "")]:
+            raise InputError(f"give {' and '.join(missing)} under settings, to say which {device} to open")
         make = getattr(import_sdk(f"slmsuite.hardware.{package}.{module_name}", _ADVICE), device)
-        which = str(settings[key])
+        which = str(settings[keys[0]])
     taken = inspect.signature(make).parameters
     defaults = {name: value for name, value in offered.items() if name in taken and value is not None}
     opened = make(**defaults | settings)

@@ -144,7 +144,7 @@ def test_a_driver_gets_only_wrapped_floats_of_its_own_shape():
 @pytest.mark.parametrize(
     ("driver", "device", "words"),
     [
-        (SlmsuiteModulator, "Santec", "give slm_number"),
+        (SlmsuiteModulator, "Santec", "give slm_number and display_number"),
         (SlmsuiteCamera, "Basler", "give serial"),
         (SlmsuiteModulator, "Santek", "Santec"),
     ],

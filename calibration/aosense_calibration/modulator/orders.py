@@ -43,6 +43,14 @@ def nominal_scale(rig: Rig) -> float:
     )
 
 
+def check_the_size(rig: Rig) -> str:
+    rows, columns = rig.modulator.shape
+    return (
+        f"Check that the panel's size is {columns} wide and {rows} high, in pixels of "
+        f"{rig.modulator.pitch_m * 1e6:g} µm, and that its display does not scale the picture"
+    )
+
+
 def _room(place: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """From places [..., (x, y)] to the nearest edge of a frame."""
     return np.minimum(place, np.subtract(shape[::-1], 1) - place).min(axis=-1)
@@ -139,7 +147,8 @@ def map_to_camera(rig: Rig, reference: Reference, first: Shot) -> np.ndarray:
         raise InputError(NO_RESPONSE)
     raise InputError(
         "the first order is off the sensor: gratings take light from the spot, but it shows nowhere else. "
-        "Move the spot away from the sensor's edge, and check focal_length, pixel_size and the panel's pitch"
+        f"Move the spot away from the sensor's edge. {check_the_size(rig)}; then check focal_length and "
+        "pixel_size"
     )
 
 
@@ -148,11 +157,9 @@ def _checked(rig: Rig, to_camera: np.ndarray) -> np.ndarray:
     if _SCALE_RANGE[0] < ratios[1] and ratios[0] < _SCALE_RANGE[1]:
         return to_camera
     along, down = np.linalg.norm(to_camera, axis=0) / nominal_scale(rig)
-    rows, columns = rig.modulator.shape
     raise InputError(
         f"the panel's size or the optics are not as given: gratings along x and y move the spot {along:.2f} "
-        f"and {down:.2f} times as far as they should. Check that the panel has {columns} x {rows} pixels of "
-        f"{rig.modulator.pitch_m * 1e6:g} µm and that its display does not scale the picture; then check "
+        f"and {down:.2f} times as far as they should. {check_the_size(rig)}; then check "
         "focal_length and pixel_size"
     )
 

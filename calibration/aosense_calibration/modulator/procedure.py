@@ -252,8 +252,9 @@ class _Run:
         doubt = "" if result.status == "ok" else f" ({result.status}: {' '.join(result.warnings)})"
         if (strehl := min(result.strehl, expected_strehl)) < _LEAST_STREHL:
             raise InputError(
-                f"no correction was found: the spot did not become sharp{doubt}. Check that the light is "
-                "coherent and steady, the camera is near the focus, and the panel has time to settle"
+                f"no correction was found: the spot did not become sharp{doubt}. "
+                f"{orders.check_the_size(self.rig)}; then that the light is coherent and steady, the camera "
+                "is near the focus, and the panel has time to settle"
             )
         if doubt:
             self.warnings.append(f"The correction could not be confirmed{doubt.replace('.)', ')')}.")
