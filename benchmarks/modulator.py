@@ -132,8 +132,8 @@ def variants(seeds):
 
 
 def size(seeds):
-    changes = {"panel": (1920, 1200), "panel_pitch_m": 8e-6, "sensor": (320, 256), "focal_length_m": 0.3}
-    show("1920 x 1200", [on_simulator(seeds[0], **changes)], 0.95)
+    changes = {"panel": (1920, 1200), "panel_pitch_m": 8e-6, "sensor": (2448, 2048), "focal_length_m": 0.3}
+    show("1920 x 1200, with a 5-megapixel camera", [on_simulator(seeds[0], **changes)], 0.95)
     if sys.platform == "win32":
         import psutil
 

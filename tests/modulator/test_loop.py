@@ -4,12 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter
 
 from aosense.control import Loop
 from aosense.control.registry import open_devices
 from aosense.errors import InputError
 from aosense.io.flats import flat_of, load_flat, save_flat
+from aosense.reports.loop_pictures import flat_figure
 from aosense_calibration import calibrate, prepare
+from aosense_calibration.modulator import orders
+from aosense_calibration.modulator.rig import Rig
+from tests.lab_bench import LabBench
 from tests.modulator.conftest import small_bench, with_modulator
 
 
@@ -61,6 +66,7 @@ def test_a_flat_outlives_its_calibration(calibrated, loop, tmp_path):
     run(loop, 2)
     save_flat(flat_of(loop, "best", best=True), tmp_path / "flat.fits")
     assert load_flat(tmp_path / "flat.fits").strehl > 0.95
+    assert flat_figure(load_flat(tmp_path / "flat.fits")).axes[0].images[0].get_array().shape == (160, 256)
     config = with_modulator(replace(calibrated[0], folder=None), flat=tmp_path / "flat.fits")
     with Loop(with_modulator(config, carrier=(0.11, -0.12))) as later:
         later.set_flat(
@@ -122,6 +128,36 @@ def test_a_display_that_scales_the_picture_is_a_wrong_size():
     with (
         pytest.raises(InputError, match=r"panel's size .* 0\.6\d and [01]\.\d\d times"),
         Loop(config, devices=devices) as loop,
+    ):
+        calibrate(loop)
+
+
+def test_pixels_that_blur_into_each_other_do_not_pass_for_a_shallow_panel():
+    bench = LabBench(500)
+    show = bench.panel._show
+
+    def blurred(phase_rad):
+        show(phase_rad)
+        bench.made = gaussian_filter(bench.made, 0.8)
+
+    bench.panel._show = blurred
+    with Loop(bench.config(), devices=bench.devices()) as loop:
+        rig = Rig(loop.bench, loop.bench.modulator, discard=0)
+        reference = orders.find_light(rig, None)
+        carrier, _ = orders.choose_carrier(rig, reference, bench.to_camera, None)
+        response = orders.measure_response(rig, reference, bench.to_camera, carrier)
+    assert response.depth == pytest.approx(bench.depth, rel=0.1)
+
+
+def test_an_iris_that_stops_the_carriers_first_order_is_named():
+    bench = LabBench(500)
+    y, x = np.indices(bench.sensor[::-1])
+    carrier = np.linalg.solve(bench.to_camera, (0.9 - np.array(bench.zero_at)) * bench.sensor)
+    passes, light = np.hypot(x - 0.9 * bench.sensor[0], y - 0.9 * bench.sensor[1]) > 40, bench.light
+    bench.light = lambda region: light(region) * passes
+    with (
+        Loop(with_modulator(bench.config(), carrier=tuple(carrier)), devices=bench.devices()) as loop,
+        pytest.raises(InputError, match="something blocks it"),
     ):
         calibrate(loop)
 

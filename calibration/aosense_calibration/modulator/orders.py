@@ -31,6 +31,10 @@ class Reference(NamedTuple):
     blob: Blob
     grating: np.ndarray
 
+    def place(self, to_camera: np.ndarray, cycles: np.ndarray) -> np.ndarray:
+        """Where another grating sends the spot."""
+        return self.blob.centre + to_camera @ (cycles - self.grating)
+
 
 def nominal_scale(rig: Rig) -> float:
     """The camera's pixels per cycle per pixel of the panel, by the bench file."""
@@ -116,10 +120,15 @@ def stale_frames(rig: Rig, reference: Reference, cycles: np.ndarray) -> tuple[in
     return alike.index(True), shot
 
 
+def _clear_px(blob: Blob) -> float:
+    """A move that takes a spot well clear of itself."""
+    return max(7 * blob.size, 40)
+
+
 def trial_gratings(rig: Rig, reference: Reference) -> np.ndarray:
     """[trial, (x, y)]: changes of grating that move the spot well clear of itself, but not too far."""
     shape, scale = reference.shot.light.shape, nominal_scale(rig)
-    move_px = min(max(7 * reference.blob.size, 40), 0.3 * min(shape), _GENTLE_CARRIER * scale)
+    move_px = min(_clear_px(reference.blob), 0.3 * min(shape), _GENTLE_CARRIER * scale)
     return move_px / scale * np.column_stack([_DIRECTIONS.real, _DIRECTIONS.imag])
 
 
@@ -201,16 +210,17 @@ def choose_carrier(
     return carriers[best], float(min(0.6 * apart[best], wanted))
 
 
-def measure_response(rig: Rig, reference: Reference, carrier: np.ndarray, place: np.ndarray) -> Response:
-    """Stripes whose two levels differ by a phase p send sin^2(p / 2) to the first order, which is at `place`.
+def measure_response(rig: Rig, reference: Reference, to_camera: np.ndarray, carrier: np.ndarray) -> Response:
+    """Stripes whose two levels differ by a phase p send sin^2(p / 2) to the first order.
 
-    Unlike the zero order, that owes nothing to the light that the panel does not modulate.
+    Unlike the zero order, that owes nothing to the light that the panel does not modulate. Liquid crystal
+    blurs their edges, which looks like less depth, so they are as broad as keeps the two orders apart.
     """
-    y, x = np.indices(reference.shot.light.shape)
-    reach = min(2 * reference.blob.size + 3, 0.4 * nominal_scale(rig) * np.linalg.norm(carrier))
-    first, own = (np.hypot(x - at[0], y - at[1]) < reach for at in (place, reference.blob.centre))
-    before, blank = reference.shot.rate, not reference.grating.any()
-    stripes, orders = grating_rad(rig.modulator.shape, carrier) % (2 * np.pi) < np.pi, []
+    before, blank, cycles = reference.shot.rate, not reference.grating.any(), carrier
+    if blank:  # Otherwise the light near the zero order may not reach the sensor.
+        cycles = carrier * min(_clear_px(reference.blob) / np.linalg.norm(to_camera @ carrier), 1)
+    first, own = _patches(reference, to_camera, cycles)
+    stripes, orders = grating_rad(rig.modulator.shape, cycles) % (2 * np.pi) < np.pi, []
     for level in _LEVELS:
         rig.show(stripes * np.float32(2 * np.pi * level))
         rate = rig.grab().rate
@@ -220,11 +230,34 @@ def measure_response(rig: Rig, reference: Reference, carrier: np.ndarray, place:
     weights = np.maximum(brightest, 0) ** 2
     most = brightest.sum() / before[own].sum() / (4 / np.pi**2)
     if not most > _LEAST_MOVED:
-        raise InputError(
-            "the first order is off the sensor, or something blocks it: the carrier sends no light to "
-            + _on_sensor(rig, place)
-        )
+        raise _blocked(rig, reference.place(to_camera, cycles))
     return response_from(most * (np.array(orders) @ weights) / (brightest @ weights), blank)
+
+
+def carrier_frame(
+    rig: Rig, reference: Reference, to_camera: np.ndarray, carrier: np.ndarray, response: Response
+) -> Shot:
+    """A frame of the carrier alone, which must have its first order."""
+    rig.show(response.pattern(grating_rad(rig.modulator.shape, carrier)))
+    shot, (first, own) = rig.grab(), _patches(reference, to_camera, carrier)
+    if not shot.rate[first].sum() > _LEAST_MOVED * reference.shot.rate[own].sum():
+        raise _blocked(rig, reference.place(to_camera, carrier))
+    return shot
+
+
+def _patches(reference: Reference, to_camera: np.ndarray, cycles: np.ndarray) -> list[np.ndarray]:
+    """The pixels of a grating's first order, and those of the reference's spot."""
+    y, x = np.indices(reference.shot.light.shape)
+    reach = min(2 * reference.blob.size + 3, 0.4 * np.linalg.norm(to_camera @ cycles))
+    places = (reference.place(to_camera, cycles), reference.blob.centre)
+    return [np.hypot(x - at[0], y - at[1]) < reach for at in places]
+
+
+def _blocked(rig: Rig, place: np.ndarray) -> InputError:
+    return InputError(
+        "the first order is off the sensor, or something blocks it: its grating sends no light to "
+        + _on_sensor(rig, place)
+    )
 
 
 def response_from(shares: np.ndarray, blank: bool = True) -> Response:

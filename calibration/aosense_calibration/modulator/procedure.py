@@ -14,7 +14,6 @@ from aosense.control.config import Planes
 from aosense.control.devices import Region
 from aosense.control.modulator import GuardedModulator
 from aosense.control.panel.calibrated import MODES, RAD_PER_COMMAND, Panel
-from aosense.control.panel.response import grating_rad
 from aosense.control.panel.surface import Surface
 from aosense.control.sensing import planes_of
 from aosense.control.solver import start_at
@@ -98,13 +97,10 @@ class _Run:
         carrier, room_px = orders.choose_carrier(rig, reference, to_camera, self.given)
         change = carrier - reference.grating
         self.progress("the depth of phase", 0.2)
-        self.response = orders.measure_response(
-            rig, reference, carrier, reference.blob.centre + to_camera @ change
-        )
-        rig.show(self.response.pattern(grating_rad(self.modulator.shape, carrier)))
-        plain = rig.grab()
+        self.response = orders.measure_response(rig, reference, to_camera, carrier)
+        plain = orders.carrier_frame(rig, reference, to_camera, carrier, self.response)
         copies = copies_in(plain.rate, reference.shot.rate)
-        axis = reference.blob.centre + to_camera @ change
+        axis = reference.place(to_camera, carrier)
         if np.linalg.norm(copies.shift - to_camera @ change) < 0.1 * np.linalg.norm(copies.shift):
             # This is the longest move so far, and so the best measured.
             to_camera = to_camera + np.outer(copies.shift - to_camera @ change, change) / (change @ change)
