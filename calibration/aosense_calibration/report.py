@@ -129,7 +129,7 @@ def _draw_actuators(axes: Any, calibration: Calibration) -> None:
     for actuator in range(min(2, len(x))):
         axes.annotate(str(actuator), (x[actuator], y[actuator]), ha="center", va="center", size=7)
     turn = np.linspace(0, 2 * np.pi, 200)
-    axes.plot(np.cos(turn), np.sin(turn), color="black", linewidth=0.8)
+    axes.plot(np.cos(turn), np.sin(turn), color="grey", linewidth=0.8)
     axes.margins(0.1)
     axes.set(aspect="equal", title="Actuators on the pupil (× dead)", xlabel="x (radii)", ylabel="y (radii)")
     axes.figure.colorbar(dots, ax=axes, label="relative gain", shrink=0.8)

@@ -11,7 +11,7 @@ from PySide6.QtWidgets import QFrame, QLabel, QProgressBar, QSizePolicy, QStatus
 from aosense_gui import theme
 from aosense_gui.engine.view import View
 from aosense_gui.guidance import Advice
-from aosense_gui.widgets.inputs import action_button, button, label, restyle, row
+from aosense_gui.widgets.inputs import action_button, button, label, restyle, row, shortened
 
 _RATE_UNITS = {"camera": "frames/s", "mirror": "moves/s", "service": "solves/s"}
 _RATE_PERIOD_S = 0.5
@@ -67,9 +67,7 @@ class Banner(QFrame):
         long = self.fontMetrics().horizontalAdvance(text) > room
         self.text.setFont(theme.font(8 if long else 9))
         self.text.setWordWrap(long)
-        self.text.setText(
-            self.text.fontMetrics().elidedText(text, Qt.TextElideMode.ElideMiddle, int(1.85 * room))
-        )
+        self.text.setText(shortened(text, self.text, room, 2))
         self.text.setToolTip(text if long else "")
 
 
@@ -91,9 +89,9 @@ class StatusBar(QStatusBar):
 
     def resizeEvent(self, event: QResizeEvent) -> None:
         super().resizeEvent(event)
-        width = self.fontMetrics().horizontalAdvance("● Modulator  1000 moves/s   ")
-        for lamp in self.lamps.values():
-            lamp.setFixedWidth(min(width, self.width() // 4))
+        for kind, lamp in self.lamps.items():
+            longest = f"● {'Modulator' if kind == 'mirror' else kind.title()}  888 {_RATE_UNITS[kind]}   "
+            lamp.setFixedWidth(min(self.fontMetrics().horizontalAdvance(longest), self.width() // 3))
 
     def refresh(self, view: View, with_strehl: bool) -> None:
         """with_strehl: because the Wavefront panel is out of sight."""
@@ -131,7 +129,9 @@ class StatusBar(QStatusBar):
             lamp.setToolTip(view.lost.get(kind) or names[kind] or f"There is no {kind}")
         parts = _describe(view)
         if with_strehl and view.result and view.reading and not view.outdated:
-            parts.insert(0, f"Strehl {view.result.strehl:.3f}" if view.reading.ok else "Not trusted")
+            # A figure that is not the bench's own says so.
+            whose = ", less ref." if view.reading.reference else ", from a file" if view.reading.file else ""
+            parts.insert(0, f"Strehl {view.result.strehl:.3f}{whose}" if view.reading.ok else "Not trusted")
         self.optics.setToolTip(_DOT.join(parts))
         while parts and self.fontMetrics().horizontalAdvance(_DOT.join(parts)) > self.optics.width() - 12:
             parts.pop()

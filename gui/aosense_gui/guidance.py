@@ -71,7 +71,8 @@ def _next_step(view: View) -> Advice:
     if reading is not None and not reading.ok and reading.sharpness is None and not view.outdated:
         _, headline, sentences = verdict(reading)
         holding = "The loop holds the mirror still. " if view.closed else ""
-        return Advice(f"{holding}{headline}. {' '.join(sentences)}", "warning")
+        origin = f"{reading.file}: " if reading.file else ""
+        return Advice(f"{origin}{holding}{headline}. {' '.join(sentences)}", "warning")
     if reading is not None and reading.file:
         bench = " Press Measure to go back to the bench." if state and not state.cannot_measure else ""
         if reading.warnings:

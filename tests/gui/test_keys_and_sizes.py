@@ -56,6 +56,15 @@ def test_a_field_behind_another_tab_takes_no_keys(me):
     assert me.view.loop.settings.gain == gain.value() == 0.7
 
 
+def test_a_field_that_turns_grey_hands_the_keyboard_to_no_other(me):
+    exposure = me.panel("Setup").exposure
+    exposure.setFocus()
+    me.session.submit(lambda stop: stop.wait(60), "Calibrating")
+    me.wait(lambda: not exposure.isEnabled() and not me.window.docks.panel("Mirror").poke.isEnabled())
+    assert QApplication.focusWidget() in (None, me.window)
+    me.do("stop")
+
+
 def test_escape_closes_a_dialog_and_only_then_stops(me):
     stopped = threading.Event()
     me.session.submit(lambda stop: stop.wait(60) and stopped.set(), "Calibrating")

@@ -19,7 +19,7 @@ from aosense_gui.desk import Desk
 from aosense_gui.dialogs.bench_fields import DEVICES, PAGES, Field, changed_titles, edited, texts_of
 from aosense_gui.dialogs.driver_fields import DriverForm, driver_form, require_settings
 from aosense_gui.dialogs.driver_settings import DriverSettings
-from aosense_gui.dialogs.small import Dialog, scrolling, with_browsing
+from aosense_gui.dialogs.small import Dialog, scrolling, with_browsing, with_choices
 from aosense_gui.engine import device_test, saved_bench, tasks
 from aosense_gui.engine.journal import sentence
 from aosense_gui.widgets.inputs import button, form, label, restyle, row
@@ -100,9 +100,7 @@ class BenchForm(Dialog):
         self.fields[field.key] = editor = QLineEdit()
         widget: QWidget = editor
         if choices:
-            widget = QComboBox()
-            widget.setLineEdit(editor)
-            widget.addItems(["", *choices])
+            widget = with_choices(editor, choices)
         elif field.key.endswith(("flat", "folder", "pattern_file")):
             widget = with_browsing(self._desk, editor, field.title, folder=field.key == "folder")
         editor.setText(texts[field.key])

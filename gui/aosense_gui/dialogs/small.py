@@ -5,7 +5,16 @@ from pathlib import Path
 
 from PySide6.QtCore import QRectF, QSize, Qt
 from PySide6.QtGui import QImage, QPainter, QShowEvent
-from PySide6.QtWidgets import QDialog, QGridLayout, QLineEdit, QPushButton, QScrollArea, QVBoxLayout, QWidget
+from PySide6.QtWidgets import (
+    QComboBox,
+    QDialog,
+    QGridLayout,
+    QLineEdit,
+    QPushButton,
+    QScrollArea,
+    QVBoxLayout,
+    QWidget,
+)
 from shiboken6 import isValid
 
 from aosense import __version__
@@ -16,6 +25,7 @@ from aosense_gui.engine.view import Question
 from aosense_gui.widgets.canvas import Canvas
 from aosense_gui.widgets.inputs import Choice, button, form, label, row
 
+_LEAST_PICTURE_PIXELS = 940
 _TITLE_BAR = 30  # Its true height is known only once the dialog is on the screen.
 
 
@@ -88,6 +98,15 @@ def with_browsing(desk: Desk, line: QLineEdit, title: str, folder: bool = False)
     return both
 
 
+def with_choices(line: QLineEdit, choices: Sequence[str]) -> QComboBox:
+    """A field that may stay empty, and a list that fills it in."""
+    text, both = line.text(), QComboBox()
+    both.setLineEdit(line)
+    both.addItems(["", *choices])
+    line.setText(text)
+    return both
+
+
 class QuestionDialog(Dialog):
     """Asks the operator to turn a stage or to block the beam. Closing it is a stop."""
 
@@ -145,6 +164,8 @@ class _Picture(Canvas):
     def __init__(self, image: QImage) -> None:
         super().__init__()
         self._image = image
+        # Any smaller, and its text could not be read.
+        self.setMinimumSize(image.size() * (_LEAST_PICTURE_PIXELS / image.width() / self.devicePixelRatioF()))
 
     def draw(self, painter: QPainter, area: QRectF) -> None:
         ratio = self.devicePixelRatioF()
@@ -161,9 +182,9 @@ class _Picture(Canvas):
 class PictureDialog(Dialog):
     def __init__(self, parent: QWidget, title: str, image: QImage, export: Callable[[], object]) -> None:
         super().__init__(parent, title)
-        self.column.addWidget(_Picture(image))
+        self.column.addWidget(scrolling(_Picture(image)))
         self.add_buttons(("Export…", export), ("Close", self.accept))
-        self.resize(parent.width() * 5 // 6, parent.height())
+        self.resize(parent.width() * 19 // 20, parent.height())
 
 
 class HelpDialog(Dialog):

@@ -14,7 +14,7 @@ from aosense.units import parse_length, parse_lengths, parse_place, parse_sky_an
 from aosense_gui import rules
 from aosense_gui.desk import Desk
 from aosense_gui.dialogs.bench_fields import parse_number
-from aosense_gui.dialogs.small import Dialog, scrolling, with_browsing
+from aosense_gui.dialogs.small import Dialog, scrolling, with_browsing, with_choices
 from aosense_gui.engine.journal import sentence
 from aosense_gui.engine.stacks import Lack, StackRequest, solve_stack
 from aosense_gui.widgets.inputs import Choice, form, label
@@ -24,6 +24,7 @@ class _Setting(NamedTuple):
     title: str
     example: str
     parse: Callable[[str, str], Any]
+    choices: Sequence[str] = ()
 
 
 def _text(text: str, name: str) -> str:
@@ -64,10 +65,10 @@ _SETTINGS = {
     "pupil": _Setting("Pupil image", "/data/pupil.fits", _path),
     "spectrum": _Setting("Spectrum", "/data/filter.csv", _path),
     "diversity": _Setting("Diversity", "/data/zernikes.csv", _path),
-    "scene": _Setting("Scene", "point, or extended", _text),
+    "scene": _Setting("Scene", "", _text, ("point", "extended")),
     "spot": _Setting("Only the spot at", "120, 85 (column, row)", parse_place),
-    "reverse_z": _Setting("Reverse z", "yes, or no", _yes_or_no),
-    "mosaic": _Setting("Colour mosaic", "yes, or no", _yes_or_no),
+    "reverse_z": _Setting("Reverse z", "", _yes_or_no, ("yes", "no")),
+    "mosaic": _Setting("Colour mosaic", "", _yes_or_no, ("yes", "no")),
     "position": _Setting("Stage position", "0", _count),
     "index": _Setting("Refractive index", "1.33; empty for air", parse_number),
     "pixel_size": _Setting("Pixel size", "5.86um; with an NA, in the sample", parse_length),
@@ -77,7 +78,7 @@ _SETTINGS = {
     "dataset": _Setting("Dataset", "frames", _text),
     "axes": _Setting("Axes", "tzyx", _text),
     "channel": _Setting("Colour channel", "0, or its name", _channel),
-    "file_order": _Setting("File order", "natural, or given", _text),
+    "file_order": _Setting("File order", "", _text, ("natural", "given")),
     "repeats": _Setting("Repeats", "2 frames in a row at each plane", _count),
     "sweeps": _Setting("Sweeps", "2 passes through the planes", _count),
 }
@@ -120,6 +121,7 @@ class StackErrand:
         typed = {row: answer for row, answer in self._answers.items() if answer[0] in request.given}
         self._form = StackForm(self._desk, request, typed, self._answers.update, self.send)
         self._form.heading.setText("An empty field keeps what the file says.")
+        self._form.tell(getattr(self._desk.view.reading, "known", ""))
         self._form.add_rows([*_BASICS, *_EXTRAS, *["channel"] * ("channel" in request.given)])
         self._form.show()
 
@@ -163,10 +165,14 @@ class StackForm(Dialog):
     def ask(self, lack: Lack) -> None:
         empty = [_SETTINGS[self._setting(name)].title for name in lack.names if name in self.fields]
         self.add_rows(lack.names)
-        self._known.setText(f"It holds {lack.known}." if lack.known else "")
+        self.tell(lack.known)
         self.complain(
             sentence(lack.problem) if lack.problem else f"Still needed: {', '.join(empty)}." * bool(empty)
         )
+
+    def tell(self, known: str) -> None:
+        self._known.setText(f"It holds {known}." if known else "")
+        self._known.setVisible(bool(known))
 
     def add_rows(self, names: Sequence[str]) -> None:
         for name in names:
@@ -175,7 +181,7 @@ class StackForm(Dialog):
                 if name == "scale":
                     self._add_row("index")
         self._follow_kinds()
-        wanted = QSize(520, self._rows.sizeHint().height() + 170)
+        wanted = QSize(520, self._rows.sizeHint().height() + 150)
         self.resize(wanted)
         self.keep_clear_of_stop()
         if names:
@@ -192,6 +198,8 @@ class StackForm(Dialog):
             self.kinds[name].display(kind)
             self.kinds[name].setMinimumWidth(150)
             self._form.addRow(self.kinds[name], field)
+        elif choices := _SETTINGS[name].choices:
+            self._form.addRow(_SETTINGS[name].title, with_choices(field, choices))
         elif _SETTINGS[name].parse is _path:
             self._form.addRow(_SETTINGS[name].title, with_browsing(self._desk, field, _SETTINGS[name].title))
         else:
@@ -203,7 +211,8 @@ class StackForm(Dialog):
     def _follow_kinds(self) -> None:
         scale = self._setting("scale")
         for name, field in self.fields.items():
-            field.setPlaceholderText(f"such as {_SETTINGS[self._setting(name)].example}")
+            setting = _SETTINGS[self._setting(name)]
+            field.setPlaceholderText(" or ".join(setting.choices) or f"such as {setting.example}")
             field.setEnabled(name != "index" or scale == "na" or "scale" not in self.fields)
 
     def _submit(self) -> None:

@@ -12,6 +12,7 @@ from aosense.io.bench_file import bench_from_document
 from aosense_gui.engine.journal import sentence
 from aosense_gui.engine.session import Session
 
+_DEVICES = ("camera", "mirror", "modulator", "stage")
 # A device can be tried before the optics have been filled in.
 _ANY_OPTICS = {"wavelength": "633nm", "pixel_size": "5um"}
 
@@ -30,7 +31,7 @@ def run(
             config = _only(kind, tables(), path)
             _refuse_if_in_use(config, session.loop.config if session.loop else None)
             reports = check_devices(config)[0]
-            report = next((each for each in reports if not each["ok"]), reports[-1])
+            report = min(reports, key=lambda each: (each["ok"], each["kind"] != kind))
             session.call_back(
                 answer, report["ok"], describe(report) if report["ok"] else sentence(report["error"])
             )
@@ -44,6 +45,9 @@ def run(
 
 
 def _only(kind: str, tables: Mapping[str, Any], path: Path | None) -> BenchConfig:
+    drivers = {tables[name].get("driver") for name in tables.keys() & _DEVICES}
+    if drivers == {SIMULATED} and "simulation" in tables:  # Its devices are made together.
+        return bench_from_document(tables, path)
     # Some stages are reached through their camera's software.
     shared = kind == "stage" and tables.get("camera", {}).get("driver") == tables[kind]["driver"]
     optics = _ANY_OPTICS | {
@@ -56,7 +60,7 @@ def _only(kind: str, tables: Mapping[str, Any], path: Path | None) -> BenchConfi
 
 def _refuse_if_in_use(config: BenchConfig, opened: BenchConfig | None) -> None:
     """Opening a mirror for a second time may reset it, behind the back of its guard."""
-    for kind in ("camera", "mirror", "modulator", "stage") if opened else ():
+    for kind in _DEVICES if opened else ():
         wanted, held = getattr(config, kind), getattr(opened, kind)
         if wanted and held and SIMULATED not in (wanted.driver, held.driver):
             raise InputError(f"the open bench is using its {kind}. Choose File > Close bench, and test again")

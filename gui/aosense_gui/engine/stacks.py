@@ -74,10 +74,11 @@ class Series:
 
 @dataclass(frozen=True, eq=False)
 class SavedReading(Reading):
-    """place: which stack of `series` it is."""
+    """place: which stack of `series` it is. known: what its header gave."""
 
     series: Series | None = None
     place: int = 0
+    known: str = ""
 
 
 def solve_stack(session: Session, request: StackRequest, answered: Callable[[Lack | None], object]) -> None:
@@ -160,7 +161,9 @@ def _solve(session: Session, series: Series, place: int, merged: Merged, stop: t
     estimator, title = Estimator(**arguments), series.titles[place]
     session.aligning = False
     notes = [without_flags(note) for note in merged.notes]
-    unsolved = SavedReading(None, frames, estimator, file=title, series=series, place=place, notes=notes)
+    unsolved = SavedReading(
+        None, frames, estimator, file=title, series=series, place=place, notes=notes, known=_known(merged)
+    )
     if place not in series.results:
         try:
             series.results[place] = session.service.estimate(estimator, frames, cancel=stop)

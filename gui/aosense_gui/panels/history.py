@@ -10,7 +10,7 @@ from aosense_gui.engine.tables import history_on_show
 from aosense_gui.engine.view import View
 from aosense_gui.panels.base import Panel
 from aosense_gui.widgets.inputs import Choice, action_button, button, row
-from aosense_gui.widgets.plots import Key, Plots
+from aosense_gui.widgets.plots import Key, Plots, name_axis
 from aosense_gui.wording import round_reach, unit_of
 
 _MOST_POINTS = 400
@@ -35,9 +35,7 @@ class HistoryPanel(Panel):
         self.column.addWidget(self.key)
         self._strehl_plot, self._rms_plot = graphics.add_plot(), graphics.add_plot()
         self._strehl_plot.hideAxis("bottom")
-        self._strehl_name = self._name(self._strehl_plot)
-        self._strehl_name.setText("Strehl")
-        self._rms_name = self._name(self._rms_plot)
+        name_axis(self._strehl_plot, "Strehl")
         self._strehl_plot.setYRange(0, 1, padding=0.08)
         self._strehl_plot.getAxis("left").setTicks([[(0, "0"), (0.5, "0.5"), (1, "1")]])
         self.strehl = graphics.add_curve(self._strehl_plot, theme.ACCENT)
@@ -55,11 +53,6 @@ class HistoryPanel(Panel):
         ]
         self._axis = (0.0, "")
 
-    def _name(self, plot: pg.PlotItem) -> pg.LabelItem:
-        name = pg.LabelItem(color=theme.MUTED, size="8pt")
-        name.setParentItem(plot.getViewBox())
-        return name
-
     def _add(self, plot: pg.PlotItem, item: pg.GraphicsObject) -> pg.GraphicsObject:
         plot.addItem(item, ignoreBounds=True)
         return item
@@ -70,7 +63,7 @@ class HistoryPanel(Panel):
     def refresh(self, view: View) -> None:
         samples, unit = history_on_show(self.session, view), unit_of(view)
         replayed = view.reading if isinstance(view.reading, ReplayedReading) else None
-        self.clear.setEnabled(replayed is None)
+        self.clear.setEnabled(replayed is None and bool(samples))
         samples = samples if replayed else samples[-self.span.value :]
         for cursor in self._cursors:
             cursor.setVisible(replayed is not None)
@@ -98,15 +91,11 @@ class HistoryPanel(Panel):
         reach = round_reach(float(np.nan_to_num(rms).max(initial=0)) or 100 * unit.per_nm, self._axis[0])
         if (reach, unit.name) != self._axis:
             self._axis = (reach, unit.name)
-            self._rms_name.setText(f"RMS ({unit.name})")
+            name_axis(self._rms_plot, f"RMS ({unit.name})")
             self._rms_plot.setYRange(0, reach, padding=0.1)
             self._rms_plot.getAxis("left").setTicks(
                 [[(value, f"{value:g}") for value in (0, reach / 2, reach)]]
             )
-        for name, shares in ((self._strehl_name, strehl), (self._rms_name, rms / reach)):
-            # In the corner that the newest points leave empty.
-            corner = (1, int((shares[-1:] > 0.5).any()))
-            name.anchor(corner, corner)
         keys = [(theme.ACCENT, "— estimate")] + [(theme.SECOND, "- - simulator")] * bool(
             np.isfinite(truth).any()
         )

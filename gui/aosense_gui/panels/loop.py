@@ -50,6 +50,7 @@ class LoopPanel(Panel):
             "The most of the Strehl ratio that the dither may cost while the lock holds",
             lambda percent: self._set(dither_cost=percent / 100),
         )
+        self._dither_row = row(label("Dither cost"), self.dither_cost, None, spacing=10)
         self.stacks = QCheckBox("Defocus if the lock is lost")
         self.stacks.setToolTip(
             "Without this the loop never leaves the focus, and opens if it cannot lock again"
@@ -75,7 +76,7 @@ class LoopPanel(Panel):
         layout.addRow("Limits", self.limits)
         layout.addRow("Goes by", self.sharpen)
         layout.addRow(self.in_focus)
-        layout.addRow("Dither cost", self.dither_cost)
+        layout.addRow(self._dither_row)
         layout.addRow(self.stacks)
         layout.addRow("Best", row(self.best, None, action_button(self.commands["best"])))
         layout.addRow(self.remeasure)
@@ -113,7 +114,8 @@ class LoopPanel(Panel):
         self._form.setRowVisible(self.in_focus, chosen.in_focus or not sharpens)
         for control in (self.dither_cost, self.stacks):
             control.setEnabled(is_free(view))
-            self._form.setRowVisible(control, chosen.in_focus)
+        self._form.setRowVisible(self._dither_row, chosen.in_focus)
+        self._form.setRowVisible(self.stacks, chosen.in_focus)
         self.remeasure.setChecked(self.session.measure_after_moves)
         best = view.loop.best if view.loop else None
         self.best.setText(f"Strehl {best.result.strehl:.3f}" if best and best.result else "none yet")

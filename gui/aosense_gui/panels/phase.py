@@ -23,11 +23,11 @@ class PhasePanel(Panel):
             },
             lambda unit: setattr(self.session, "unit", unit),
         )
-        self.hold = button("Hold", "Keep the colour bar as it is, to compare before and after", small=True)
-        self.hold.setCheckable(True)
+        self.fixed = button("Fix scale", "Keep the colour bar, to compare before and after", small=True)
+        self.fixed.setCheckable(True)
         self.truth = action_button(self.commands["truth"], small=True)
         self.maps = PupilMaps()
-        self.column.addLayout(row(self.unit, None, self.truth, self.hold))
+        self.column.addLayout(row(self.unit, None, self.truth, self.fixed))
         self.column.addWidget(self.maps)
         self._reach = (0.0, "")
 
@@ -39,7 +39,7 @@ class PhasePanel(Panel):
             view.unit,
             view.show_truth,
             view.outdated,
-            self.hold.isChecked(),
+            self.fixed.isChecked(),
         )
 
     def refresh(self, view: View) -> None:
@@ -61,7 +61,7 @@ class PhasePanel(Panel):
         elif view.show_truth and reading.truth is not None and not reading.reference:
             maps_m["Truth"] = reading.truth.opd_m
         reach, name = self._reach
-        if name != unit.name or not self.hold.isChecked():
+        if name != unit.name or not self.fixed.isChecked():
             # The rim's few cells would otherwise set the scale.
             largest = float(np.percentile(np.abs(result.opd_m[inside]), 98)) * 1e9 * unit.per_nm
             reach = round_reach(largest, reach if name == unit.name else 0.0)

@@ -8,10 +8,11 @@ from aosense_gui import theme
 from aosense_gui.engine.view import View
 from aosense_gui.panels.base import Panel
 from aosense_gui.widgets.canvas import LEFT, RIGHT, Canvas, write
-from aosense_gui.widgets.inputs import Line, label, restyle
+from aosense_gui.widgets.inputs import Line, label, restyle, shortened
 from aosense_gui.wording import unit_of, verdict
 
 _BLANK = "—"
+_DETAIL_LINES = 3
 _HOW = {"auto": "", "in_focus": "from one frame, dither included, "}
 
 
@@ -75,7 +76,7 @@ class ReadoutPanel(Panel):
         self.headline, self.detail = Line(), label(role="note", wrap=True)
         self.headline.setFont(theme.font(bold=True))
         self.detail.setAlignment(Qt.AlignmentFlag.AlignTop)
-        self.detail.setFixedHeight(3 * self.detail.fontMetrics().lineSpacing())
+        self.detail.setFixedHeight(_DETAIL_LINES * self.detail.fontMetrics().lineSpacing())
         for widget in (self.strehl, self.rms, self.headline, self.detail):
             self.column.addWidget(widget)
         self.detail.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
@@ -99,7 +100,7 @@ class ReadoutPanel(Panel):
         self.strehl.name = "SHARPNESS" if gain else "STREHL"
         if reading is None or result is None:
             if gain:
-                self.strehl.display(f"{gain:.2f}", "×", "over the first step's", theme.TEXT)
+                self.strehl.display(f"{gain:.2f}", "×", "compared with the start", theme.TEXT)
             else:
                 self.strehl.display(_BLANK, "", "", theme.LINE)
             self.rms.display(_BLANK, "", "", theme.LINE)
@@ -123,8 +124,5 @@ class ReadoutPanel(Panel):
             sentences = sentences or [f"Residual {100 * result.residual:.1f} %. Solved {how}in {took}."]
         self.headline.setText(headline)
         restyle(self.headline, "level", level)
-        room = int(2.6 * self.detail.width())
-        self.detail.setText(
-            self.detail.fontMetrics().elidedText(" ".join(sentences), Qt.TextElideMode.ElideRight, room)
-        )
+        self.detail.setText(shortened(" ".join(sentences), self.detail, self.detail.width(), _DETAIL_LINES))
         self.detail.setToolTip("\n".join(sentences))

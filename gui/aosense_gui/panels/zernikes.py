@@ -35,7 +35,7 @@ class Bars(Canvas):
         self.boxes: dict[int, QRectF] = {}
         self.notation, self._clicked = Notation(), clicked
         self.reach = 0.0
-        self.dimmed = False
+        self.dimmed, self.trusted = False, True
         self._scroll = scroll
         scroll.valueChanged.connect(lambda: self.update())
         self.setToolTip(
@@ -89,7 +89,8 @@ class Bars(Canvas):
         )
         write(painter, box.adjusted(31, 0, 0, 0), mode_name(noll), theme.TEXT, LEFT)
         error_width = 40 if unit.name == "nm" else 48
-        write(painter, box.adjusted(0, 0, -error_width, 0), unit.number(nm, signed=True), theme.TEXT, RIGHT)
+        ink, fill = (theme.TEXT, theme.ACCENT) if self.trusted else (theme.WARNING, theme.WARNING)
+        write(painter, box.adjusted(0, 0, -error_width, 0), unit.number(nm, signed=True), ink, RIGHT)
         track = box.adjusted(130, 3, -error_width - 44, -3)
         middle, y = track.center().x(), track.center().y()
 
@@ -99,7 +100,7 @@ class Bars(Canvas):
         painter.fillRect(track, QColor(theme.WINDOW))
         painter.fillRect(QRectF(middle - 0.5, box.top(), 1, box.height()), QColor(theme.LINE))
         bar = QRectF(QPointF(middle, track.top()), QPointF(x_of(nm), track.bottom())).normalized()
-        painter.fillRect(bar, QColor(theme.ACCENT))
+        painter.fillRect(bar, QColor(fill))
         if isfinite(sigma_nm):
             write(painter, box, unit.error(sigma_nm), align=RIGHT)
             painter.setPen(pen("white"))
@@ -157,7 +158,7 @@ class ZernikePanel(Panel):
             self.without.clear()
             bars.clear("No measurement yet" if reading is None else "No wavefront")
             return
-        bars.result, bars.dimmed = result, view.outdated
+        bars.result, bars.dimmed, bars.trusted = result, view.outdated, reading.ok
         bars.unit = unit = unit_of(view)
         bars.truth_nm = (
             reading.truth.zernike_nm if view.show_truth and reading.truth and not reading.reference else {}
@@ -168,7 +169,8 @@ class ZernikePanel(Panel):
         tip, tilt = (unit.number(result.zernike_nm.get(noll, nan), signed=True) for noll in (2, 3))
         truth = "   Orange: truth" if bars.truth_nm else ""
         tilts = "" if reading.of_a_scene or result.beads else f"  Tip {tip}, tilt {tilt}."
-        self.caption.setText(f"{unit.name} RMS, bars to ±{bars.reach:g}.{truth or tilts}")
+        doubt = "Not trusted. " * (not reading.ok)
+        self.caption.setText(f"{doubt}{unit.name} RMS, bars to ±{bars.reach:g}.{truth or tilts}")
         if left_out := [noll for noll in view.left_out if noll in result.zernike_nm]:
             pv_nm, rms_nm, strehl = merit(result, left_out)
             names = ", ".join(map(mode_name, left_out)) if len(left_out) < 3 else f"{len(left_out)} modes"

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from PySide6.QtCore import QLocale, QSignalBlocker, Qt
+from PySide6.QtCore import QLocale, QRect, QSignalBlocker, Qt
 from PySide6.QtGui import QAction, QPainter, QPaintEvent, QValidator, QWheelEvent
 from PySide6.QtWidgets import (
     QButtonGroup,
@@ -17,6 +17,8 @@ from PySide6.QtWidgets import (
     QToolButton,
     QWidget,
 )
+
+_MOST_WORDS = 120
 
 
 class Number(QDoubleSpinBox):
@@ -174,6 +176,20 @@ def label(text: str = "", role: str = "", wrap: bool = False) -> QLabel:
     made.setProperty("role", role)
     made.setWordWrap(wrap)
     return made
+
+
+def shortened(text: str, shown_by: QLabel, width: int, lines: int) -> str:
+    """As many whole words as the label can wrap into so many lines."""
+    metrics, words = shown_by.fontMetrics(), text.split(" ")[:_MOST_WORDS]
+    room = QRect(0, 0, width, 0)
+    while (
+        len(words) > 1
+        and metrics.boundingRect(room, Qt.TextFlag.TextWordWrap, text).height()
+        > (lines + 0.5) * metrics.lineSpacing()
+    ):
+        words.pop()
+        text = " ".join(words).rstrip(".,:;") + "…"
+    return text
 
 
 def row(*items: QWidget | None, spacing: int = 5) -> QHBoxLayout:

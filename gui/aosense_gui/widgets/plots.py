@@ -42,6 +42,13 @@ class Plots(pg.GraphicsLayoutWidget):
         return curve
 
 
+def name_axis(plot: pg.PlotItem, name: str) -> None:
+    """Beside the left axis, where no curve can cross it."""
+    axis = plot.getAxis("left")
+    axis.setLabel(name, color=theme.MUTED, **{"font-size": "8pt"})
+    axis.setWidth(52)
+
+
 class Key(QLabel):
     """Says which colour is which."""
 
