@@ -13,6 +13,8 @@ from aosense.optics.zernike import pupil_coordinates
 _LEAST_COST = 0.005
 _FEW_PHOTONS = 10_000
 _MUCH_HYSTERESIS = 0.05
+# A narrower disc blurs the spot just as vibration on both axes does, with an RMS of a quarter of its width.
+_RESOLVED_LAMBDA_D = 1.0
 
 
 class Flaw(NamedTuple):
@@ -63,13 +65,14 @@ def _blurs(fitted: Mapping[str, Any], sampling: float) -> Iterator[Flaw]:
             f"The spot shakes by {sigmas[0]:.2f} λ/D RMS, most along {fitted['vibration_angle_deg']:.0f}°."
         )
         yield Flaw("Vibration", _blur_cost(*sigmas), found, steady)
-    if (size := fitted.get("source_size_px", 0) / sampling) > 0:
+    if (size := fitted.get("source_size_px", 0) / sampling) >= _RESOLVED_LAMBDA_D:
         found = f"The source is {size:.1f} λ/D wide."
         yield Flaw("Source", _blur_cost(size / 4, size / 4), found, "Use a smaller pinhole or bead.")
     if (width := fitted.get("seeing_lambda_d")) is not None:
         found, sigma = f"A soft blur like seeing is {width:.2g} λ/D wide.", width / sqrt(8 * log(2))
         yield Flaw("Seeing", _blur_cost(sigma, sigma), found, "Cover the beam, or shorten the exposure.")
-    if (blur := fitted.get("blur_lambda_d")) and not (sigmas or size or width):
+    blur = size / 4 if sigmas or size or width else fitted.get("blur_lambda_d")
+    if blur and size < _RESOLVED_LAMBDA_D:
         found = f"The spot is blurred by {blur:.2f} λ/D RMS, from vibration or from the source's size."
         yield Flaw("Blur", _blur_cost(blur, blur), found, f"{steady} If it stays, use a smaller source.")
     if (shift := fitted.get("jitter_px", 0) / sampling) > 0:

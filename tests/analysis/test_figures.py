@@ -126,6 +126,12 @@ def test_advice_is_ranked_by_what_each_flaw_takes_from_the_peak():
     assert bench_flaws({}, ref.WAVELENGTH_M, 2.0) == []
 
 
+def test_a_slight_round_blur_is_not_blamed_on_the_source_alone():
+    (slight,), (wide,) = (bench_flaws({"source_size_px": size}, ref.WAVELENGTH_M, 2.0) for size in (0.64, 4))
+    assert "0.08 λ/D RMS, from vibration or from the source's size" in slight.found
+    assert wide.found == "The source is 2.0 λ/D wide."
+
+
 @settings(max_examples=60, derandomize=True, deadline=None)
 @given(st.sets(st.integers(2, 40), min_size=1), st.text("0123456789Zz,- x", max_size=8))
 def test_lists_of_modes_come_back_and_junk_is_refused_plainly(nolls, junk):

@@ -61,7 +61,7 @@ def test_a_field_that_turns_grey_hands_the_keyboard_to_no_other(me):
     exposure.setFocus()
     me.session.submit(lambda stop: stop.wait(60), "Calibrating")
     me.wait(lambda: not exposure.isEnabled() and not me.window.docks.panel("Mirror").poke.isEnabled())
-    assert QApplication.focusWidget() in (None, me.window)
+    assert QApplication.focusWidget() is me.window
     me.do("stop")
 
 

@@ -26,7 +26,7 @@ from aosense_gui.widgets.canvas import Canvas
 from aosense_gui.widgets.inputs import Choice, button, form, label, row
 
 _LEAST_PICTURE_PIXELS = 940
-_TITLE_BAR = 30  # Its true height is known only once the dialog is on the screen.
+TITLE_BAR = 30  # Its true height is known only once the dialog is on the screen.
 
 
 class Dialog(QDialog):
@@ -59,13 +59,14 @@ class Dialog(QDialog):
         self.keep_clear_of_stop()
 
     def keep_clear_of_stop(self) -> None:
-        if isinstance(desk := self.parentWidget(), Desk):
+        # A move before it is shown would keep Qt from centring it.
+        if self.isVisible() and isinstance(desk := self.parentWidget(), Desk):
             free = desk.free_area()
-            if free.height() >= self.minimumSizeHint().height() + _TITLE_BAR:
-                self.resize(self.size().boundedTo(free.size() - QSize(0, _TITLE_BAR)))
-                self.move(
-                    self.x(), max(min(self.y(), free.bottom() - _TITLE_BAR - self.height()), free.top())
-                )
+            if free.height() >= self.minimumSizeHint().height() + TITLE_BAR:
+                self.resize(self.size().boundedTo(free.size() - QSize(0, TITLE_BAR)))
+                place = self.geometry()  # without the title bar
+                place.moveTop(max(min(place.top(), free.bottom() - place.height()), free.top() + TITLE_BAR))
+                self.setGeometry(place)
 
     def complain(self, text: str) -> None:
         self.problem.setText(text)

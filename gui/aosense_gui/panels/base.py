@@ -39,8 +39,10 @@ class Panel(QWidget):
 
     def focusNextPrevChild(self, forwards: bool) -> bool:
         """Qt passes the keyboard on from a field that turns grey. The next field may move the mirror."""
-        focused = self.window().focusWidget()
-        return (focused is None or focused.isEnabled()) and super().focusNextPrevChild(forwards)
+        if (focused := self.window().focusWidget()) is not None and not focused.isEnabled():
+            self.window().setFocus()
+            return True
+        return super().focusNextPrevChild(forwards)
 
     def applies(self, view: View) -> bool:
         """Whether the panel has anything to do with this bench. It is hidden if not."""
