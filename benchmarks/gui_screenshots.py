@@ -57,10 +57,7 @@ class Photographer(Operator):
             picture = Image.frombytes("RGBA", (image.width(), image.height()), bytes(image.constBits()))
             folder = "docs/images" if published else f"benchmarks/out/{size[0]}x{size[1]}-at-{ratio:g}"
             (path := ROOT / folder / f"{name}.png").parent.mkdir(parents=True, exist_ok=True)
-            # A palette makes the file a third of the size.
-            picture = picture.convert("RGB")
-            picture = picture.quantize(method=Image.Quantize.MAXCOVERAGE, kmeans=3) if published else picture
-            picture.save(path, optimize=True)
+            picture.convert("RGB").save(path, optimize=True)
             print(f"{path.relative_to(ROOT)}: {self.banner}")
 
     def open(self, config):
@@ -161,9 +158,10 @@ def beads(me, folder):
     me.drop(path)
     me.wait(lambda: me.view.result)
     me.settle()
-    me.shoot("gui-beads")
+    me.panel("Curves").kind.display("mtf")
+    me.shoot("gui-beads", "Curves")
     me.select(me.panel("Field").kind, "Astigmatism and its axis")
-    me.shoot("gui-beads-map", "Curves")
+    me.shoot("gui-beads-map")
     me.shoot("gui-best-focus", "Stack", "Log")
     me.choose("stack_settings")
     me.shoot("gui-stack-form", widget=(dialog := me.dialog(StackForm)))
@@ -253,7 +251,7 @@ def failing(me, folder):
 def panels(me, folder):
     """Each panel by itself, since a small window shows few at a time."""
     me.open("demo")
-    me.skip_calibration()
+    me.calibrate("panel")
     me.do("measure")
     me.choose("take_reference")
     me.do("apply")

@@ -13,6 +13,7 @@ from aosense.control.calibration import Identity
 from aosense.control.limits import Bounds, checked_command
 from aosense.control.loop import Loop
 from aosense.control.panel.surface import Knots, Surface
+from aosense.control.records import Step
 from aosense.errors import InputError, unknown_name
 from aosense.io.archive import require_new
 from aosense.io.atomic import PathLike
@@ -92,7 +93,12 @@ def flat_of(loop: Loop, name: str, best: bool = False) -> Flat:
         command, name, loop.bench.identity, _now(), correction=loop.correction_in(command),
         positions=None if loop.bench.modulator else mirror.positions, lasting=mirror.lasting(command),
     )  # fmt: skip
-    if step is None or (result := step.result) is None:
+    return with_measurement(flat, step)
+
+
+def with_measurement(flat: Flat, step: Step | None) -> Flat:
+    """step: of the flat's own shape. One that cannot be trusted adds nothing."""
+    if step is None or not step.ok or (result := step.result) is None:
         return flat
     opd_m = np.where(result.amplitude > 0, result.opd_m, np.nan) if result.opd_m.size else None
     return replace(flat, strehl=result.strehl, rms_nm=result.rms_nm, stack=step.frames, opd_m=opd_m)

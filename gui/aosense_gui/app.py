@@ -79,6 +79,7 @@ def run(
                 continue  # under nohup, the window outlives its terminal
             on_exit.callback(signal.signal, number, signal.signal(number, interrupt))
         window = on_exit.enter_context(open_window(client, None if stack else config, settings))
+        window.fit_screen()
         on_exit.callback(setattr, sys, "excepthook", sys.excepthook)
         sys.excepthook = lambda _type, error, _traceback: window.session.report(error)
         # When Windows logs off, the process ends before `exec` returns.

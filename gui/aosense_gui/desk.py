@@ -4,11 +4,13 @@ from collections.abc import Callable
 from pathlib import Path
 
 from PySide6.QtCore import QRect, Qt
-from PySide6.QtWidgets import QFileDialog, QMainWindow
+from PySide6.QtWidgets import QDialog, QFileDialog, QMainWindow
 
 from aosense.io.archive import bench_folder
 from aosense_gui.engine.session import Session
 from aosense_gui.engine.view import View
+
+_TITLE_BAR = 30  # Its true height is known only once a window is on the screen.
 
 
 class Desk(QMainWindow):
@@ -24,6 +26,22 @@ class Desk(QMainWindow):
     def free_area(self) -> QRect:
         """The part of the screen that a dialog may cover without hiding STOP."""
         raise NotImplementedError
+
+    def fit_screen(self) -> None:
+        """Fill a screen on which the title bar would push the status bar out of sight."""
+        if self.height() + _TITLE_BAR > self.screen().availableSize().height() and not self.isFullScreen():
+            self.showMaximized()
+
+    def keep_clear_of_stop(self, dialog: QDialog) -> None:
+        free = self.free_area().adjusted(0, _TITLE_BAR, 0, 0)
+        if free.height() >= dialog.minimumSizeHint().height():
+            place = QRect(dialog.geometry().topLeft(), dialog.size().boundedTo(free.size()))
+            place.moveTop(max(min(place.top(), free.bottom() - place.height()), free.top()))
+            dialog.setGeometry(place)
+
+    def _show(self, dialog: QFileDialog) -> None:
+        dialog.show()
+        self.keep_clear_of_stop(dialog)
 
     def _dialog(self, title: str, kinds: str, chosen: Callable[[list[Path]], object]) -> QFileDialog:
         config = self.view.config
@@ -56,7 +74,7 @@ class Desk(QMainWindow):
         dialog = self._dialog(title, kinds, if_still_possible)
         dialog.setFileMode(QFileDialog.FileMode.ExistingFiles if many else QFileDialog.FileMode.ExistingFile)
         dialog.setOption(QFileDialog.Option.HideNameFilterDetails, many)
-        dialog.show()
+        self._show(dialog)
 
     def choose_to_save(
         self, title: str, kinds: str, name: str, chosen: Callable[[Path], object], replaces: bool = False
@@ -70,10 +88,10 @@ class Desk(QMainWindow):
             lambda kind: dialog.setDefaultSuffix(kind.rpartition(".")[2].rstrip(")"))
         )
         dialog.selectFile(name)
-        dialog.show()
+        self._show(dialog)
 
     def choose_folder(self, title: str, chosen: Callable[[Path], object]) -> None:
         dialog = self._dialog(title, "", lambda paths: chosen(paths[0]))
         dialog.setFileMode(QFileDialog.FileMode.Directory)
         dialog.setOption(QFileDialog.Option.ShowDirsOnly)
-        dialog.show()
+        self._show(dialog)

@@ -15,7 +15,7 @@ from aosense_gui.commands import MENUS, TOOLBAR, make_actions, refresh_actions
 from aosense_gui.commands.base import Reach
 from aosense_gui.desk import Desk
 from aosense_gui.dialogs.choosers import FileCommands
-from aosense_gui.dialogs.small import TITLE_BAR, QuestionDialog
+from aosense_gui.dialogs.small import QuestionDialog
 from aosense_gui.docks import Docks
 from aosense_gui.engine import tasks
 from aosense_gui.engine.session import Session
@@ -118,11 +118,7 @@ class Window(Desk):
             self.session.unit = "waves" if self._settings.value("unit") == "waves" else "nm"
             order = self._settings.value("order")
             self.session.order = order if order in ("ansi", "fringe") else Notation.order
-        room = self.screen().availableSize()
-        if self._settings is not None and self.height() + TITLE_BAR > room.height():
-            # Its title bar would push the status bar off the screen.
-            self.setWindowState(self.windowState() | Qt.WindowState.WindowMaximized)
-        self.resize(self.size().boundedTo(room))
+        self.resize(self.size().boundedTo(self.screen().availableSize()))
 
     def _tick(self) -> None:
         self.session.run_callbacks()

@@ -13,14 +13,14 @@ from PySide6.QtWidgets import QDockWidget
 from aosense.control.devices import MirrorLimits
 from aosense.errors import InputError
 from aosense.io.bench_file import bench_from_document, bench_to_document, load_bench, save_bench
-from aosense.io.flats import Flat, save_flat
+from aosense.io.flats import Flat, load_flat, save_flat
 from aosense.io.results import read_result
 from aosense.io.stacks import read_stack
 from aosense_gui.dialogs.bench_fields import FIELDS, edited, texts_of
 from aosense_gui.dialogs.bench_form import BenchForm
 from aosense_gui.dialogs.small import FlatUnitDialog, PictureDialog
 from aosense_gui.dialogs.stack_form import StackForm
-from aosense_gui.engine import tasks
+from aosense_gui.engine import tables, tasks
 from tests import reference
 from tests.io.microscopes import ome
 
@@ -48,6 +48,9 @@ def test_a_saved_stack_solves_again_with_no_hardware_and_no_questions(me, tmp_pa
     save(me, "save_stack", path, says="never replaced")
     assert path.read_bytes() == content
 
+    me.drop(path)
+    me.wait(lambda: me.view.reading.file)
+    assert [sample.file for sample in tables.history_on_show(me.session, me.view)] == [path.name]
     me.choose("close_bench")
     me.settle()
     me.drop(path)
@@ -147,11 +150,14 @@ def test_a_kept_flat_is_the_safe_state_and_the_next_start(open_window, bench, tm
     path.write_text("# table 2\n" + path.read_text(encoding="utf-8"), encoding="utf-8")
     me = open_window(load_bench(path))
     me.skip_calibration()
-    me.do("measure")
-    me.do("apply")
+    me.do("loop")
+    me.readings(2)
+    me.do("stop")
     corrected = me.sent[-1]
     me.choose("keep_flat")
     me.wait(lambda: "now starts on it" in me.banner)
+    true_strehl = me.session.loop.bench.devices.truth.strehl()
+    assert load_flat(load_bench(path).mirror.flat).strehl == pytest.approx(true_strehl, abs=0.01)
     text = path.read_text(encoding="utf-8")
     assert text.startswith("# table 2") and 'flat = "flats/flat-' in text
     me.do("zero")

@@ -4,7 +4,7 @@ import threading
 
 from PySide6.QtCore import QRect, Qt
 from PySide6.QtTest import QTest
-from PySide6.QtWidgets import QApplication
+from PySide6.QtWidgets import QApplication, QFileDialog
 
 from aosense_gui.dialogs.bench_form import BenchForm
 from aosense_gui.dialogs.small import HelpDialog
@@ -32,7 +32,7 @@ def test_no_dialog_covers_stop_or_runs_off_the_screen(open_window):
     me = open_window()
     screen, stop = me.window.screen().availableGeometry(), me.window.buttons["stop"]
     me.window.setGeometry(screen.adjusted(0, screen.height() - 360, 0, 0))
-    for command, kind in (("help", HelpDialog), ("new_bench", BenchForm)):
+    for command, kind in (("help", HelpDialog), ("new_bench", BenchForm), ("open_stack", QFileDialog)):
         me.choose(command)
         place = (dialog := me.dialog(kind)).geometry()
         assert (

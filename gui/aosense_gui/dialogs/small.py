@@ -26,7 +26,6 @@ from aosense_gui.widgets.canvas import Canvas
 from aosense_gui.widgets.inputs import Choice, button, form, label, row
 
 _LEAST_PICTURE_PIXELS = 940
-TITLE_BAR = 30  # Its true height is known only once the dialog is on the screen.
 
 
 class Dialog(QDialog):
@@ -61,12 +60,7 @@ class Dialog(QDialog):
     def keep_clear_of_stop(self) -> None:
         # A move before it is shown would keep Qt from centring it.
         if self.isVisible() and isinstance(desk := self.parentWidget(), Desk):
-            free = desk.free_area()
-            if free.height() >= self.minimumSizeHint().height() + TITLE_BAR:
-                self.resize(self.size().boundedTo(free.size() - QSize(0, TITLE_BAR)))
-                place = self.geometry()  # without the title bar
-                place.moveTop(max(min(place.top(), free.bottom() - place.height()), free.top() + TITLE_BAR))
-                self.setGeometry(place)
+            desk.keep_clear_of_stop(self)
 
     def complain(self, text: str) -> None:
         self.problem.setText(text)

@@ -145,12 +145,12 @@ def take_flat(session: Session, then: Callable[[flats.Flat], object]) -> None:
 
 def _measured_flat(session: Session, loop: Loop) -> flats.Flat:
     """A flat should say how good it is, and after STOP the last correction has not been measured."""
-    state, bench = loop.state, session.view().bench
+    state, bench, flat = loop.state, session.view().bench, flats.flat_of(loop, "flat")
     by_itself = not (state.closed or state.lost or state.cannot_measure or (bench and bench.manual_stage))
-    if by_itself and not session.service.lost and flats.flat_of(loop, "flat").strehl is None:
+    if by_itself and not session.service.lost and flat.strehl is None:
         with suppress(InputError):  # With the light off, the shape is still worth keeping.
-            session.measure(loop)
-    return flats.flat_of(loop, "flat")
+            return flats.with_measurement(flat, session.measure(loop))
+    return flat
 
 
 def save_flat(session: Session, flat: flats.Flat, path: Path) -> None:

@@ -34,7 +34,7 @@ class Measuring(Jobs):
     def _scene(self) -> str:
         return loop.state.scene if (loop := self.loop) else "point"
 
-    def measure(self, loop: Loop, correct: bool = False) -> None:
+    def measure(self, loop: Loop, correct: bool = False) -> Step | None:
         """One stack, shown with the truth from before any correction that follows it."""
         truth = _truth_of(loop)
         try:
@@ -43,10 +43,11 @@ class Measuring(Jobs):
             self.show(Reading(None, note=str(error)))
             if not self.aligning:
                 raise
-        else:
-            if step is not None:
-                self.show(Reading.of_step(step, truth, loop.state.region))
-                self._log_remedy(step)
+            return None
+        if step is not None:
+            self.show(Reading.of_step(step, truth, loop.state.region))
+            self._log_remedy(step)
+        return step
 
     def _log_remedy(self, step: Step) -> None:
         if step.remedy and step.ok:

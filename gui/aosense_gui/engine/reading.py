@@ -40,6 +40,7 @@ class Sample(NamedTuple):
     """A point of the history. What is not known is NaN.
 
     time: seconds since 1970. zernike_nm: from Z2. reference: the name of the one that was subtracted.
+    file: where it came from, if not from the bench.
     """
 
     number: int
@@ -50,6 +51,7 @@ class Sample(NamedTuple):
     time: float
     zernike_nm: Sequence[float] | np.ndarray = ()
     reference: str = ""
+    file: str = ""
 
     @property
     def ok(self) -> bool:
@@ -117,8 +119,16 @@ class Reading:
         true_strehl = self.truth.strehl if self.truth and not self.reference else nan
         if (shown := self.shown) is None:
             status = "unusable" if self.sharpness is None else "ok"
-            return Sample(number, nan, nan, true_strehl, status, time.time())
+            return Sample(number, nan, nan, true_strehl, status, time.time(), file=self.file)
         modes_nm, less = 1e9 * shown.coefficients_m, self.reference.name if self.reference else ""
         return Sample(
-            number, shown.strehl, shown.rms_nm, true_strehl, shown.status, time.time(), modes_nm, less
+            number,
+            shown.strehl,
+            shown.rms_nm,
+            true_strehl,
+            shown.status,
+            time.time(),
+            modes_nm,
+            less,
+            self.file,
         )

@@ -82,7 +82,7 @@ def _apply(loop: Loop, name: str, value: Any) -> None:
     elif name == "scene":
         loop.set_scene(value)
     elif name == "diversity":
-        loop.set_scene(loop.state.scene, value)
+        loop.set_scene(loop.bench.sensing.scene, value)  # `loop.state` lags until the job ends
     elif name in _SENSING:
         loop.set_sensing(**{name: value})
     else:

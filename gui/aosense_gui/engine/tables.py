@@ -14,12 +14,11 @@ from aosense_gui.engine.view import View
 
 
 def history_on_show(session: Session, view: View) -> Sequence[Sample]:
-    """A recording has a history of its own."""
-    return (
-        view.reading.replay.history
-        if isinstance(view.reading, ReplayedReading)
-        else list(session.readings.history)
-    )
+    """A recording has a history of its own, and saved stacks stay out of the bench's."""
+    if isinstance(view.reading, ReplayedReading):
+        return view.reading.replay.history
+    of_files = bool(view.reading and view.reading.file)
+    return [sample for sample in list(session.readings.history) if bool(sample.file) == of_files]
 
 
 def zernikes(view: View, separator: str = ",") -> str:
@@ -44,13 +43,20 @@ def history(samples: Sequence[Sample], view: View, separator: str = ",") -> str:
         "strehl",
         "rms_nm",
         "reference",
+        "file",
         *map(notation.column, nolls),
     ]
     rows = (
         [
             sample.number,
             datetime.fromtimestamp(sample.time, UTC).strftime("%Y-%m-%d %H:%M:%S.%f")[:-3],
-            *(sample.status, sample.strehl, sample.rms_nm, safe_cell(sample.reference)),
+            *(
+                sample.status,
+                sample.strehl,
+                sample.rms_nm,
+                safe_cell(sample.reference),
+                safe_cell(sample.file),
+            ),
             *(sample.zernike_nm[noll - 2] if noll - 2 < len(sample.zernike_nm) else nan for noll in nolls),
         ]
         for sample in samples
