@@ -95,11 +95,16 @@ def follow(geometry: Geometry, stack: np.ndarray, bench: Bench, track: Track) ->
     """The fit nearest to the last one, if it needs no search to vouch for it."""
     if track.frame_shape != stack.shape[2:]:
         return None
+    # Rays in the corners can pass for a sloping background, so a new slope must first show as a misfit.
+    sloping = "background_slope" in track.values
     try:
-        observation = prepare(stack, geometry, track.window, track.gain)
+        observation = prepare(stack, geometry, track.window, track.gain, sloping)
+        fit = _followed(geometry, observation, bench, track)
+        if not (sloping or _as_good(fit, track)):
+            observation = prepare(stack, geometry, track.window, track.gain)
+            fit = _followed(geometry, observation, bench, track) if observation.sloped else fit
     except InputError:
         return None  # a search of the whole frame finds the spot, or says what is wrong
-    fit = _followed(geometry, observation, bench, track)
     if not _as_good(fit, track) or (
         distance_rad(fit.values, track.values) > NEAR_RAD and fit.noise_rad > thresholds.PRECISE_RAD / 2
     ):
