@@ -73,7 +73,7 @@ class FocusRun:
         self._ahead: _Exposure | None = None
         self._stacks: Run | None = None
         self._good = self._doubtful = self._unmoved = self._fallbacks = self._good_stacks = 0
-        self._may_lag, self._ended_at = False, time.monotonic()
+        self._may_lag, self._without_bench, self._ended_at = False, False, time.monotonic()
         self.reason, self.still = "", False
         self.start_afresh()
 
@@ -217,10 +217,20 @@ class FocusRun:
             self._bench.set_dither(None)
             self._stacks, self._good_stacks, self._fallbacks = Run(self._corrector), 0, self._fallbacks + 1
             remedy = "the loop left the focus to take a stack"
+        elif self._doubtful % FRAMES_BEFORE_A_STACK == 0 and self._may_be_the_bench(step):
+            # With no stack to learn the bench from, try without it and with it in turn.
+            self._without_bench = not self._without_bench
+            self._start = None if self._without_bench else {"state": self._calibration.bench}
+            remedy = f"the capture began again {'without' if self._without_bench else 'with'} the stored beam"
         elif self._doubtful % _FRAMES_BEFORE_A_REMEDY == 0:
             self._may_lag = True
             remedy = self._camera.improve(step.frames, step.result, 1)
         return replace(step, remedy=remedy)
+
+    def _may_be_the_bench(self, step: Step) -> bool:
+        """Whether what the calibration learnt of the bench could be why this frame is in doubt."""
+        doubted = step.result is not None and step.result.status in ("ambiguous", "poor_fit")
+        return doubted and self._calibration.bench is not None
 
     def _give_up(self, step: Step) -> None:
         self.reason = f"the lock was lost: {self._doubtful} frames in a row were not ok. {step.note}"

@@ -67,3 +67,11 @@ def test_tracking_finds_the_same_with_it_as_without(monkeypatch):
     assert ref.error_nm(quick, plain.zernike_nm) < 0.1 and ref.error_nm(quick, truth_nm) < 0.5
     assert quick.residual == pytest.approx(plain.residual, rel=0.02)
     assert served[0].rendered.focal_fields[0].shape[0] == 3, "the fields are there for whoever wants them"
+
+
+def test_a_background_that_begins_to_slope_is_still_followed():
+    estimator = aosense.Estimator(aosense.Optics(635e-9, 20, 5.86e-6), ref.DEFOCUS_M)
+    frames, truth_nm = ref.reference_case(1)
+    later = estimator.estimate(frames + np.linspace(0, 40, 64), start=estimator.estimate(frames))
+    assert later.status == "ok" and "background_slope" in later.fitted["terms"]
+    assert ref.error_nm(later, truth_nm) < 0.6

@@ -12,6 +12,8 @@ from aosense.cli.main import main
 from aosense.control import Loop, LoopConfig, MirrorLimits
 from aosense.control.focus_run import FRAMES_BEFORE_A_STACK
 from aosense.control.registry import open_devices
+from aosense.estimation.fit.memory import Bench, pack_bench
+from aosense.estimation.geometry import Geometry
 from aosense.io.calibrations import save_calibration
 from aosense.io.flats import load_flat
 from aosense.io.logs import read_log
@@ -145,6 +147,17 @@ def test_a_lost_lock_takes_a_stack_unless_it_must_not(focused):
     it.run(60)
     assert "the lock was lost" in it.loop.state.reason and "no light" in it.loop.state.reason
     assert not it.is_dithering()
+
+
+def test_a_badly_learnt_bench_is_set_aside_where_no_stack_may_mend_it(focused):
+    it = focused(never_leave_focus=True)
+    vague = Bench({"fine_phase": np.zeros(138)}, {"fine_phase": np.full(138, 1e-3)}, stacks=1)
+    packed = pack_bench(vague, Geometry(it.loop.bench.estimator))
+    it.loop.use_calibration(replace(it.calibration, bench=packed))
+    steps = it.run(FRAMES_BEFORE_A_STACK + 8)
+    assert not any(step.ok for step in steps[:FRAMES_BEFORE_A_STACK]) and steps[-1].ok
+    assert "without the stored beam" in steps[FRAMES_BEFORE_A_STACK - 1].remedy
+    assert it.strehls[-1] > 0.95 * it.truth.best_strehl()
 
 
 def test_a_mirror_that_dies_is_found_out_and_not_wound_up(focused):
