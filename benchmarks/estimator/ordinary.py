@@ -1,6 +1,7 @@
 """The ordinary bench and its variants, from hcipy: accuracy, error bars and speed."""
 
 from collections import Counter
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -26,7 +27,8 @@ def accuracy(seed: int, quick: bool) -> None:
     for variant, method, draws in rows:
         estimator, results, errors, scores = estimator_for(variant, method), [], [], []
         for bench in (Bench(variant, seed + draw) for draw in range(3 if quick else draws)):
-            results.append(result := estimator.estimate(bench.stack()))
+            result, took = timed(partial(estimator.estimate, bench.stack()))
+            results.append(replace(result, seconds=took))
             errors.append(bench.error_nm(result.zernike_nm))
             truth = bench.true_zernike_nm()
             scores += [(result.zernike_nm[j] - truth[j]) / result.zernike_sigma_nm[j] for j in range(4, 38)]
