@@ -37,6 +37,14 @@ def smooth_depth_phase(optics: Optics, radius: np.ndarray) -> np.ndarray:
     return 2 * np.pi * optics.sample_index * optics.depth / optics.wavelength * cosine
 
 
+def cusp_reach(optics: Optics) -> float:
+    """How far from the spot, in wavelength/D, a bead's depth throws the light of the critical angle."""
+    aperture = optics.numerical_aperture
+    if aperture is None or optics.sample_index is None or aperture < optics.sample_index:
+        return 0.0
+    return 2 * aperture * optics.depth / (optics.wavelength * _CUSP**0.5)
+
+
 def dipole_pupils(optics: Optics, samples: int) -> np.ndarray:
     """[pupil, y, x] complex factors on the scalar pupil, without `smooth_depth_phase`."""
     assert optics.sample_index is not None

@@ -61,6 +61,12 @@ def test_the_vector_model_is_right_where_the_scalar_one_says_that_it_is_biased()
     assert any("about 14 nm" in note and "--sample-index" in note for note in scalar.warnings)
 
 
+def test_light_from_the_critical_angle_is_not_taken_for_spherical_aberration():
+    deep, true_nm = replace(OIL, z_step=150e-9, planes=9, depth=1e-6), random_zernikes_nm(60, 1001)
+    result = estimate(deep, recorded(1e5 * deep.spots(true_nm, focus_m=-1.3e-6), 1001))
+    assert result.status == "ok" and error_nm(result, true_nm) < 4
+
+
 @pytest.mark.parametrize("depth_um", [0.0, 0.5])
 def test_a_perfect_bead_from_psfmodels_has_no_aberration(depth_um):
     psfmodels = pytest.importorskip("psfmodels", reason="psfmodels has no wheel for this Python")

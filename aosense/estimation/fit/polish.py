@@ -14,6 +14,7 @@ from aosense.estimation.model.forward import Model, Rendered, exact_model, stret
 from aosense.estimation.model.groups import Values, distance_rad
 from aosense.estimation.model.information import information_of
 from aosense.estimation.model.unknowns import Unknowns, unknowns_for
+from aosense.optics.vector import cusp_reach
 
 FRESH_RAD = 0.35  # the Fisher matrix holds this far from where it was taken
 _FAR_RAD = 0.12
@@ -82,6 +83,8 @@ def objective_for(
     samples = min(samples, most_samples(geometry, observation.window))
     # A finer sampling than was given makes the window wider, in wavelength/D.
     wider = 2 * geometry.reach_of(observation.window.shape) * max(1 / stretch_of(held | free) - 1.03, 0)
+    # Folded back into the window, the cusp's light would pass for spherical aberration. Far out it is faint.
+    wider += min(1.5 * cusp_reach(geometry.setup.optics), 50)
     samples = max(samples, grid_samples(geometry, observation, spare + wider, unknowns.modes))
     model = exact_model(geometry, observation.window, samples, held | free)
     return Objective(model, unknowns, held, Likelihood(observation), *prior.moments(unknowns))
