@@ -1,5 +1,6 @@
 """Asks for what a stack's header lacks, and for nothing else."""
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import pairwise
@@ -171,7 +172,8 @@ class StackForm(Dialog):
         )
 
     def tell(self, known: str) -> None:
-        self._known.setText(f"It holds {known}." if known else "")
+        # A long list of planes must be able to wrap.
+        self._known.setText(f"It holds {re.sub(r',(?=[-0-9])', ', ', known)}." if known else "")
         self._known.setVisible(bool(known))
 
     def add_rows(self, names: Sequence[str]) -> None:
