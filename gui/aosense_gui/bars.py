@@ -128,10 +128,15 @@ class StatusBar(QStatusBar):
             )
             lamp.setToolTip(view.lost.get(kind) or names[kind] or f"There is no {kind}")
         parts = _describe(view)
-        if with_strehl and view.result and view.reading and not view.outdated:
-            # A figure that is not the bench's own says so.
-            whose = ", less ref." if view.reading.reference else ", from a file" if view.reading.file else ""
-            parts.insert(0, f"Strehl {view.result.strehl:.3f}{whose}" if view.reading.ok else "Not trusted")
+        reading = view.reading
+        # There is no room to say that a figure is a file's, or less a reference.
+        if (
+            with_strehl
+            and reading
+            and view.result
+            and not (view.outdated or reading.file or reading.reference)
+        ):
+            parts.insert(0, f"Strehl {view.result.strehl:.3f}" if reading.ok else "Not trusted")
         self.optics.setToolTip(_DOT.join(parts))
         while parts and self.fontMetrics().horizontalAdvance(_DOT.join(parts)) > self.optics.width() - 12:
             parts.pop()
