@@ -47,8 +47,10 @@ class Geometry:
 
     def keep(self, key: Hashable, build: Callable[[], T]) -> T:
         """`build()`, the first time that `key` is asked for."""
-        found = self._kept.pop(key, None)
-        self._kept[key] = found = build() if found is None else found
+        if (found := self._kept.get(key)) is not None:
+            self._kept.move_to_end(key)
+            return found
+        self._kept[key] = found = build()
         if len(self._kept) > _MOST_KEPT:
             self._kept.popitem(last=False)
         return found

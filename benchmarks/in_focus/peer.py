@@ -104,11 +104,15 @@ def side_by_side(benches: Benches, seed: int, quick: bool) -> None:
         f"The peer takes {1e3 * np.median([seconds for _, seconds in runs]):.2f} ms a frame.",
         flush=True,
     )
-    settings = _best_settings(benches.config("ordinary", seed), CAPTURE_FRAMES, quick)
-    print(f"Frames to reach 90 % of the best, in at most {CAPTURE_FRAMES}. The peer has {settings}.")
+    starts = (benches.config("ordinary", seed, aberration_rad=rad) for rad in (0.5, 1.0, 1.5)[2 * quick :])
+    best = {_best_settings(config, CAPTURE_FRAMES, quick) for config in starts}
+    print(f"Frames to reach 90 % of the best, in at most {CAPTURE_FRAMES}. The peer has the best of {best}.")
     for rms_rad in (1.5,) if quick else (0.5, 1.0, 1.5, 2.0, 3.0):
         configs = [benches.config("ordinary", each, aberration_rad=rms_rad) for each in seeds]
-        theirs = [frames_to_reach(peer_run(config, settings, CAPTURE_FRAMES)[0], 0.9) for config in configs]
+        theirs = [
+            min(frames_to_reach(peer_run(config, each, CAPTURE_FRAMES)[0], 0.9) for each in best)
+            for config in configs
+        ]
         reached = [
             frames_to_reach(_our_run(benches, each, 12, aberration_rad=rms_rad), 0.9) for each in seeds
         ]

@@ -4,7 +4,7 @@ import time
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
-from math import hypot
+from math import exp, hypot
 from typing import Any, Self
 
 import numpy as np
@@ -189,6 +189,8 @@ class InFocusEstimator:
         fields = reported(fit, wavefront, verdict, packed)
         drift_rad, air_rad = outcome.habits.motion
         fields["method"] = "in_focus"
+        if not space.bench.stacks:  # Polish that has not been mapped shows only as a misfit.
+            fields["strehl"] *= exp(-(outcome.habits.misfit_rad**2))
         fields["fitted"] |= {
             "drift_nm": drift_rad * nm_per_rad,
             "air_nm": air_rad * nm_per_rad,

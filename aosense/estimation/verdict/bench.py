@@ -104,7 +104,8 @@ def unseen_variance(fit: Fit) -> float:
 
 def fitted_of(fit: Fit, z4_rad: float) -> dict[str, Any]:
     geometry, observation = fit.geometry, fit.observation
-    fitted = {key: each.copy() if isinstance(each, list) else each for key, each in _lasting(fit).items()}
+    of_bench = _lasting(fit) if lasting(fit.values, "bench") else {}
+    fitted = {key: each.copy() if isinstance(each, list) else each for key, each in of_bench.items()}
     fitted |= _planes(fit, z4_rad)
     if getattr(geometry.setup.detector, "gain", None) is None:
         fitted["gain"] = float(observation.gain)
