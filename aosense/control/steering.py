@@ -37,9 +37,11 @@ class Steering:
         """`result`, with the modes and the RMS that it would have had at another shape."""
         before_nm = np.fromiter(result.zernike_nm.values(), float)
         after_nm = before_nm + 1e9 * self.change_m(seen_at, shape)
-        variance = result.rms_nm**2 + after_nm[2:] @ after_nm[2:] - before_nm[2:] @ before_nm[2:]
+        beam = self._calibration.beam
+        before, after = beam.size_m(resized(np.array([before_nm, after_nm]), beam.modes)).tolist()
+        ripple = max(result.rms_nm**2 - before**2, 0.0)
         zernike_nm = dict(enumerate(after_nm.tolist(), 2))
-        return changed(result, zernike_nm=zernike_nm, rms_nm=float(max(variance, 0.0) ** 0.5))
+        return changed(result, zernike_nm=zernike_nm, rms_nm=(after**2 + ripple) ** 0.5)
 
     def corrected(self, result: Result) -> np.ndarray:
         """The next held shape, from the wavefront at the present one."""

@@ -68,6 +68,11 @@ def test_it_captures_holds_and_recovers_from_a_knock_with_one_frame_a_step(focus
     assert [step.result.strehl for step in steps[2:]] == pytest.approx(it.strehls[2:20], abs=0.02)
     costs = [1 - np.exp(-((step.to_dict()["dither_rms_nm"] * 2 * np.pi / 635) ** 2)) for step in steps[3:]]
     assert min(costs) > 0 and max(costs) <= 0.0051
+    # The distance from the target leaves the dither out.
+    held_nm = [
+        635 / (2 * np.pi) * np.sqrt(np.log((1 - c) / s)) for c, s in zip(costs, it.strehls[3:], strict=False)
+    ]
+    assert [step.error_nm for step in steps[8:]] == pytest.approx(held_nm[5:], abs=3.5)
 
     it.truth.inject_random(1.0)
     assert not all(step.ok for step in it.run(12)) and it.loop.state.closed
