@@ -167,6 +167,14 @@ def test_a_scene_that_fills_a_small_frame_is_named_too(name):
         aosense.Estimator(pictures.OPTICS, reference.DEFOCUS_M).estimate(frames)
 
 
+def test_a_glow_that_does_not_bleach_with_the_sample_is_harmless():
+    frames, truth_nm = clean(size=192)
+    glow = 1500 * np.exp(-np.sum((np.indices((192, 192)) - 80.0) ** 2, axis=0) / 50**2)
+    result = ESTIMATOR.estimate(noisy(frames * np.array([1, 0.8, 0.6])[:, None, None] + glow))
+    check(result, truth_nm, 9)
+    assert result.fitted["brightness"] == pytest.approx([1, 0.8, 0.6], abs=0.03)
+
+
 def test_each_frames_light_is_known_before_its_blur_is():
     frames = noisy(clean("camera")[0] * np.array([1, 0.9, 0.7])[:, None, None] + 300)
     picture = picture_of(frames[None], Geometry(ESTIMATOR), Window((0, 0), (256, 256)))

@@ -17,12 +17,9 @@ _PHASE_CYCLES = 8.0  # across the pupil. The actuators of a mirror print through
 _MOST_PLANES_WITH_AIR = 5  # among more, the air averages out
 
 
-def first_prior(bench: Bench, light: tuple[np.ndarray, np.ndarray]) -> Prior:
-    """light: the mean and variance of the log of each frame's."""
+def first_prior(bench: Bench) -> Prior:
     carried = {name: (value, bench.variances[name]) for name, value in bench.values.items()}
-    return Prior(
-        {"wavefront": 1.0, "asked_modes": 1.0, "jitter": 1.0, "flux": 0.0}, carried | {"flux": light}
-    )
+    return Prior({"wavefront": 1.0, "asked_modes": 1.0, "jitter": 1.0, "flux": 0.3}, carried)
 
 
 def with_evidence(trial: Trial, bench: Bench) -> tuple[Trial, np.ndarray]:

@@ -15,7 +15,7 @@ from aosense.estimation.model.unknowns import point_of
 from aosense.estimation.progress import announce
 from aosense.estimation.scene.evidence import first_prior, with_evidence
 from aosense.estimation.scene.fitting import Trial, loosest_steps, ray_reaches, spot_size
-from aosense.estimation.scene.light import log_brightness
+from aosense.estimation.scene.light import with_known_light
 from aosense.estimation.scene.likelihood import Likelihood, Sketch
 from aosense.estimation.scene.motion import steadiness
 from aosense.estimation.scene.picture import Picture
@@ -47,7 +47,7 @@ _HOPS: tuple[tuple[int, float, tuple[Rung, ...]], ...] = (
 )
 _STOOD = (4, 14)  # starts that a valley must survive: if a plain bench explains the frames in it, and if not
 _MOST_STARTS = 48
-_MOST_ROUNDS = 12
+_MOST_ROUNDS = 16
 _LOOSE_AXES, _FAR_SIGMA = 3, 7.0
 _DRAW = 20.0  # valleys whose costs differ by less are both possible
 _NEAR_RAD = 0.5
@@ -57,6 +57,7 @@ _ONE_VALLEY_RAD = 0.4  # for the sketch, whose descents stop early
 _CLOSE, _ROUGH = 0.01, 0.04
 _HOPED = 0.001  # such a share, which a good model leaves
 _BORNE_OUT = 5.0
+_RELAPSE = 2.0  # times the least misfit so far
 _UNQUIET = 1.2  # times the noise's variance
 # What all planes share cannot be told from the object, and a gamma acts on the scene, not on each spot.
 _UNSEEN_GROUPS = ("vibration", "seeing", "source_size", "halo", "second_source", "gamma")
@@ -119,7 +120,6 @@ class Search:
         self._spectra = Spectra(picture, 1.0, geometry.blur_radius + 1)
         self._sketch = Sketch(geometry, self._spectra, spot_size(geometry, geometry.blur_radius + 6))
         self._power = frames_power(self._spectra)
-        self._prior = first_prior(bench, log_brightness(picture, self._spectra.blur_radius))
 
     def run(self, guess: Guess) -> Found:
         announce("Finding the wavefront", 0.1)
@@ -248,35 +248,40 @@ class Search:
         announce("Fitting the scene", 0.3)
         geometry = self._geometry
         values = opened(geometry, sketched.values, asked_modes=max(geometry.setup.max_noll - CORE_NOLL, 0))
-        trial = replace(sketched, values=values, prior=self._prior)
+        trial = replace(sketched, values=values, prior=first_prior(self._bench))
         trial = trial.reweighted(self._exact(trial))
         if not patient and trial.weights.misfit > _ROUGH**2:
             return None
-        return self._settled(_hopeful(trial) or trial.descended(10, 5.0))
+        return self._settled(with_known_light(_hopeful(trial) or trial.descended(10, 5.0)))
 
     def _settled(self, trial: Trial) -> Found:
         """Weights, groups and wavefront are each fitted in turn, until none changes the others."""
+        most_misfit = 1.0
         for _ in range(_MOST_ROUNDS):
             dispersion = trial.weights.dispersion
-            before, covariance = with_evidence(self._relearnt(trial), self._bench)
+            before, covariance = with_evidence(self._relearnt(trial, most_misfit), self._bench)
+            # Detail that has once been explained keeps its say, or the fit could drift away from it.
+            left = max(before.weights.misfit, before.weights.coarse_misfit, (_BORNE_OUT * _HOPED) ** 2)
+            most_misfit = min(most_misfit, _RELAPSE * left)
             trial = before.descended(25, 0.5, covariance)
             moved, found = trial.vector - before.vector, Found(trial, covariance)
             still = trial.converged and moved @ np.linalg.solve(covariance, moved) < 15
             hopeless = found.error_rad > 4 * thresholds.MOST_ERROR_RAD
-            if (still or hopeless) and not 1.5 < trial.weights.dispersion < 0.8 * dispersion:
+            if (still or hopeless) and not 1.5 < trial.weights.dispersion < 0.93 * dispersion:
                 break
         return Found(trial, trial.checked(covariance))
 
-    def _relearnt(self, trial: Trial) -> Trial:
+    def _relearnt(self, trial: Trial, most_misfit: float) -> Trial:
         """With new weights. If more than noise is left, those leave out what has changed between frames."""
-        trial = trial.reweighted(self._exact(trial))
+        trial = trial.reweighted(self._exact(trial), most_misfit)
         if trial.weights.dispersion < _UNQUIET:
             return trial
         last = trial.likelihood
         steady = steadiness(last.spectra, last.transfer(trial.rendered), trial.weights.root)
         if steady.min() > 0.5 and last.spectra.mask is last.spectra.whole_mask:
             return trial
-        return trial.reweighted(Likelihood(self._geometry, last.spectra.trusting(steady), last.size))
+        steadier = Likelihood(self._geometry, last.spectra.trusting(steady), last.size)
+        return trial.reweighted(steadier, most_misfit)
 
     def _exact(self, trial: Trial) -> Likelihood:
         """The likelihood whose band, edges and spots suit this wavefront."""
