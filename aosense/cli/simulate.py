@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 EXAMPLE = """aosense simulate --out stack.fits
 aosense simulate --out lab.fits --bench ordinary --seed 3
+aosense simulate --out cells.fits --scene
 aosense simulate --out coma.fits --zernike 8=60nm,11=-20nm --photons 1e5 --obscuration 0.2"""
 
 _NOT_SIMULATED = ("pixel_aspect", "spectrum", "sample_index")
@@ -44,6 +45,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--zernike", type=options.flag_type(_terms), metavar="LIST", help="modes to add: 4=50nm,8=-20nm")
     add("--photons", type=float, metavar="N", help="in each plane (default 1e6, or the bench's)")
     add("--size", type=int, metavar="PIXELS", help="side of a frame (default 30 wavelengths/D, at least 64)")
+    add(
+        "--scene",
+        nargs="?",
+        const="extended",
+        choices=("point", "extended"),
+        help="show a sample of cells in place of the bead",
+    )
     add("--json", action="store_true", help="print the true wavefront as JSON")
     options.add_optics(parser)
     options.add_planes(parser)
@@ -119,7 +127,8 @@ def run(args: argparse.Namespace) -> int:
         "TRUESTRL": (stack.strehl, "true Strehl"),
     }
     cards |= {f"TRUEZ{noll}": (round(nm, 6), "[nm] true Noll term") for noll, nm in stack.zernike_nm.items()}
-    setup = Setup(wanted.optics, wanted.defocus, z=wanted.z, detector=Detector(**stack.detector))
+    detector = Detector(**stack.detector)
+    setup = Setup(wanted.optics, wanted.defocus, z=wanted.z, detector=detector, scene=wanted.scene)
     write_stack(args.out, stack.frames, setup, cards=cards, overwrite=args.overwrite)
     if args.json:
         print(

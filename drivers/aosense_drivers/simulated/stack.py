@@ -14,6 +14,7 @@ from aosense_drivers.simulated.bench import SimulatedBench
 _TILT_RAD = 0.3
 _EXPOSURE_S = 0.01
 _PHOTONS = 1e6
+_SCENE_SHARE = 0.002  # of those photons, in each pixel of a scene
 _CAMERA = ("gain", "read_noise", "bias")
 
 
@@ -45,16 +46,20 @@ def simulate_stack(
     changes: dict[str, Any] = {"seed": seed, "aberration_rad": aberration_rad, "zernike_m": zernike_m}
     if photons is not None:
         changes["photons_per_s"] = number_within(photons, "photons", 0.0, 1e12) / _EXPOSURE_S
+    extended = getattr(setup, "scene", "point") == "extended"
     if size is not None:
         changes["sensor"] = (integer_within(size, "size", 16, 4096),) * 2
     told = {name: value for name in _CAMERA if (value := getattr(setup.detector, name, None)) is not None}
     settings = simulation or _perfect(setup.optics, _PHOTONS if photons is None else photons)
+    if extended and simulation is None:
+        settings = replace(settings, sensor=(4 * settings.sensor[0],) * 2, scene_brightness=_SCENE_SHARE)
     settings = replace(settings, **{key: value for key, value in changes.items() if value is not None} | told)
 
     # Each plane is grabbed once, so none may be stale.
     bench = SimulatedBench(BenchConfig(optics=setup.optics, simulation=replace(settings, stale_frames=0)))
     camera, truth = bench.camera, bench.truth
     camera.set_exposure(_EXPOSURE_S)
+    camera.show_sample(extended)
     if (saturation := getattr(setup.detector, "saturation", None)) is not None:
         camera.saturation = min(math.ceil(saturation), camera.saturation)
     if settings.aberration_rad:
