@@ -75,3 +75,14 @@ def test_the_state_is_all_that_a_step_needs_and_a_damaged_one_is_not_believed(lo
 def test_bad_input_is_named(locked, frame, change_m, cause):
     with pytest.raises(aosense.InputError, match=cause):
         locked.estimator.estimate(np.eye(64) if frame is None else frame, change_m, locked.result)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_in_bright_light_a_slight_misfit_does_not_hide_what_the_moves_say(sign):
+    beam = Beam(0.5, seed=1, photons=4e5)
+    beam.wavefront_m[[45, 52, 60]] = 4e-9  # beyond the modes that are fitted
+    beam.add = lambda change_m, add=beam.add: add(sign * change_m)
+    client = Client(beam, dither_cost=0.01)
+    result = [client.step() for _ in range(3)][-1]
+    assert (result.status == "ok") == (sign == 1)
+    assert sign < 0 or np.linalg.norm((result.coefficients_m - client.seen_m)[2:]) < 8e-9

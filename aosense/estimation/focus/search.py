@@ -184,10 +184,13 @@ class Search:
 
     def explains(self, joint: Joint) -> bool:
         """Both the frames, and the changes between them."""
+        return joint.unexplained_rad < thresholds.FAIR_FIT_RAD and self._follows_the_moves(joint)
+
+    def _follows_the_moves(self, joint: Joint) -> bool:
         space, motion = self._space, self._habits.motion
         usual = [space.ageing(motion, move)[2 : space.modes].sum() for move in self._hunt.changes_rad]
         most_rad = _STRAY_OVER_USUAL * np.sqrt(np.mean(usual) + 2 * motion.air_rad**2)
-        return joint.unexplained_rad < thresholds.FAIR_FIT_RAD and self.stray_rad(joint) < most_rad
+        return bool(self.stray_rad(joint) < most_rad)
 
     def is_confirmed(self, joint: Joint) -> bool:
         """Whether it leaves less than any false minimum would, or separate starts agree on it."""
@@ -202,7 +205,12 @@ class Search:
     def rival_of(self, best: Joint) -> Joint | None:
         """The farthest other wavefront that fits about as well."""
         excess = sum(fit.excess for fit in best.fits) / self._habits.dispersion
-        near = [joint for joint in self._found if joint.cost < best.cost + _RIVAL_MARGIN + 0.3 * excess]
+        # The model's misfit may hide a better fit to the frames, but cannot excuse ignoring the moves.
+        near = [
+            joint
+            for joint in self._found
+            if joint.cost < best.cost + _RIVAL_MARGIN + 0.3 * excess * self._follows_the_moves(joint)
+        ]
         rival = max([best, *near], key=lambda joint: self._space.rms_rad(joint.mean - best.mean))
         return rival if self._space.rms_rad(rival.mean - best.mean) > thresholds.RIVAL_RAD else None
 
