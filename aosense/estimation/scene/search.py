@@ -231,7 +231,7 @@ class Search:
         """Fits in valleys close by. Where the scene is faint the sketch cannot tell them apart."""
         if not (found.plain and 0.65 < found.error_rad / thresholds.MOST_ERROR_RAD < 1.3):
             return []
-        trial, others = found.trial, []
+        trial, others = found.trial, list[Trial]()
         for step in loosest_steps(found.covariance, trial.unknowns.places("wavefront")[2:], _LOOSE_AXES):
             for far in (-_FAR_SIGMA, _FAR_SIGMA):
                 announce("Looking for other wavefronts", 0.9)
