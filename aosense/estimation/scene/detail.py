@@ -161,7 +161,7 @@ def _detail_all_over(look: _Look, geometry: Geometry) -> bool:
         return False
     # Signs, so that a few strong places cannot decide. Chance gives one over the root of their number.
     shared = _correlation(*np.sign(detail[[0, -1]][:, away]))
-    return shared > 0.1 + 1 / np.count_nonzero(away) ** 0.5 and _smooth_and_alike(look)
+    return shared > 0.1 + 1 / int(np.count_nonzero(away)) ** 0.5 and _smooth_and_alike(look)
 
 
 def _one_wide_patch(look: _Look, geometry: Geometry) -> bool:
