@@ -56,11 +56,15 @@ def locate(frame: np.ndarray, sampling: float) -> Spot | None:
     smooth = ndimage.uniform_filter(plain, max(3, round(3 * sampling)))
     sample = smooth[:: 1 + len(smooth) // 256]
     # The upper half of a tight region is all light, so the noise is judged by the lower half.
-    low, level = np.percentile(sample, [16, 50])
-    if smooth.max() - level < 10 * max(level - low, 0.1):
-        return None
+    low, dark, level = np.percentile(sample, [16, 25, 50])
+    reach, top = FIELD_LAMBDA_D * sampling / 2, smooth.max()
     y, x = np.unravel_index(smooth.argmax(), smooth.shape)
-    reach = FIELD_LAMBDA_D * sampling / 2
+    # A spot that covers much of the frame passes for noise, and its brightest lobe is far from its middle.
+    lit_px = np.mean(sample - dark > 0.1 * (top - dark)) * smooth.size
+    if lit_px > pi * (0.4 * reach) ** 2 and (whole := extent(plain, sampling)):
+        x, y, reach = whole.x, whole.y, max(reach, 2 * whole.radius)
+    elif top - level < 10 * max(level - low, 0.1):
+        return None
     for _ in range(3):
         spot = _moments(image, float(x), float(y), reach)
         # Light that fills the circle goes on beyond it.
