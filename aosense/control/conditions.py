@@ -73,7 +73,7 @@ class Conditions:
             return self._seek_spot()
         brightest = max(found, key=lambda spot: spot.peak)
         done = self._hold_all_light(stack, status) or self._lengthen_exposure(brightest)
-        if done:
+        if done or (result is not None and "cliff_nm" in result.fitted):  # more light cannot show a cliff
             return done
         wavelength_nm = 1e9 * bench.sensing.optics.wavelength
         if status == "low_light" or (

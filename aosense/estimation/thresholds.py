@@ -48,6 +48,9 @@ GEOMETRIC = 4.5
 SPILLING = 0.05
 # In the fainter light of a real bench, even this share can mark a patch of the rim that is a wave out.
 LOOSE_RIM = 0.005
+# The RMS that a mild wavefront may owe to places whose rays are lost. Its error can be about as large.
+CLIFF_RAD = 0.3
+CLIFF_OVER_MEDIAN = 9.0  # of the heights. A smooth aberration seldom peaks so high.
 
 # ---- Which groups are fitted
 

@@ -18,6 +18,7 @@ from aosense_calibration.probe import Pokes
 from aosense_calibration.response import Response, fitted_response, rough_response
 
 _QUICK_PATTERNS = 16
+_MOST_RIM_STEPS = 12
 _MOST_HADAMARD_ACTUATORS = 256
 _TEST_NOLLS = range(4, 16)
 _TEST_SHAPES = 3
@@ -57,11 +58,10 @@ class MirrorRun(Groundwork):
         self.fit_optics("measuring the sampling")
         self.poke_frames = min(self.poke_frames, self.frames_for(POKE_NOISE_RAD))
         self.loop_frames = self.frames_for(_LOOP_NOISE_RAD)
-        assert self.probe.last is not None
-        self.raw |= {"stack": self.probe.frames, "working_point": self.mirror.held}
-        self.raw["working_wavefront_m"] = self.probe.last.coefficients_m
+        self.note_working_point()
         response = self.measure_response(rough, smooth, quick)
         self.probe.response_m = response.response_m
+        self.lower_steep_rim(self.result(response))
         self.progress("checking the result", 0.88)
         self.prove(self.result(response))
         self.progress("measuring the hysteresis", 0.95)
@@ -139,6 +139,44 @@ class MirrorRun(Groundwork):
             flat, result = self.mirror.channels["flat"], replace(result, status="ok")
             self.probe.work_about(rough.next_command(result, best, settings, self.mirror.held_bounds, flat))
         self.probe.work_about(self.short_of_limits(best))
+
+    def note_working_point(self) -> None:
+        assert self.probe.last is not None
+        self.raw |= {"stack": self.probe.frames, "working_point": self.mirror.held}
+        self.raw["working_wavefront_m"] = self.probe.last.coefficients_m
+
+    def rim_is_steep(self) -> bool:
+        """Such a rim can pass for an edge that cuts the beam, which only a fresh estimate can doubt."""
+        last = self.probe.last
+        assert last is not None
+        if "cut_radii" in last.fitted:
+            self.probe.last = None
+            self.probe.measure()
+            if self.probe.last is None or "cliff_nm" not in self.probe.last.fitted:
+                self.probe.last = last
+        return self.probe.last is not None and "cliff_nm" in self.probe.last.fitted
+
+    def lower_steep_rim(self, calibration: Calibration) -> None:
+        """The loop trusts no estimate of a rim that is too steep to see whole, so it cannot start from one.
+
+        Each correction takes away the foot of the cliff, which brings more of it into view.
+        """
+        if not self.rim_is_steep():
+            return
+        self.progress("flattening the wavefront's rim", 0.86)
+        best_strehl, best, flat = 0.0, self.mirror.held, self.mirror.channels["flat"]
+        for _ in range(_MOST_RIM_STEPS):
+            result = self.probe.measure()
+            if result is None or not self.probe.informs(result) or result.strehl < 0.7 * best_strehl:
+                self.probe.work_about(best)
+                return
+            best_strehl, best = max(best_strehl, result.strehl), self.mirror.held
+            self.note_working_point()
+            if result.status == "ok" and result.rms_nm < 0.5 * 1e9 * self.probe.m_per_rad:
+                return
+            trusted, bounds = replace(result, status="ok"), self.mirror.held_bounds
+            self.probe.work_about(calibration.next_command(trusted, best, LoopConfig(gain=1.0), bounds, flat))
+        self.probe.work_about(best)
 
     def measure_response(self, rough: Response, smooth: Pokes, quick: bool) -> Response:
         guess, doing = self.result(rough), "measuring the response"

@@ -120,13 +120,13 @@ class Probe:
     def trusted(self, doing: str, rough: bool = False, **changes: Any) -> Result:
         """An estimate that is ok, in better conditions if need be, or an error that says why not.
 
-        rough: one that `informs` will do, if the second is no better.
+        rough: one that `informs` will do, if the second is no better. So it will of a steep rim, which
+        no change of conditions can help.
         """
         for tries in range(1, _TRIES + 1):
             result = self.measure(**changes)
-            if result is not None and (
-                result.status == "ok" or (rough and tries > 1 and self.informs(result))
-            ):
+            will_do = result is not None and tries > 1 and (rough or "cliff_nm" in result.fitted)
+            if result is not None and (result.status == "ok" or (will_do and self.informs(result))):
                 return result
             if tries < _TRIES:
                 self.note(self.conditions.improve(self.frames, result, tries))

@@ -11,6 +11,7 @@ from benchmarks.estimator.misdescribed import misdescribed_bench
 from benchmarks.estimator.stress import random_bench
 from tests import faults
 from tests import reference as ref
+from tests.hcipy_bench import DEFOCUS_M, M_PER_RAD, Bench, X
 
 
 def sigma_nm(result):
@@ -199,3 +200,13 @@ def test_two_planes_out_of_place_leave_the_focus_in_doubt():
     result = faults.estimator([-500e-9, 0.0]).estimate(frames)
     assert result.status != "ok"
     assert abs(result.zernike_nm[4] - truth_nm[4]) < 2 * result.zernike_sigma_nm[4]
+
+
+@pytest.mark.parametrize(("seed", "waves", "foot"), [(0, 5, 0.78), (1, 3, 0.8)])
+def test_a_flat_wavefront_that_ends_in_a_cliff_is_not_ok(seed, waves, foot):
+    """The frames show the cliff's foot, and nothing of the waves above it."""
+    bench = Bench("ordinary", seed)
+    cliff_m = waves * 2 * np.pi * M_PER_RAD * np.clip((X - foot) / (1 - foot), 0, 1) ** 2 - 0.9 * bench.opd_m
+    estimator = aosense.Estimator(aosense.Optics(**bench.optics), DEFOCUS_M, max_noll=66)
+    result = estimator.estimate(bench.stack(cliff_m))
+    assert result.status == "ambiguous" and "rim" in result.warnings[0] and result.fitted["cliff_nm"] > 30

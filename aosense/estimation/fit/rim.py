@@ -23,16 +23,34 @@ _HOPS_WITHOUT_GAIN = 10
 _MOST_HOPS = 45
 
 
+def _finer_rad(fit: Fit) -> float:
+    return float(np.hypot(fit.roughness_rad, np.linalg.norm(fit.values.get("asked_modes", 0.0))))
+
+
+def has_cliff(fit: Fit) -> bool:
+    """Whether a mild wavefront ends in a cliff. The frames show where that begins, but not its height.
+
+    Where the first modes alone make the whole wavefront, the rest of the pupil tells it.
+    """
+    return (
+        fit.rays_lost > 0
+        and fit.mild
+        and _finer_rad(fit) > thresholds.FAIR_FIT_RAD
+        and fit.cliff_rad > thresholds.CLIFF_RAD
+    )
+
+
 def hidden_rim(fit: Fit) -> bool:
     """Whether the rim could be waves out, with fine structure making up for it.
 
     A steep rim spreads its light too thinly to tell, even where the window holds it.
     """
     lost, rough_rad = fit.rays_lost, fit.roughness_rad
+    if has_cliff(fit):
+        return True
     if fit.mild:
         return rough_rad > thresholds.PLAIN_BENCH_RAD and lost > 2 * thresholds.SPILLING
-    finer_rad = np.hypot(rough_rad, np.linalg.norm(fit.values.get("asked_modes", 0.0)))
-    if finer_rad > thresholds.RIVAL_RAD and fit.noise_rad > thresholds.PRECISE_RAD / 2:
+    if _finer_rad(fit) > thresholds.RIVAL_RAD and fit.noise_rad > thresholds.PRECISE_RAD / 2:
         lost = max(lost, fit.rays_beyond(*[least_width(fit.geometry) / 2] * 2))
     elif rough_rad < thresholds.PLAIN_BENCH_RAD and not {"cut", "fine_phase"} & fit.values.keys():
         return False

@@ -15,6 +15,7 @@ from aosense.estimation.fit.memory import Bench, Track, for_sums, unpack_bench, 
 from aosense.estimation.fit.polish import FRESH_RAD, polish, refit
 from aosense.estimation.fit.posterior import Fit, Solution
 from aosense.estimation.fit.residuals import tidy, without_stripes
+from aosense.estimation.fit.rim import has_cliff
 from aosense.estimation.fit.steady import steady_fit
 from aosense.estimation.fit.valleys import beyond_doubt
 from aosense.estimation.frames.observation import Observation
@@ -115,6 +116,7 @@ def follow(geometry: Geometry, stack: np.ndarray, bench: Bench, track: Track) ->
         return None
     near = distance_rad(fit.values, track.values) < NEAR_RAD and track.trusted_rad >= 0
     rim_rad = track.rim_rad if track.rim_rad and fit.rays_lost > thresholds.LOOSE_RIM else 0.0
+    rim_rad = thresholds.RIVAL_RAD if has_cliff(fit) else rim_rad
     if _as_good(fit, track):
         # Another wavefront shows the bench from another side.
         novel = bench.values and distance_rad(fit.values, {"wavefront": track.learnt_at}) > 2 * FRESH_RAD

@@ -9,6 +9,7 @@ A key is present only where the frames measure it. Angles run from +x towards +y
     edge_amplitude, beam_offset_radii       the beam's taper, and the place of its peak
     mottle                                  the RMS of dust and fringes in the amplitude
     fine_phase_nm                           the RMS of polish, up to 14 cycles across the pupil
+    cliff_nm                                the least RMS of a rim that is too steep to be seen whole
     vibration_lambda_d, vibration_angle_deg a Gaussian blur's RMS on each axis, and its angle
     seeing_lambda_d                         the FWHM of a long exposure's blur through turbulence
     source_size_m, source_size_px           a uniform disc. A solid bead acts as one of 0.89 its diameter.
@@ -39,6 +40,7 @@ import numpy as np
 
 from aosense.estimation import thresholds
 from aosense.estimation.fit.posterior import Fit
+from aosense.estimation.fit.rim import hidden_rim
 from aosense.estimation.grid import PupilGrid
 from aosense.estimation.model.forward import Pupil, stretch_of
 from aosense.estimation.model.groups import GROUPS, lasting
@@ -117,6 +119,8 @@ def fitted_of(fit: Fit, z4_rad: float) -> dict[str, Any]:
     if observation.response is not None:
         first = np.mod(observation.window.corner, 2)  # as for the frame's own corner
         fitted["colour_response"] = np.roll(observation.response[0, :2, :2], tuple(first), (0, 1)).tolist()
+    if hidden_rim(fit) and fit.cliff_rad > thresholds.CLIFF_RAD:
+        fitted["cliff_nm"] = fit.cliff_rad * geometry.nm_per_rad
     if shown(fit, "gamma"):
         fitted["gamma"] = float(np.exp(-fit.values["gamma"][0]))
     fitted["photons"] = fit.photons / geometry.planes
