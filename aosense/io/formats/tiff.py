@@ -38,7 +38,7 @@ def read(path: Path, dataset: str | None) -> Iterator[Recording]:
             _check_complete(path, tiff, series)
         if first.kind != "mmstack":
             check_packed(path, len(chosen) * first.nbytes)
-        elif first.sizes.get("depth", 1) == headers.summary.get("Slices"):
+        elif dict(zip(first.axes, first.shape, strict=True)).get("Z", 1) == headers.summary.get("Slices"):
             # One position's file was copied without the others, and its stack is whole.
             complaints[:] = [each for each in complaints if "is missing files" not in each]
         if complaints:
