@@ -18,7 +18,8 @@ from aosense_calibration.probe import Pokes
 from aosense_calibration.response import Response, fitted_response, rough_response
 
 _QUICK_PATTERNS = 16
-_MOST_RIM_STEPS = 12
+_MOST_FURTHER_STEPS = 12
+_FLAT_RAD = 0.4
 _MOST_HADAMARD_ACTUATORS = 256
 _TEST_NOLLS = range(4, 16)
 _TEST_SHAPES = 3
@@ -61,7 +62,7 @@ class MirrorRun(Groundwork):
         self.note_working_point()
         response = self.measure_response(rough, smooth, quick)
         self.probe.response_m = response.response_m
-        self.lower_steep_rim(self.result(response))
+        self.flatten_further(self.result(response))
         self.progress("checking the result", 0.88)
         self.prove(self.result(response))
         self.progress("measuring the hysteresis", 0.95)
@@ -145,38 +146,41 @@ class MirrorRun(Groundwork):
         self.raw |= {"stack": self.probe.frames, "working_point": self.mirror.held}
         self.raw["working_wavefront_m"] = self.probe.last.coefficients_m
 
-    def rim_is_steep(self) -> bool:
-        """Such a rim can pass for an edge that cuts the beam, which only a fresh estimate can doubt."""
+    def doubt_cut(self) -> None:
+        """A steep rim can pass for an edge that cuts the beam, which only a fresh estimate can doubt."""
         last = self.probe.last
-        assert last is not None
-        if "cut_radii" in last.fitted:
+        if last is not None and "cut_radii" in last.fitted:
             self.probe.last = None
-            self.probe.measure()
-            if self.probe.last is None or "cliff_nm" not in self.probe.last.fitted:
+            result = self.probe.measure()
+            if result is None or self.probe.last is None or "cut_radii" in result.fitted:
                 self.probe.last = last
-        return self.probe.last is not None and "cliff_nm" in self.probe.last.fitted
 
-    def lower_steep_rim(self, calibration: Calibration) -> None:
-        """The loop trusts no estimate of a rim that is too steep to see whole, so it cannot start from one.
+    def flatten_further(self, calibration: Calibration) -> None:
+        """Remove what the rough response could not, so that a loop from far off has a good shape to go to.
 
-        Each correction takes away the foot of the cliff, which brings more of it into view.
+        That is mostly a rim too steep to see whole, of which the loop would trust no estimate. Each
+        correction takes away its foot, which brings more of it into view.
         """
-        if not self.rim_is_steep():
+        self.doubt_cut()
+        flat_nm = _FLAT_RAD * 1e9 * self.probe.m_per_rad
+        assert self.probe.last is not None
+        if self.probe.last.rms_nm < flat_nm:
             return
-        self.progress("flattening the wavefront's rim", 0.86)
-        best_strehl, best, flat = 0.0, self.mirror.held, self.mirror.channels["flat"]
-        for _ in range(_MOST_RIM_STEPS):
+        self.progress("flattening the wavefront further", 0.86)
+        best_strehl, best, before_nm = 0.0, self.mirror.held, np.inf
+        for _ in range(_MOST_FURTHER_STEPS):
             result = self.probe.measure()
             if result is None or not self.probe.informs(result) or result.strehl < 0.7 * best_strehl:
-                self.probe.work_about(best)
-                return
+                break
             best_strehl, best = max(best_strehl, result.strehl), self.mirror.held
             self.note_working_point()
-            if result.status == "ok" and result.rms_nm < 0.5 * 1e9 * self.probe.m_per_rad:
-                return
-            trusted, bounds = replace(result, status="ok"), self.mirror.held_bounds
-            self.probe.work_about(calibration.next_command(trusted, best, LoopConfig(gain=1.0), bounds, flat))
-        self.probe.work_about(best)
+            if result.status == "ok" and not flat_nm < result.rms_nm < 0.9 * before_nm:
+                break
+            before_nm = result.rms_nm if result.status == "ok" else np.inf
+            trusted, flat = replace(result, status="ok"), self.mirror.channels["flat"]
+            settings, bounds = LoopConfig(gain=1.0), self.mirror.held_bounds
+            self.probe.work_about(calibration.next_command(trusted, best, settings, bounds, flat))
+        self.probe.work_about(self.short_of_limits(best))
 
     def measure_response(self, rough: Response, smooth: Pokes, quick: bool) -> Response:
         guess, doing = self.result(rough), "measuring the response"
