@@ -5,6 +5,7 @@ from dataclasses import replace
 from aosense.control import Loop
 from aosense.io.bench_file import load_bench
 from aosense_calibration import calibrate, prepare, store, summary
+from aosense_calibration.mirror_run import MirrorRun
 from tests.hcipy_devices import rig_of, write_bench
 
 
@@ -36,3 +37,13 @@ def test_a_membrane_behind_a_labs_own_drivers_makes_its_planes_and_is_corrected(
     with Loop(load_bench(path)) as loop:
         calibrate(loop, quick=True)
         close(loop, rig_of(path).strehl, rig_of(path).best_strehl())
+
+
+def test_what_the_first_flattening_leaves_is_removed_with_the_measured_response(monkeypatch):
+    monkeypatch.setattr(MirrorRun, "flatten", lambda run, rough: None)
+    with Loop(load_bench("ordinary").with_simulation(seed=41)) as loop:
+        truth = loop.bench.devices.truth
+        assert truth.strehl() < 0.4
+        shape = calibrate(loop, quick=True).raw["working_point"]
+        loop.bench.devices.mirror.send(shape)
+        assert truth.strehl() > 0.85
