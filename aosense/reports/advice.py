@@ -8,13 +8,14 @@ import numpy as np
 
 from aosense.control.calibration import Calibration
 from aosense.optics.zernike import pupil_coordinates
+from aosense.reports.bench_summary import FORMLESS_LAMBDA_D
 
 # A flaw that costs less of the peak than this is not worth an afternoon.
 _LEAST_COST = 0.005
 _FEW_PHOTONS = 10_000
 _MUCH_HYSTERESIS = 0.05
 # A narrower disc blurs the spot just as vibration on both axes does, with an RMS of a quarter of its width.
-_RESOLVED_LAMBDA_D = 1.0
+_RESOLVED_LAMBDA_D = 4 * FORMLESS_LAMBDA_D
 
 
 class Flaw(NamedTuple):

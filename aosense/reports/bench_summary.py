@@ -6,7 +6,7 @@ from typing import Any
 
 from aosense.units import format_length
 
-_FORMLESS_LAMBDA_D = 0.25  # RMS. The frames show the size of a smaller blur, but hardly its kind.
+FORMLESS_LAMBDA_D = 0.25  # RMS. The frames show the size of a smaller blur, but hardly its kind.
 
 
 def bench_lines(fitted: Mapping[str, Any]) -> list[tuple[str, str]]:
@@ -78,7 +78,7 @@ def _blur(fitted: Mapping[str, Any]) -> list[str]:
         phrases.append(f"a source {length_text(fitted['source_size_m'])} wide")
     else:
         phrases += _said(fitted, source_size_px="a source {source_size_px:.1f} pixels wide")
-    if "source_size_px" in fitted and fitted.get("blur_lambda_d", 1.0) < _FORMLESS_LAMBDA_D:
+    if "source_size_px" in fitted and fitted.get("blur_lambda_d", 1.0) < FORMLESS_LAMBDA_D:
         phrases[-1] += ", or vibration that looks like one"
     phrases = phrases or _said(
         fitted, blur_lambda_d="{blur_lambda_d:.2f} wavelength/D RMS, from vibration or the source"
