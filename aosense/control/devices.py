@@ -149,7 +149,17 @@ class Truth(Protocol):
     def strehl(self) -> float: ...
 
     def best_strehl(self) -> float:
-        """The most that the mirror could reach, within its range and with its dead actuators."""
+        """The most that the mirror could reach, within its range and with its dead actuators.
+
+        The faults that come and go are left out.
+        """
+
+    @property
+    def faults(self) -> frozenset[str]:
+        """The active ones, each a `SimulatedFault`."""
+
+    def set_fault(self, kind: str, active: bool = True) -> None:
+        """Begin or end a `SimulatedFault`, which may be given as its string."""
 
     def inject(self, zernike_m: Mapping[int, float]) -> None:
         """Add to the hidden aberration."""

@@ -9,6 +9,7 @@ import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import MISSING, Field, fields
+from enum import Enum
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ import numpy as np
 
 from aosense.control import config as classes
 from aosense.control.config import BenchConfig
+from aosense.control.config.simulation import ScheduledFault
 from aosense.control.devices import MirrorLimits
 from aosense.control.layouts import layout_positions, map_positions
 from aosense.control.limits import pitch_of
@@ -28,6 +30,7 @@ from aosense.units import format_length, parse_angle, parse_length, parse_length
 
 VERSION = 1
 _ARCSEC = math.radians(1 / 3600)
+_FAULTS = "[[simulation.faults]]"
 
 _TABLES: dict[str, type] = {
     "optics": Optics,
@@ -73,7 +76,21 @@ def _read_spectrum(value: Any, name: str) -> list[tuple[float, Any]]:
     return [(parse_length(wavelength, name), weight) for wavelength, weight in value]
 
 
+def _read_faults(tables: Any, name: str) -> list[ScheduledFault]:
+    if not isinstance(tables, list) or not all(isinstance(table, Mapping) for table in tables):
+        raise InputError(f"each of the {name} needs a heading of its own in double brackets, {_FAULTS}")
+    faults = []
+    for number, table in enumerate(tables, start=1):
+        try:
+            faults.append(ScheduledFault(**_arguments(ScheduledFault, table, name, Path())))
+        except InputError as error:
+            raise InputError(f"{_FAULTS} number {number}: {error}") from None
+    return faults
+
+
 def _plain(value: Any) -> Any:
+    if isinstance(value, Enum):
+        return value.value
     if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items() if item is not None}
     if isinstance(value, list | tuple):
@@ -95,6 +112,7 @@ _CODECS = {
         ("target_m", "zernike_m"),
         _Codec(_read_terms, lambda terms: {str(noll): format_length(size) for noll, size in terms.items()}),
     ),
+    "faults": _Codec(_read_faults, lambda faults: [_document(fault, Path()) for fault in faults]),
     "spider_angle": _Codec(
         parse_angle, lambda rad: f"{round(math.degrees(rad), 10) + 0:.10f}".rstrip("0").rstrip(".") + "deg"
     ),
@@ -165,6 +183,8 @@ def _unknown_key(key: str, kind: type, title: str) -> InputError:
         for name, other in _TABLES.items()
         if key in _fields(other)
     ]
+    if key in _fields(ScheduledFault) and kind is classes.SimulationConfig:
+        homes.append(f"under {_FAULTS}")
     if key in (*_fields(BenchConfig), "version"):
         homes.append(f"in a table of its own, [{key}]" if key in _TABLES else "above the first table")
     if homes:

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from aosense import InputError
 from aosense.control.config import LoopConfig, Planes, StageConfig
+from aosense.control.config.simulation import ScheduledFault
 from aosense.control.devices import MirrorLimits
 from aosense.control.layouts import LAYOUT_ROWS, layout_positions
 from aosense.io.bench_file import bench_from_document, bench_to_document, load_bench, save_bench
@@ -206,7 +207,8 @@ def test_the_example_of_every_simulation_key_is_complete_and_at_the_defaults():
     path = Path(__file__).parents[2] / "examples" / "benches" / "simulation-keys.toml"
     simulation, text = load_bench(path).simulation, path.read_text(encoding="utf-8")
     assert vars(simulation) == vars(type(simulation)())
-    assert [name for name in vars(simulation) if f"{name.removesuffix('_m')} = " not in text] == []
+    keys = (vars(simulation).keys() - {"faults"}) | vars(ScheduledFault("dead_camera")).keys()
+    assert [name for name in keys if f"{name.removesuffix('_m')} = " not in text] == []
 
 
 def test_a_layout_may_name_its_unit(load, tmp_path):

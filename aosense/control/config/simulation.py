@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any, Self
 
 from aosense.checks import integer_within, number_within
 from aosense.control.config.fields import check_field, one_of, pair, zernike_terms
@@ -10,6 +12,51 @@ from aosense.estimation.limits import LIMITS
 
 MIRROR_KINDS = ("plate", "membrane", "bimorph")
 SCENES = ("cells", "fibres", "beads", "stripes", "blank")
+
+
+class SimulatedFault(StrEnum):
+    """The ways in which a simulated device can fail. docs/simulator.md says what each does."""
+
+    FROZEN_CAMERA = "frozen_camera"
+    DEAD_CAMERA = "dead_camera"
+    BLOCKED_BEAM = "blocked_beam"
+    SATURATED_CAMERA = "saturated_camera"
+    LATE_CAMERA = "late_camera"
+    DEAF_CORRECTOR = "deaf_corrector"
+    STUCK_ACTUATORS = "stuck_actuators"
+    UNPOWERED_CORRECTOR = "unpowered_corrector"
+    REVERSED_CORRECTOR = "reversed_corrector"
+    DEAD_CORRECTOR = "dead_corrector"
+
+    @classmethod
+    def named(cls, name: object) -> Self:
+        return cls(one_of(name, "kind of fault", [kind.value for kind in cls]))
+
+
+@dataclass(frozen=True)
+class ScheduledFault:
+    """It begins once the camera has been asked for `at_frame` frames, and lasts for `frames` more.
+
+    kind: the enum or its string. frames: None is for ever.
+    """
+
+    kind: SimulatedFault
+    at_frame: int = 0
+    frames: int | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "kind", SimulatedFault.named(self.kind))
+        object.__setattr__(self, "at_frame", integer_within(self.at_frame, "at_frame", 0, 10**9))
+        check_field(self, "frames", integer_within, 1, 10**9)
+
+    def covers(self, frame: int) -> bool:
+        return self.at_frame <= frame and (self.frames is None or frame < self.at_frame + self.frames)
+
+
+def _schedule(value: Any, name: str) -> tuple[ScheduledFault, ...]:
+    if not isinstance(value, list | tuple) or not all(isinstance(item, ScheduledFault) for item in value):
+        raise InputError(f"{name} must be a list of ScheduledFault")
+    return tuple(value)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -86,6 +133,8 @@ class SimulationConfig:
     phase_bow: float = 0.0
     backplane_waves: float = 0.0
 
+    faults: Sequence[ScheduledFault] = ()
+
     def __post_init__(self) -> None:
         for name, low, high in (
             ("aberration_rad", 0.0, 20.0),
@@ -147,6 +196,7 @@ class SimulationConfig:
         ):
             check_field(self, name, integer_within, fewest, most)
         check_field(self, "zernike_m", zernike_terms)
+        object.__setattr__(self, "faults", _schedule(self.faults, "faults"))
         check_field(self, "sensor", pair, integer_within, 16, 8192)
         check_field(self, "panel", pair, integer_within, 32, 4096)
         check_field(self, "spot_offset", pair, number_within, -8192, 8192)

@@ -12,6 +12,7 @@ from aosense_drivers.base import StageDriver
 from aosense_drivers.simulated.beam import Beam
 from aosense_drivers.simulated.blur import Blur
 from aosense_drivers.simulated.camera import SimulatedCamera
+from aosense_drivers.simulated.faults import Faults
 from aosense_drivers.simulated.mirror import SimulatedMirror
 from aosense_drivers.simulated.propagation import Propagator, require_simulated
 from aosense_drivers.simulated.pupil import RADIUS, X, Y
@@ -43,7 +44,7 @@ class SimulatedStage(StageDriver):
 
 
 class SimulatedBench:
-    """The seed fixes the aberration, the faults, the noise and the air, each in a stream of its own."""
+    """The seed fixes the aberration, the flaws, the noise and the air, each in a stream of its own."""
 
     def __init__(self, config: BenchConfig) -> None:
         settings, mirror = config.simulation, config.mirror or MirrorConfig("sim")
@@ -55,11 +56,14 @@ class SimulatedBench:
         propagator = Propagator(config.optics, self.beam, self.blur)
         positions = layout_positions("alpao-97" if mirror.layout is None else mirror.layout)
         specimen = Specimen(propagator, settings, scene_rng)
-        self.camera = SimulatedCamera(propagator, self._wavefront, settings, camera_rng, specimen)
-        self.mirror = SimulatedMirror(positions, settings, self.beam, mirror_rng, self.camera.note_move)
+        faults = Faults(settings.faults)
+        self.camera = SimulatedCamera(propagator, self._wavefront, settings, camera_rng, faults, specimen)
+        self.mirror = SimulatedMirror(
+            positions, settings, self.beam, mirror_rng, self.camera.note_move, faults
+        )
         self.stage = SimulatedStage(propagator.na, config.optics.index, self.camera.note_move)
         self.truth = SimulatedTruth(
-            propagator, self.mirror, mirror.limits.max_command, settings, aberration_rng
+            propagator, self.mirror, mirror.limits.max_command, settings, aberration_rng, faults
         )
         self._parts: tuple[np.ndarray | None, ...] = (None, None, None)
         self._opd_m = np.zeros(len(RADIUS))

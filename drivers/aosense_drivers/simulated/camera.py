@@ -9,6 +9,7 @@ from aosense.control.config import SimulationConfig
 from aosense.control.devices import Region
 from aosense.errors import InputError
 from aosense_drivers.base import CameraDriver
+from aosense_drivers.simulated.faults import Faults, Readout
 from aosense_drivers.simulated.propagation import Propagator
 from aosense_drivers.simulated.scene import Specimen
 
@@ -27,6 +28,7 @@ class SimulatedCamera(CameraDriver):
         wavefront: Callable[[], np.ndarray],
         settings: SimulationConfig,
         rng: np.random.Generator,
+        faults: Faults,
         specimen: Specimen | None = None,
     ) -> None:
         width, height = settings.sensor
@@ -43,6 +45,7 @@ class SimulatedCamera(CameraDriver):
         self._response_rng = rng.spawn(1)[0]
         self._specimen = specimen
         self._shown: Specimen | None = None  # None is the bead.
+        self._faults, self._readout = faults, Readout(faults, self._look, self._expose)
         self._stale_left = 0
         self._opd_m: np.ndarray | None = None
         self._light: np.ndarray | None = None
@@ -64,13 +67,20 @@ class SimulatedCamera(CameraDriver):
 
     def _set_region(self, region: Region) -> None:
         self.region, self._light = region, None
+        self._readout.restart()
 
     def _grab(self) -> np.ndarray:
+        return self._readout.grab()
+
+    def _look(self) -> None:
         opd_m = self._wavefront()
         if opd_m is not self._opd_m and not (self._stale_left and self._opd_m is not None):
             self._opd_m, self._light = opd_m, None
         self._stale_left = max(self._stale_left - 1, 0)
 
+    def _expose(self) -> np.ndarray:
+        if self._opd_m is None:
+            self._look()
         x, y, width, height = self.region
         rows, columns = self._lit(self._axis[1] - y, height), self._lit(self._axis[0] - x, width)
         lit_shape = (rows.stop - rows.start, columns.stop - columns.start)
@@ -91,15 +101,18 @@ class SimulatedCamera(CameraDriver):
         frame = np.empty(lit_shape, np.uint16) if lit_shape == (height, width) else self._dark(lines)
         frame[rows, columns] = self._counts(np.minimum(electrons, self._well) + lines[rows, columns])
         self._add_hot_pixels(frame)
-        if self._shown and not self._shutter_closed:
+        if self._shown and self._brightness():
             self._shown.expose(self.exposure_s)
             self._light = None
         return frame
 
+    def _brightness(self) -> float:
+        return 0.0 if self._shutter_closed else self._faults.brightness
+
     def _photons(self) -> float:
         settings = self._settings
         flicker = max(1 + settings.flicker * self._rng.standard_normal(), 0.0) if settings.flicker else 1.0
-        return 0.0 if self._shutter_closed else settings.photons_per_s * self.exposure_s * flicker
+        return self._brightness() * settings.photons_per_s * self.exposure_s * flicker
 
     def _line_noise(self, height: int, width: int) -> np.ndarray:
         """[y, x]: the electrons that this frame's readout adds to whole rows and columns."""

@@ -14,29 +14,51 @@ from aosense.control.registry import Devices
 from aosense_drivers.modulator import ModulatorDriver
 from aosense_drivers.simulated.blur import Blur
 from aosense_drivers.simulated.camera import SimulatedCamera
+from aosense_drivers.simulated.faults import Amplifier, Faults
 from aosense_drivers.simulated.panel_truth import PanelTruth, phasor
 from aosense_drivers.simulated.propagation import require_simulated
 
 _DENSITY = 2.6  # samples of the far field per wavelength/D, for cubic splines to interpolate
 _MARGIN = 9  # wavelength/D beyond the frame, for the ghost and the blur to wrap round in
+_BLOCK = 8  # pixels a side over which the other orders of a carrier average away
 
 
 class SimulatedPanel(ModulatorDriver):
-    """made_rad: the phase that the liquid crystal really makes."""
+    """made_rad: the phase that the liquid crystal really makes. amplitude: the beam's, on each pixel."""
 
     name = "simulated panel"
 
-    def __init__(self, config: BenchConfig) -> None:
+    def __init__(self, config: BenchConfig, amplitude: np.ndarray, faults: Faults) -> None:
         self._settings = settings = config.simulation
         self.shape, self.pitch_m = (settings.panel[1], settings.panel[0]), settings.panel_pitch_m
         self.made_rad = np.zeros(self.shape, np.float32)
         self.on_show: Any = lambda: None
+        self._amplitude = amplitude
+        self._amplifier = Amplifier(faults, self.made_rad, self._move, self._reversed)
 
     def _show(self, phase_rad: np.ndarray) -> None:
         share = phase_rad.astype(np.float32) / np.float32(2 * np.pi)
         waves = share * (self._settings.phase_depth + self._settings.phase_bow * (1 - share))
-        self.made_rad = np.float32(2 * np.pi) * waves
+        self._amplifier.send(np.float32(2 * np.pi) * waves, self.name)
+
+    def _move(self, made_rad: np.ndarray) -> None:
+        self.made_rad = made_rad
         self.on_show()
+
+    def _reversed(self, made_rad: np.ndarray) -> np.ndarray:
+        """The negative of all but the mean tilt, which is the carrier, so that the spot stays in view."""
+        field = self._amplitude * phasor(made_rad)
+        carrier_rad = _mean_tilt_rad(field, 1)
+        carrier_rad += _mean_tilt_rad(field * phasor(-carrier_rad), _BLOCK)
+        return ((2 * carrier_rad - made_rad) % (2 * np.pi)).astype(np.float32)
+
+
+def _mean_tilt_rad(field: np.ndarray, block: int) -> np.ndarray:
+    """The plane with the field's mean slope, from the steps in phase between blocks of pixels."""
+    rows, columns = (np.arange(side) for side in field.shape)
+    blocks = np.add.reduceat(np.add.reduceat(field, rows[::block], 0), columns[::block], 1)
+    down, along = (np.angle(np.vdot(each[:-1], each[1:])) / block for each in (blocks, blocks.T))
+    return down * rows[:, None] + along * columns
 
 
 class Lens:
@@ -89,9 +111,10 @@ def open_panel_bench(config: BenchConfig) -> Devices:
     require_simulated(config.optics)
     settings = config.simulation
     truth_rng, lens_rng, camera_rng = np.random.default_rng(settings.seed).spawn(3)
-    panel = SimulatedPanel(config)
-    truth = PanelTruth(lambda: panel.made_rad, config, truth_rng)
+    faults = Faults(settings.faults)
+    truth = PanelTruth(lambda: panel.made_rad, config, truth_rng, faults)
+    panel: SimulatedPanel = SimulatedPanel(config, truth.amplitude_on_panel, faults)
     lens: Any = Lens(config, truth, lens_rng)
-    camera = SimulatedCamera(lens, truth.next_field, settings, camera_rng)
+    camera = SimulatedCamera(lens, truth.next_field, settings, camera_rng, faults)
     panel.on_show = camera.note_move
     return Devices(camera, truth=truth, modulator=panel)

@@ -12,6 +12,7 @@ from skimage.restoration import unwrap_phase
 
 from aosense.checks import number_within
 from aosense.control.config import BenchConfig, zernike_terms
+from aosense_drivers.simulated.faults import Faults, FaultSwitches
 from aosense_drivers.simulated.pupil import as_map
 from aosense_drivers.simulated.screens import air_screen, polish_screen
 
@@ -25,7 +26,7 @@ def phasor(phase: np.ndarray) -> np.ndarray:
     return np.cos(angle) + 1j * np.sin(angle)
 
 
-class PanelTruth:
+class PanelTruth(FaultSwitches):
     """See `aosense.control.devices.Truth`. Figures are those of the first order, over the whole panel.
 
     amplitude_on_panel: the beam's, with unit power. centre, radius: its middle (x, y) from the panel's,
@@ -33,8 +34,13 @@ class PanelTruth:
     """
 
     def __init__(
-        self, made_rad: Callable[[], np.ndarray], config: BenchConfig, rng: np.random.Generator
+        self,
+        made_rad: Callable[[], np.ndarray],
+        config: BenchConfig,
+        rng: np.random.Generator,
+        faults: Faults,
     ) -> None:
+        self._faults = faults
         self._made_rad, self._settings = made_rad, (settings := config.simulation)
         self._rng, self._air_rng = rng.spawn(2)
         self._m_per_rad, self._drift_rad = config.optics.wavelength / (2 * np.pi), settings.drift_rad

@@ -55,8 +55,9 @@ def simulate_stack(
         settings = replace(settings, sensor=(4 * settings.sensor[0],) * 2, scene_brightness=_SCENE_SHARE)
     settings = replace(settings, **{key: value for key, value in changes.items() if value is not None} | told)
 
-    # Each plane is grabbed once, so none may be stale.
-    bench = SimulatedBench(BenchConfig(optics=setup.optics, simulation=replace(settings, stale_frames=0)))
+    # Each plane is grabbed once, so none may be stale or lost to a fault.
+    settings = replace(settings, stale_frames=0, faults=())
+    bench = SimulatedBench(BenchConfig(optics=setup.optics, simulation=settings))
     camera, truth = bench.camera, bench.truth
     camera.set_exposure(_EXPOSURE_S)
     camera.show_sample(extended)

@@ -8,13 +8,14 @@ import numpy as np
 from aosense.checks import number_within
 from aosense.control.config import SimulationConfig, zernike_terms
 from aosense.errors import InputError
+from aosense_drivers.simulated.faults import Faults, FaultSwitches
 from aosense_drivers.simulated.mirror import SimulatedMirror
 from aosense_drivers.simulated.propagation import Propagator
 from aosense_drivers.simulated.pupil import X, Y, as_map, mode, random_wavefront
 from aosense_drivers.simulated.screens import polish_screen
 
 
-class SimulatedTruth:
+class SimulatedTruth(FaultSwitches):
     """See `aosense.control.devices.Truth`. Arrays are replaced, never changed, so any thread may ask.
 
     Figures are weighted by the true beam's amplitude. They count the polish, and not the air.
@@ -27,8 +28,9 @@ class SimulatedTruth:
         max_command: float,
         settings: SimulationConfig,
         rng: np.random.Generator,
+        faults: Faults,
     ) -> None:
-        self._mirror, self._max_command = mirror, max_command
+        self._mirror, self._max_command, self._faults = mirror, max_command, faults
         self._m_per_rad = propagator.wavelength_m / (2 * np.pi)
         self._weights = propagator.amplitude / propagator.amplitude.sum()
         self._planes = np.array([np.ones_like(X), X, Y])

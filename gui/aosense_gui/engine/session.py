@@ -61,6 +61,7 @@ class Session(Measuring):
         lost = {"bench": self._not_opened, "service": self.service.lost, **(state.lost if state else {})}
         still_holds = state and state.can_apply and previewed and previewed[1] is reading
         mirror, modulator = (loop.bench.mirror, loop.bench.modulator) if loop else (None, None)
+        truth = loop.bench.devices.truth if loop else None
         recorder = self.run_files.recorder
         return View(
             config=self.config,
@@ -95,6 +96,7 @@ class Session(Measuring):
             recorded=recorder.steps if recorder else None,
             watching=self.watching,
             show_truth=self.show_truth and modulator is None,
+            simulated_faults=truth.faults if truth else frozenset(),
         )
 
     def close(self) -> None:

@@ -99,6 +99,7 @@ class View:
     recorded: int | None
     watching: bool
     show_truth: bool
+    simulated_faults: frozenset[str]
 
     @property
     def unit(self) -> str:
