@@ -13,6 +13,8 @@ bead-oil/stack.tif
     schneidermc/psf-simulation-app at 7779708, GPL-3.0: userData/measured-psf.tif
 bead-field/data.mat
     eguomin/comAO at 1a02d50, no licence stated: DataForTest/Exp/beads_2/beads_2ImgCorr_2/data.mat
+mirror-measured/zernike-by-actuator.npy
+    jacopoantonello/dmlib at 5934fd5, GPL-3.0 or later: RegLSCalib/H of examples/data/calib-example.h5
 formats/cluster.nd2
     soft-matter/pims_nd2 at c5b22a5, under its license.txt: pims_nd2/cluster.nd2
 formats/two-channel-xz.lif
@@ -22,6 +24,8 @@ formats/toxo.dv
 formats/times-channels-z.czi
     AllenCellModeling/aicspylibczi at bfd6790, GPL-3.0: c_tests/resources/CD_s_1_t_3_c_2_z_5.czi
 """
+
+from dataclasses import replace
 
 import numpy as np
 import tifffile
@@ -74,6 +78,13 @@ def bead_field(folder, scene="extended"):
     optics = Optics(532e-9, na=1.2, index=1.33, pixel_size=80e-9)
     estimator = Estimator(optics, diversity=[{}, {4: -115.5e-9, 5: -204.1e-9}], scene=scene)
     return estimator, np.moveaxis(loadmat(folder / "bead-field" / "data.mat")["imgs"], 2, 0)
+
+
+def with_measured_mirror(config, folder):
+    """A simulated bench whose mirror makes the shapes that an interferometer measured."""
+    table = folder / "mirror-measured" / "zernike-by-actuator.npy"
+    config = config.with_simulation(influence_file=table, influence_wavelength_m=775e-9)
+    return replace(config, mirror=replace(config.mirror, layout="bmc-140"))
 
 
 def from_field_command_nm(result):

@@ -26,27 +26,30 @@ def read_vector(path: PathLike, length: int, dataset: str | None = None) -> np.n
     path = Path(path)
     choose = partial(_choose, length=length, dataset=dataset)
     with reading(path):
-        with path.open("rb") as file:
-            start = file.read(516)
-        if start.startswith(b"\x93NUMPY"):
-            values = read_npy(path, None).array
-        elif start.startswith((b"SIMPLE", b"\x1f\x8b")):
-            values = _from_fits(path, choose)
-        elif _HDF5 in (start[:4], start[512:]):
-            values = load_hdf5(path, choose).array
-        elif start.startswith(b"MATLAB") or path.suffix.lower() == ".mat":
-            values = load_matlab(path, choose).array
-        elif path.suffix.lower() == ".mro":
-            raise InputError("the scale of .mro files is not published: export the command as text")
-        else:
-            values = None
-        if values is not None:
+        if (values := binary_array(path, choose)) is not None:
             if values.dtype.kind not in "iuf" or sum(side > 1 for side in values.shape) > 1:
                 raise InputError(
                     f"it holds {values.dtype.name} of shape {values.shape}, not a list of numbers"
                 )
             return values.astype(np.float64).ravel()
     return _from_text(path, int(dataset) if dataset and dataset.isdecimal() else dataset)
+
+
+def binary_array(path: Path, choose: Chooser) -> np.ndarray | None:
+    """An array of any shape from NumPy, FITS, HDF5 or MATLAB. None if the file is none of those."""
+    with path.open("rb") as file:
+        start = file.read(516)
+    if start.startswith(b"\x93NUMPY"):
+        return read_npy(path, None).array
+    if start.startswith((b"SIMPLE", b"\x1f\x8b")):
+        return _from_fits(path, choose)
+    if _HDF5 in (start[:4], start[512:]):
+        return load_hdf5(path, choose).array
+    if start.startswith(b"MATLAB") or path.suffix.lower() == ".mat":
+        return load_matlab(path, choose).array
+    if path.suffix.lower() == ".mro":
+        raise InputError("the scale of .mro files is not published: export the command as text")
+    return None
 
 
 def _from_text(path: Path, column: int | str | None) -> np.ndarray:

@@ -3,6 +3,8 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
+from os import PathLike
+from pathlib import Path
 from typing import Any, Self
 
 from aosense.checks import integer_within, number_within
@@ -57,6 +59,12 @@ def _schedule(value: Any, name: str) -> tuple[ScheduledFault, ...]:
     if not isinstance(value, list | tuple) or not all(isinstance(item, ScheduledFault) for item in value):
         raise InputError(f"{name} must be a list of ScheduledFault")
     return tuple(value)
+
+
+def _path(value: Any, name: str) -> Path:
+    if not isinstance(value, str | PathLike):
+        raise InputError(f"{name} must be a path, not {value!r:.60}")
+    return Path(value)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -123,6 +131,8 @@ class SimulationConfig:
     gain_scatter: float = 0.0
     dead_actuators: int = 0
     hysteresis: float = 0.0
+    influence_file: Path | None = None
+    influence_wavelength_m: float | None = None
 
     panel: Sequence[int] = (640, 400)
     panel_pitch_m: float = 20e-6
@@ -206,6 +216,14 @@ class SimulationConfig:
         check_field(self, "mirror_kind", one_of, MIRROR_KINDS)
         if self.skirt > self.coupling:
             raise InputError(f"skirt is a part of coupling, so it must be at most {self.coupling:g}")
+        check_field(self, "influence_file", _path)
+        check_field(self, "influence_wavelength_m", number_within, 1e-7, 2e-5, "m")
+        if (self.influence_file is None) != (self.influence_wavelength_m is None):
+            raise InputError(
+                "give both influence_file and influence_wavelength: the table is radians at that wavelength"
+            )
+        if self.influence_file is not None and self.mirror_kind != "plate":
+            raise InputError("give influence_file or mirror_kind, not both")
 
     @property
     def spoils_frames(self) -> bool:

@@ -5,6 +5,7 @@ import numpy as np
 from aosense.control.config import SimulationConfig
 from aosense.errors import InputError
 from aosense_drivers.simulated.beam import Beam, stretched
+from aosense_drivers.simulated.influence_table import read_influence_table, table_shapes
 from aosense_drivers.simulated.pupil import X, Y
 from aosense_drivers.simulated.sheets import sheet_shapes
 
@@ -33,12 +34,20 @@ def influence_m(
     # Each cell of the pupil, followed back to the mirror's face.
     points = stretched(X + 1j * Y, 1 / np.cos(np.radians(settings.incidence_deg)), beam.short_axis_rad)
     points = stretched(points, 1 / (1 - settings.anamorphism), rng.uniform(0, np.pi)) * beam_radius
-    if settings.mirror_kind == "plate":
+    on_mirror = (points - shift) / turn
+    on_mirror = -on_mirror.conj() if settings.flip else on_mirror
+    stroke_m = settings.stroke_m
+    if settings.influence_file and settings.influence_wavelength_m:
+        # The table knows nothing beyond its disc, so the beam is the largest that stays within that.
+        disc_radius = beam_radius / (1 - settings.anamorphism) + settings.shift
+        table_rad = read_influence_table(settings.influence_file, len(centres))
+        shapes = table_shapes(table_rad, on_mirror / disc_radius)
+        stroke_m = settings.influence_wavelength_m / (2 * np.pi)
+    elif settings.mirror_kind == "plate":
         shapes = _plate_shapes(placed, points, settings)
     else:
-        points = (points - shift) / turn
-        shapes = sheet_shapes(settings.mirror_kind, centres, -points.conj() if settings.flip else points)
-    return (settings.stroke_m * gains[:, None]).astype(np.float32) * shapes
+        shapes = sheet_shapes(settings.mirror_kind, centres, on_mirror)
+    return (stroke_m * gains[:, None]).astype(np.float32) * shapes
 
 
 def _plate_shapes(centres: np.ndarray, points: np.ndarray, settings: SimulationConfig) -> np.ndarray:

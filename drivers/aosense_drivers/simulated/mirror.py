@@ -38,6 +38,8 @@ class SimulatedMirror(MirrorDriver):
     ) -> None:
         self.positions = positions
         self.name = f"simulated {len(positions)}-actuator mirror"
+        if settings.influence_file:
+            self.name += f" from {settings.influence_file.name}"
         if any(getattr(settings, name) for name in _DRAWN_FROM_SEED):
             # Each seed is then another mirror, and needs its own calibration.
             self.name += f", seed {settings.seed}"

@@ -13,7 +13,7 @@ from skimage.restoration import unwrap_phase
 from aosense.checks import number_within
 from aosense.control.config import BenchConfig, zernike_terms
 from aosense_drivers.simulated.faults import Faults, FaultSwitches
-from aosense_drivers.simulated.pupil import as_map
+from aosense_drivers.simulated.pupil import as_map, zernike_at
 from aosense_drivers.simulated.screens import air_screen, polish_screen
 
 _COARSE = 128
@@ -78,9 +78,7 @@ class PanelTruth(FaultSwitches):
     def _basis(self, max_noll: int) -> np.ndarray:
         radius, angle = np.minimum(np.abs(self._place), 1.05), np.angle(self._place)
         for noll in range(len(self._modes) + 1, max_noll + 1):
-            n, m = zernike.noll_indices(noll)
-            around = 1.0 if m == 0 else np.sqrt(2) * (np.cos(m * angle) if m > 0 else np.sin(-m * angle))
-            self._modes.append(np.sqrt(n + 1) * zernike.R(n, abs(m), radius) * around)
+            self._modes.append(zernike_at(noll, radius, angle))
         return np.array(self._modes[:max_noll])
 
     def _on_panel(self, coarse: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 from poppy import zernike
+from scipy.special import eval_jacobi
 
 SAMPLES = 128
 
@@ -18,6 +19,14 @@ def coordinates(samples: int) -> tuple[np.ndarray, np.ndarray]:
 INSIDE = np.hypot(*coordinates(SAMPLES)) < 1 + 1 / SAMPLES
 X, Y = (axis[INSIDE] for axis in coordinates(SAMPLES))
 RADIUS = np.minimum(np.hypot(X, Y), 1.0)
+
+
+def zernike_at(noll: int, radius: np.ndarray, angle: np.ndarray) -> np.ndarray:
+    """At any radius and order. poppy's own ends at the rim, and its factorials lose their digits."""
+    n, m = zernike.noll_indices(noll)
+    radial = radius ** abs(m) * eval_jacobi((n - abs(m)) // 2, 0, abs(m), 2 * radius**2 - 1)
+    around = 1.0 if m == 0 else np.sqrt(2) * (np.cos(m * angle) if m > 0 else np.sin(-m * angle))
+    return np.sqrt(n + 1) * radial * around
 
 
 @cache

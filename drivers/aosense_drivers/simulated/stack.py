@@ -57,6 +57,8 @@ def simulate_stack(
 
     # Each plane is grabbed once, so none may be stale or lost to a fault.
     settings = replace(settings, stale_frames=0, faults=())
+    # The mirror stays at rest, and this bench lacks the layout that a table or a sheet must suit.
+    settings = replace(settings, influence_file=None, influence_wavelength_m=None, mirror_kind="plate")
     bench = SimulatedBench(BenchConfig(optics=setup.optics, simulation=settings))
     camera, truth = bench.camera, bench.truth
     camera.set_exposure(_EXPOSURE_S)
