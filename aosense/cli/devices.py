@@ -26,7 +26,7 @@ def run(args: argparse.Namespace) -> int:
         _show({"drivers": drivers}, rows, args.json)
         return 0
 
-    from aosense.control.checkup import check_devices, describe
+    from aosense.control.bench.checkup import check_devices, describe
     from aosense.io.bench_file import load_bench
 
     config = load_bench(source)

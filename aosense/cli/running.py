@@ -103,7 +103,7 @@ def seeded(config: "BenchConfig", seed: int | None) -> "BenchConfig":
 
 def chosen_bench(args: argparse.Namespace) -> "BenchConfig":
     """The bench file, as the flags of `add_bench` change it."""
-    from aosense.control.sensing import planes_of
+    from aosense.control.bench.sensing import planes_of
     from aosense.io.bench_file import load_bench
 
     config = seeded(load_bench(args.bench), args.seed)

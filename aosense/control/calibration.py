@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from aosense.checks import real_array
-from aosense.control.beam import Beam, resized
 from aosense.control.config import LoopConfig
+from aosense.control.correctors.panel.calibrated import Panel
 from aosense.control.devices import MirrorLimits, Region
+from aosense.control.law.beam import Beam, resized
+from aosense.control.law.reconstructor import Reconstructor, loose_tilts, wavefront_error
 from aosense.control.limits import Bounds, checked_command
-from aosense.control.panel.calibrated import Panel
-from aosense.control.reconstructor import Reconstructor, loose_tilts, wavefront_error
 from aosense.errors import InputError
 from aosense.estimation.result import Result
 from aosense.optics.zernike import zernike_map

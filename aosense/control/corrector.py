@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from aosense.control.beam import resized
 from aosense.control.bench import Bench
+from aosense.control.bench.solver import Start, start_at
 from aosense.control.calibration import Calibration
-from aosense.control.conditions import summed
 from aosense.control.config import LoopConfig
-from aosense.control.prediction import moved
-from aosense.control.reconstructor import distance_nm, loose_tilts
+from aosense.control.law.beam import resized
+from aosense.control.law.prediction import moved
+from aosense.control.law.reconstructor import distance_nm, loose_tilts
 from aosense.control.records import Step
-from aosense.control.scene_exposure import expose_new_scene
-from aosense.control.solver import Start, start_at
+from aosense.control.sensors.conditions import summed
+from aosense.control.sensors.exposure import expose_new_scene
 from aosense.control.spots import largest_change, planes_are_alike
 from aosense.errors import InputError
 from aosense.estimation.result import Result

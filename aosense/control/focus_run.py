@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aosense.control.conditions import Conditions
+from aosense.control.bench.solver import Start
 from aosense.control.corrector import CHECK_THE_MIRROR, Corrector
-from aosense.control.reconstructor import distance_nm
+from aosense.control.law.reconstructor import distance_nm
 from aosense.control.records import Step
 from aosense.control.run import SLIGHT_LOSS, WENT_BACK, Run
-from aosense.control.solver import Start
+from aosense.control.sensors.conditions import Conditions
 from aosense.control.steering import Steering
 from aosense.control.watchdog import Watchdog
 from aosense.errors import InputError

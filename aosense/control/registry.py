@@ -14,9 +14,9 @@ import numpy as np
 
 from aosense.checks import integer_within, number_within
 from aosense.control.config import SIMULATED, BenchConfig, DeviceConfig, MirrorConfig, ModulatorConfig
+from aosense.control.correctors.squared import SquaredMirror
 from aosense.control.devices import Camera, Mirror, Modulator, Stage, Truth
 from aosense.control.layouts import layout_positions
-from aosense.control.squared import SquaredMirror
 from aosense.errors import DeviceError, InputError, unknown_name
 
 _SIMULATED_PANEL = "aosense_drivers.simulated.panel:open_panel_bench"

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from aosense.control import spots
-from aosense.control.conditions import Conditions
 from aosense.control.corrector import NO_DEFOCUS, Corrector
 from aosense.control.first_order import first_order_fault
 from aosense.control.records import Step
+from aosense.control.sensors.conditions import Conditions
 from aosense.control.verification import Fault, Verifier
 from aosense.control.watchdog import BAD_FITS, Watchdog
 

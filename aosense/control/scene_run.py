@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from aosense.control.conditions import Conditions
 from aosense.control.corrector import CHECK_THE_MIRROR, Corrector
-from aosense.control.reconstructor import loose_tilts
+from aosense.control.law.reconstructor import loose_tilts
 from aosense.control.records import Step
 from aosense.control.run import Run
-from aosense.control.scene_exposure import exposure_factor, follow_scene
+from aosense.control.sensors.conditions import Conditions
+from aosense.control.sensors.exposure import exposure_factor, follow_scene
 from aosense.control.verification import Fault
 from aosense.errors import InputError
 from aosense.estimation.result import Result

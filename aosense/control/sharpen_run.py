@@ -14,7 +14,7 @@ from scipy import fft
 from aosense.control.corrector import CHECK_THE_MIRROR, Corrector
 from aosense.control.records import Step
 from aosense.control.run import WENT_BACK
-from aosense.control.scene_exposure import dark_level, expose_new_scene
+from aosense.control.sensors.exposure import dark_level, expose_new_scene
 from aosense.control.spots import without_hot_pixels
 from aosense.errors import InputError
 from aosense.optics.zernike import zernike_basis

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from aosense.control.beam import resized
 from aosense.control.corrector import Corrector
+from aosense.control.law.beam import resized
 from aosense.estimation.copies import changed
 from aosense.estimation.result import Result
 

@@ -10,9 +10,9 @@ import msgspec
 import numpy as np
 
 from aosense.control.calibration import Identity
+from aosense.control.correctors.panel.surface import Knots, Surface
 from aosense.control.limits import Bounds, checked_command
 from aosense.control.loop import Loop
-from aosense.control.panel.surface import Knots, Surface
 from aosense.control.records import Step
 from aosense.errors import InputError, unknown_name
 from aosense.io.archive import require_new

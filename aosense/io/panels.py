@@ -7,10 +7,10 @@ import msgspec
 import numpy as np
 
 from aosense.checks import real_array
-from aosense.control.panel.calibrated import Panel
-from aosense.control.panel.disc import Disc
-from aosense.control.panel.response import Response
-from aosense.control.panel.surface import Knots, Surface
+from aosense.control.correctors.panel.calibrated import Panel
+from aosense.control.correctors.panel.disc import Disc
+from aosense.control.correctors.panel.response import Response
+from aosense.control.correctors.panel.surface import Knots, Surface
 from aosense.errors import InputError
 
 Pair = tuple[float, float]

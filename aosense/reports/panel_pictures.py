@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from aosense.control.calibration import Calibration
-from aosense.control.panel.calibrated import Panel
+from aosense.control.correctors.panel.calibrated import Panel
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from aosense.control.beam import Beam, gram_of
 from aosense.control.calibration import Geometry
+from aosense.control.law.beam import Beam, gram_of
 from aosense.optics.zernike import noll_to_nm, pupil_coordinates, zernike_basis
 
 # plate: a local bump on a skirt. sheet: a membrane or a bimorph, which each electrode curves, so that all

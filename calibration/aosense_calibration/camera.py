@@ -9,10 +9,10 @@ import numpy as np
 from aosense.control import spots
 from aosense.control.bench import Bench
 from aosense.control.calibration import Calibration, Dark
-from aosense.control.conditions import FILL, LONGEST_EXPOSURE_S, SIDE_PER_RADIUS, region_round
 from aosense.control.devices import Region
 from aosense.control.loop import Loop
-from aosense.control.scene_exposure import expose_scene
+from aosense.control.sensors.conditions import FILL, LONGEST_EXPOSURE_S, SIDE_PER_RADIUS, region_round
+from aosense.control.sensors.exposure import expose_scene
 from aosense.control.spots import Spot
 from aosense.errors import InputError
 from aosense_calibration.frames import dark_statistics, photon_gain

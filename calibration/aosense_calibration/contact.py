@@ -6,8 +6,8 @@ from itertools import pairwise, takewhile
 import numpy as np
 
 from aosense.control import spots
-from aosense.control.conditions import region_round
 from aosense.control.corrector import LONGEST_LAG
+from aosense.control.sensors.conditions import region_round
 from aosense.errors import InputError
 from aosense_calibration.probe import MOST_LOAD, Probe
 

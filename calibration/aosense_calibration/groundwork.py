@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from aosense.control.beam import resized
-from aosense.control.conditions import MOST_FRAMES, scaled
+from aosense.control.bench.sensing import with_sampling
+from aosense.control.law.beam import resized
 from aosense.control.loop import Loop
-from aosense.control.sensing import with_sampling
+from aosense.control.sensors.conditions import MOST_FRAMES, scaled
 from aosense.errors import InputError
 from aosense_calibration import camera, contact, patterns
 from aosense_calibration.probe import MOST_LOAD, Probe

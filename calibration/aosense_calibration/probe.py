@@ -8,10 +8,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from aosense.control.beam import Beam, gram_of, sigma_of
 from aosense.control.bench import Bench
-from aosense.control.conditions import Conditions
-from aosense.control.solver import Start, start_at
+from aosense.control.bench.solver import Start, start_at
+from aosense.control.law.beam import Beam, gram_of, sigma_of
+from aosense.control.sensors.conditions import Conditions
 from aosense.errors import InputError
 from aosense.estimation.result import Result
 

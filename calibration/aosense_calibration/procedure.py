@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 from aosense.control.bench import Bench
 from aosense.control.calibration import Calibration
-from aosense.control.guard import HELD_CHANNELS
+from aosense.control.correctors.guard import HELD_CHANNELS
 from aosense.control.loop import Loop
 from aosense.control.records import Stopped
 from aosense.errors import InputError

@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 
 from aosense import InputError
 from aosense.control.config import MirrorConfig
+from aosense.control.correctors.mirror import GuardedMirror
 from aosense.control.devices import MirrorLimits
 from aosense.control.layouts import layout_positions
 from aosense.control.limits import Bounds
-from aosense.control.mirror import GuardedMirror
 from aosense.control.registry import open_in_bench
 from aosense.io.bench_file import bench_from_document, bench_to_document, load_bench
 from tests.devices import rigs

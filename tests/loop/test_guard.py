@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from aosense import DeviceError, InputError
 from aosense.control import MirrorLimits
 from aosense.control.config import MirrorConfig
-from aosense.control.mirror import CHANNELS, GuardedMirror
+from aosense.control.correctors.mirror import CHANNELS, GuardedMirror
 from tests.loop.doubles import RecordingMirror
 
 ACTUATORS = 52

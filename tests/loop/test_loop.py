@@ -5,7 +5,7 @@ import pytest
 
 from aosense import InputError
 from aosense.control import Frame, Loop, LoopState, MirrorLimits, Planes, Region, Step
-from aosense.control.prediction import predict
+from aosense.control.law.prediction import predict
 from aosense.optics.zernike import pupil_coordinates, zernike_map
 from tests.loop.doubles import bench, result_of
 

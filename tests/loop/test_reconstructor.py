@@ -5,9 +5,9 @@ from scipy.optimize import minimize
 from aosense import InputError
 from aosense.control import Calibration, LoopConfig, MirrorLimits
 from aosense.control.calibration import Identity
+from aosense.control.law.reconstructor import Reconstructor
 from aosense.control.layouts import layout_positions
 from aosense.control.limits import Bounds
-from aosense.control.reconstructor import Reconstructor
 from tests.loop.doubles import result_of
 
 RESPONSE_M = 1e-7 * np.random.default_rng(0).normal(size=(36, 52))

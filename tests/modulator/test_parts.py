@@ -6,9 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import aosense
-from aosense.control.panel.disc import Disc
-from aosense.control.panel.response import Response, grating_rad
-from aosense.control.panel.surface import Knots, Surface, panel_axes
+from aosense.control.correctors.panel.disc import Disc
+from aosense.control.correctors.panel.response import Response, grating_rad
+from aosense.control.correctors.panel.surface import Knots, Surface, panel_axes
 from aosense.control.registry import open_devices
 from aosense.errors import DeviceError, InputError
 from aosense.io.bench_file import bench_from_document, bench_to_document, load_bench

@@ -1,10 +1,10 @@
 """A bench's open devices, and the stacks that they take."""
 
+from aosense.control.bench.solver import Solver
 from aosense.control.bench.solving import Solving
 from aosense.control.bench.stacks import Stacks
 from aosense.control.config import BenchConfig
 from aosense.control.registry import Devices, open_devices
-from aosense.control.solver import Solver
 
 __all__ = ["Bench", "Solver", "open_bench"]
 

@@ -12,16 +12,16 @@ from typing import Any
 import numpy as np
 
 from aosense.checks import number_within
+from aosense.control.bench.sensing import Sensing
+from aosense.control.bench.solver import Solver
 from aosense.control.calibration import Identity
 from aosense.control.config import SIMULATED, BenchConfig, CameraConfig
+from aosense.control.correctors.guard import Guard
+from aosense.control.correctors.mirror import GuardedMirror
+from aosense.control.correctors.modulator import GuardedModulator
 from aosense.control.devices import Region
-from aosense.control.guard import Guard
-from aosense.control.mirror import GuardedMirror
-from aosense.control.modulator import GuardedModulator
 from aosense.control.records import Frame, Stopped
 from aosense.control.registry import Devices, open_in_bench
-from aosense.control.sensing import Sensing
-from aosense.control.solver import Solver
 from aosense.errors import DeviceError, InputError
 from aosense.estimation.estimator import Estimator
 

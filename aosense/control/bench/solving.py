@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from aosense.control.bench.hardware import Hardware
-from aosense.control.solver import Start
+from aosense.control.bench.solver import Start
 from aosense.errors import ServiceError
 from aosense.estimation.focus.estimator import InFocusEstimator, InFocusResult
 from aosense.estimation.result import Result

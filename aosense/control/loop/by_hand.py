@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from aosense.control.bench import Bench
+from aosense.control.correctors.panel.surface import Surface
 from aosense.control.limits import checked_command
 from aosense.control.loop.operations import Operations
-from aosense.control.panel.surface import Surface
 from aosense.errors import InputError
 
 

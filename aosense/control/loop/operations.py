@@ -14,7 +14,7 @@ from aosense.control.config import BenchConfig
 from aosense.control.corrector import Corrector
 from aosense.control.devices import Region
 from aosense.control.focus_run import FocusRun
-from aosense.control.manual import Manual
+from aosense.control.loop.manual import Manual
 from aosense.control.records import Frame, LoopState, Step, Stopped
 from aosense.control.registry import Devices
 from aosense.control.run import Run

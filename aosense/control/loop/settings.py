@@ -4,14 +4,14 @@ from dataclasses import replace
 from typing import Any
 
 from aosense.checks import integer_within
+from aosense.control.bench.sensing import Sensing, require_measured
 from aosense.control.calibration import Calibration
 from aosense.control.config import Planes
 from aosense.control.config.fields import one_of
 from aosense.control.config.methods import SCENE_DIVERSITIES
 from aosense.control.devices import MirrorLimits, Region
+from aosense.control.loop.manual import Manual
 from aosense.control.loop.operations import Operations
-from aosense.control.manual import Manual
-from aosense.control.sensing import Sensing, require_measured
 from aosense.errors import InputError, unknown_name
 from aosense.estimation.setup import MAX_NOLL, SCENES
 

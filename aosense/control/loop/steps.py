@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from aosense.control.focus_run import FocusRun
+from aosense.control.law.prediction import predict
 from aosense.control.loop.operations import Operations
-from aosense.control.prediction import predict
 from aosense.control.records import Frame, Preview, Step
 from aosense.control.run import Run
 from aosense.control.sharpen_run import SharpenRun

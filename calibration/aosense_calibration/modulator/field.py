@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
-from aosense.control.panel.disc import Disc
-from aosense.control.panel.surface import Surface
+from aosense.control.correctors.panel.disc import Disc
+from aosense.control.correctors.panel.surface import Surface
 from aosense.optics.pixels import PixelAxis
 from aosense.optics.propagation import Separable, intensity_of, phasor, propagator
 from aosense.optics.zernike import pupil_coordinates

@@ -6,8 +6,8 @@ import numpy as np
 
 from aosense.control import spots
 from aosense.control.corrector import LONGEST_LAG
+from aosense.control.correctors.panel.response import Response, grating_rad
 from aosense.control.first_order import CHECK_THE_PANEL
-from aosense.control.panel.response import Response, grating_rad
 from aosense.errors import InputError
 from aosense_calibration.modulator.light import Blob, brightest_blob, copies_in
 from aosense_calibration.modulator.rig import Rig, Shot

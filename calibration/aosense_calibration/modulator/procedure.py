@@ -7,16 +7,16 @@ from datetime import UTC, datetime
 import numpy as np
 from scipy import ndimage
 
-from aosense.control.beam import Beam, resized
 from aosense.control.bench import Bench
+from aosense.control.bench.sensing import planes_of
+from aosense.control.bench.solver import start_at
 from aosense.control.calibration import Calibration
 from aosense.control.config import Planes
+from aosense.control.correctors.modulator import GuardedModulator
+from aosense.control.correctors.panel.calibrated import MODES, RAD_PER_COMMAND, Panel
+from aosense.control.correctors.panel.surface import Surface
 from aosense.control.devices import Region
-from aosense.control.modulator import GuardedModulator
-from aosense.control.panel.calibrated import MODES, RAD_PER_COMMAND, Panel
-from aosense.control.panel.surface import Surface
-from aosense.control.sensing import planes_of
-from aosense.control.solver import start_at
+from aosense.control.law.beam import Beam, resized
 from aosense.errors import DeviceError, InputError
 from aosense.estimation.result import Result
 from aosense.optics.system import SAMPLING_RANGE

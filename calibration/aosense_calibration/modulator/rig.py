@@ -7,8 +7,8 @@ from scipy import ndimage
 
 from aosense.control import spots
 from aosense.control.bench import Bench
-from aosense.control.conditions import LONGEST_EXPOSURE_S
-from aosense.control.modulator import GuardedModulator
+from aosense.control.correctors.modulator import GuardedModulator
+from aosense.control.sensors.conditions import LONGEST_EXPOSURE_S
 from aosense.errors import InputError
 from aosense_calibration.modulator.light import background_of
 

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import ndimage, sparse
 
-from aosense.control.panel.disc import Disc
-from aosense.control.panel.surface import Surface
+from aosense.control.correctors.panel.disc import Disc
+from aosense.control.correctors.panel.surface import Surface
 
 # The fourth difference, from knot to knot, that a wavefront is expected to have.
 _ROUGH_RAD = 1.0

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from aosense.control.panel.calibrated import brightest_pixel
-from aosense.control.panel.disc import Disc
-from aosense.control.panel.response import Response, grating_rad
-from aosense.control.panel.surface import Knots, Surface
+from aosense.control.correctors.panel.calibrated import brightest_pixel
+from aosense.control.correctors.panel.disc import Disc
+from aosense.control.correctors.panel.response import Response, grating_rad
+from aosense.control.correctors.panel.surface import Knots, Surface
 from aosense.optics.zernike import zernike_basis
 from aosense_calibration.modulator.beam import Outline, Phase, lens_phase, outline_beam
 from aosense_calibration.modulator.field import MOST_SAMPLES, FieldFit, Seen

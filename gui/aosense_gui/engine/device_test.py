@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from aosense.control.checkup import check_devices, describe
+from aosense.control.bench.checkup import check_devices, describe
 from aosense.control.config import SIMULATED, BenchConfig
 from aosense.errors import DeviceError, InputError
 from aosense.io.bench_file import bench_from_document

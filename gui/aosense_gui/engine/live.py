@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from aosense.control.bench.sensing import Sensing
 from aosense.control.records import Frame
-from aosense.control.sensing import Sensing
 from aosense_gui.engine.picture import Look, Picture, make_picture
 
 FRAME_PERIOD_S = 1 / 20

@@ -8,10 +8,10 @@ import numpy as np
 from aosense.checks import real_array
 from aosense.control.calibration import Calibration
 from aosense.control.config import ModulatorConfig
+from aosense.control.correctors.guard import Guard
+from aosense.control.correctors.panel.calibrated import MODES, Panel
+from aosense.control.correctors.panel.surface import Surface
 from aosense.control.devices import MirrorLimits, Modulator
-from aosense.control.guard import Guard
-from aosense.control.panel.calibrated import MODES, Panel
-from aosense.control.panel.surface import Surface
 from aosense.control.registry import panel_of
 from aosense.errors import DeviceError, InputError
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from aosense.control.panel.surface import Knots
+from aosense.control.correctors.panel.surface import Knots
 from aosense.optics.zernike import pupil_coordinates
 
 _INTERVALS_PER_RADIUS = 13

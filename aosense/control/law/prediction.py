@@ -5,8 +5,8 @@ from math import pi
 
 import numpy as np
 
-from aosense.control.beam import resized
 from aosense.control.calibration import Calibration
+from aosense.control.law.beam import resized
 from aosense.estimation.result import Result
 from aosense.optics.zernike import pupil_coordinates
 

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from aosense.control.bench import Bench
-from aosense.control.conditions import LONGEST_EXPOSURE_S
+from aosense.control.sensors.conditions import LONGEST_EXPOSURE_S
 from aosense.errors import InputError
 
 # Shares of the camera's range for the scene's brightest parts. They brighten as the loop sharpens them.

@@ -11,7 +11,7 @@ from aosense.checks import integer_within, number_within
 from aosense.control.bench import Bench
 from aosense.control.calibration import Calibration
 from aosense.control.config import zernike_terms
-from aosense.control.guard import HELD_CHANNELS
+from aosense.control.correctors.guard import HELD_CHANNELS
 from aosense.errors import InputError
 
 _UNDO_DEPTH = 100

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import fft
 from scipy.ndimage import map_coordinates
 
-from aosense.control.panel.disc import Disc
-from aosense.control.panel.response import Response, grating_rad
-from aosense.control.panel.surface import Surface, panel_axes
+from aosense.control.correctors.panel.disc import Disc
+from aosense.control.correctors.panel.response import Response, grating_rad
+from aosense.control.correctors.panel.surface import Surface, panel_axes
 from aosense.optics.pupil import corner_modes
 from aosense.optics.system import Optics
 from aosense.optics.zernike import pupil_coordinates, zernike_basis

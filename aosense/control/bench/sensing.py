@@ -7,11 +7,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from aosense.control.beam import resized
+from aosense.control.bench.sample import Sample
 from aosense.control.calibration import Calibration, Dark
 from aosense.control.config import BenchConfig, LoopConfig, Planes
 from aosense.control.devices import Region
-from aosense.control.sample import Sample
+from aosense.control.law.beam import resized
 from aosense.errors import InputError
 from aosense.estimation.detector import Detector
 from aosense.estimation.estimator import Estimator

@@ -8,9 +8,9 @@ import numpy as np
 
 from aosense.control import spots
 from aosense.control.bench import Bench
+from aosense.control.bench.sensing import DEFAULT_DEFOCUS_WAVES
 from aosense.control.config import Planes
 from aosense.control.devices import Region
-from aosense.control.sensing import DEFAULT_DEFOCUS_WAVES
 from aosense.errors import InputError
 from aosense.estimation.result import Result
 

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from aosense.control.beam import resized
 from aosense.control.config import LoopConfig
-from aosense.control.constrained import least_in_bounds, least_in_range
+from aosense.control.law.beam import resized
+from aosense.control.law.constrained import least_in_bounds, least_in_range
 from aosense.control.limits import Bounds
 from aosense.estimation.result import Result
 

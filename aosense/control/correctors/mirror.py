@@ -7,8 +7,8 @@ import numpy as np
 
 from aosense.checks import real_array
 from aosense.control.config import MirrorConfig
+from aosense.control.correctors.guard import CHANNELS, HELD_CHANNELS, Guard
 from aosense.control.devices import Mirror
-from aosense.control.guard import CHANNELS, HELD_CHANNELS, Guard
 from aosense.errors import InputError
 
 __all__ = ["CHANNELS", "HELD_CHANNELS", "GuardedMirror"]

@@ -10,9 +10,9 @@ import numpy as np
 
 from aosense.control.calibration import Calibration
 from aosense.control.config import MirrorConfig, ModulatorConfig
+from aosense.control.correctors.panel.surface import Surface
 from aosense.control.devices import MirrorLimits
 from aosense.control.limits import Bounds, checked_command
-from aosense.control.panel.surface import Surface
 from aosense.errors import DeviceError, InputError, unknown_name
 
 HELD_CHANNELS = ("flat", "correction", "offset")

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from aosense.control.panel.surface import panel_axes
+from aosense.control.correctors.panel.surface import panel_axes
 
 _LEVELS = 4096
 

@@ -1,0 +1,1 @@
+"""The control law: from a measured wavefront to the next command."""
