@@ -174,6 +174,7 @@ def calibrate_with_progress(loop: "Loop", quick: bool, dark: bool = True) -> "Ca
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
+    from aosense.cli.waiting import is_terminal
     from aosense_calibration import calibrate
 
     console = Console(stderr=True)
@@ -197,7 +198,7 @@ def calibrate_with_progress(loop: "Loop", quick: bool, dark: bool = True) -> "Ca
             say(f"{request} Then press Enter{', or s and Enter to skip' * request.startswith('Block')}.")
             answer = sys.stdin.readline()
             bar.start()
-            return answer.strip().lower() != "s"
+            return bool(answer) and answer.strip().lower() != "s"  # The end of the input is nobody's word.
 
-        attended = dark and sys.stdin is not None and sys.stdin.isatty()
+        attended = dark and is_terminal(sys.stdin)
         return calibrate(loop, show, ask if attended else None, quick)

@@ -1,9 +1,11 @@
-"""What standard error shows while one stack is estimated."""
+"""What standard error shows while one stack is estimated, and whether anyone is there to see it."""
 
+import ctypes
 import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import TextIO
 
 from rich.console import Console, RenderableType
 from rich.live import Live
@@ -18,11 +20,26 @@ SHOWN_AFTER_S = 2.0
 _LINE_EVERY_S = 10.0
 
 
+def is_terminal(stream: TextIO | None) -> bool:
+    """On Windows `isatty` is true of any character device, such as the NUL of an unattended run."""
+    if stream is None or not stream.isatty():
+        return False
+    if sys.platform == "win32":
+        import msvcrt
+
+        try:
+            handle = ctypes.c_void_p(msvcrt.get_osfhandle(stream.fileno()))
+        except OSError:  # An editor's console has no descriptor, and somebody at it.
+            return True
+        return bool(ctypes.windll.kernel32.GetConsoleMode(handle, ctypes.byref(ctypes.c_uint32())))
+    return True
+
+
 @contextmanager
 def shown_progress() -> Iterator[Progress]:
     """A listener for the estimate. A terminal gets a bar, which is wiped at the end. A log gets lines."""
     console = Console(stderr=True)
-    if not sys.stderr.isatty() or console.is_dumb_terminal:
+    if not is_terminal(sys.stderr) or console.is_dumb_terminal:
         yield _Lines()
         return
     bar = _Bar()

@@ -15,12 +15,14 @@ from aosense.control.sensors.conditions import FILL, LONGEST_EXPOSURE_S, SIDE_PE
 from aosense.control.sensors.exposure import expose_scene
 from aosense.control.spots import Spot
 from aosense.errors import InputError
+from aosense_calibration.darkness import holds_light
 from aosense_calibration.frames import dark_statistics, photon_gain
 
 Ask = Callable[[str], bool]
 
 _FILL_RANGE = (0.45, 0.85)
 _FRAMES = 32
+_BRIEF_FRAMES, _BRIEF_SHARE = 8, 0.01  # of the exposure
 
 
 def look(bench: Bench) -> tuple[np.ndarray, Spot | None]:
@@ -128,10 +130,11 @@ def take_dark(loop: Loop, ask: Ask | None = None) -> Dark | None:
             if not dark_now:
                 return None
             frames = _burst(bench)
+            # A scene may light every pixel alike. Round a spot, even light is the room's, and may stay.
+            brief = _brief_burst(bench) if bench.sensing.scene == "extended" and bench.exposure_s else None
         counts, bad, noise = dark_statistics(frames, bench.saturation)
-        cleaned = np.where(bad & (spots.without_hot_pixels(counts) < counts), np.median(counts), counts)
-        spot = spots.locate(cleaned, bench.sensing.optics.pixels_per_lambda_d)
-        if bad.mean() > 0.5 or (spot is not None and spot.peak > 20 * max(noise, 0.5)):
+        sampling = bench.sensing.optics.pixels_per_lambda_d
+        if bad.mean() > 0.5 or holds_light(frames, bench.saturation, sampling, bench.exposure_s, brief):
             raise InputError("light still reached the camera during the dark: block the beam and try again")
         dark = Dark(counts, bad, noise, bench.exposure_s, bench.region)
         bench.configure(dark=dark)
@@ -157,11 +160,21 @@ def _darkness(bench: Bench, ask: Ask | None) -> Iterator[bool]:
         yield False
 
 
-def _burst(bench: Bench) -> np.ndarray:
+def _burst(bench: Bench, most: int = _FRAMES) -> np.ndarray:
     bench.note_change()
     # Fewer frames of a whole large sensor, to bound the memory.
-    count = int(np.clip(2**25 // (bench.region.width * bench.region.height), 8, _FRAMES))
+    count = int(np.clip(2**25 // (bench.region.width * bench.region.height), 8, most))
     return np.array([bench.grab().pixels for _ in range(count)], np.float32)
+
+
+def _brief_burst(bench: Bench) -> np.ndarray:
+    exposure_s = bench.exposure_s
+    try:
+        bench.set_exposure(max(_BRIEF_SHARE * exposure_s, 1e-9))
+        return _burst(bench, _BRIEF_FRAMES)
+    finally:
+        if "camera" not in bench.lost:
+            bench.set_exposure(exposure_s)
 
 
 def measure_gain(bench: Bench) -> float | None:
