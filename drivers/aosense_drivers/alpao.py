@@ -57,6 +57,7 @@ class AlpaoMirror(MirrorDriver):
                 )
             # Left to itself, the SDK zeroes the mirror as it lets go.
             refused = self._sdk.asdkSet(self._handle, b"ResetOnClose", float(reset_on_close)) != _SUCCESS
+            self.keeps_shape_when_reopened = not (refused or reset_on_close)
             if refused and not reset_on_close:
                 _LOG.warning(
                     "%s will go to zero on closing, whatever safe_state says: its SDK lacks ResetOnClose.",

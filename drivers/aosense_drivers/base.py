@@ -106,10 +106,14 @@ class CameraDriver(Driver):
 
 
 class MirrorDriver(Driver):
-    """Set `positions` on opening, and `limits` if the hardware has any."""
+    """Set `positions` on opening, and `limits` if the hardware has any.
+
+    keeps_shape_when_reopened: set it only if closing and opening again is known to leave the shape as it was.
+    """
 
     positions: np.ndarray
     limits = MirrorLimits()
+    keeps_shape_when_reopened: bool = False
 
     def send(self, command: np.ndarray) -> None:
         """The loop's guard shapes a command to the limits. This refuses whatever did not come through it."""

@@ -1,6 +1,7 @@
 """The Imagine Optic Mirao 52e, through mirao52e.dll."""
 
 import ctypes
+import logging
 from ctypes import POINTER, byref, c_byte, c_double, c_int
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from aosense.errors import InputError
 from aosense_drivers.base import MirrorDriver
 from aosense_drivers.sdk import check_flag, declare, load_library, vendor_layout
 
+_LOG = logging.getLogger(__name__)
 _ACTUATORS = 52
 _CAUSES = {
     2: "it is not open",
@@ -68,6 +70,7 @@ class MiraoMirror(MirrorDriver):
             self._open = True
             # Without monitoring, a locked or unplugged mirror is not reported.
             _call(self._sdk.mro_setMonitoringEnabled, True)
+        _LOG.warning("%s will go to zero on closing, whatever safe_state says.", self.name)
 
     def _send(self, command: np.ndarray) -> None:
         _call(self._apply, command.ctypes.data_as(POINTER(c_double)), False)

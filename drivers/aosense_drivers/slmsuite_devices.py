@@ -1,6 +1,8 @@
 """The panels and cameras that slmsuite drives. See docs/modulator.md."""
 
 import inspect
+import logging
+import math
 from importlib import import_module
 from typing import Any
 
@@ -12,6 +14,7 @@ from aosense_drivers.base import CameraDriver
 from aosense_drivers.modulator import ModulatorDriver
 from aosense_drivers.sdk import import_sdk
 
+_LOG = logging.getLogger(__name__)
 _ADVICE = "pip install slmsuite"
 # Class: its module, and the settings without which it would open whichever device it finds first.
 _PANELS: dict[str, tuple[str, ...]] = {
@@ -22,6 +25,10 @@ _PANELS: dict[str, tuple[str, ...]] = {
     "Santec": ("santec", "slm_number", "display_number"),
     "ScreenMirrored": ("screenmirrored", "display_number"),
 }
+# These show a window on a display, which closing takes away. A PLM is a ScreenMirrored.
+_WINDOWED = frozenset({"Holoeye", "Santec", "ScreenMirrored"})
+# These keep their picture in their own memory, but slmsuite blanks it as it opens them.
+_BLANKED_ON_OPENING = frozenset({"Hamamatsu", "Meadowlark"})
 _CAMERAS: dict[str, tuple[str, ...]] = {
     "AlliedVision": ("alliedvision", "serial"),
     "Basler": ("basler", "serial"),
@@ -56,14 +63,34 @@ def _opened(
         which = str(settings[keys[0]])
     taken = inspect.signature(make).parameters
     defaults = {name: value for name, value in offered.items() if name in taken and value is not None}
-    opened = make(**defaults | settings)
+    arguments = defaults | settings
+    opened = _with_its_picture(make, arguments) if device in _BLANKED_ON_OPENING else make(**arguments)
     return opened, f"slmsuite {type(opened).__name__} {which or getattr(opened, 'name', '')}".strip()
+
+
+def _with_its_picture(kind: Any, arguments: dict[str, Any]) -> Any:
+    """Open a panel, and pass over the blank pattern with which its constructor ends."""
+    panel = kind.__new__(kind)
+    panel.set_phase = lambda *_, **__: None
+    kind.__init__(panel, **arguments)
+    del panel.set_phase
+    return panel
+
+
+def _keeping_whole_nanometres(wavelength_um: Any) -> Any:
+    """slmsuite's Santec takes int(1e3 * wav_um). One rounding error short, it rewrites the panel's table."""
+    if not isinstance(wavelength_um, float) or not math.isfinite(wavelength_um):
+        return wavelength_um
+    if abs((whole_nm := round(1e3 * wavelength_um)) - 1e3 * wavelength_um) > 1e-6:
+        return wavelength_um
+    nearest_um = whole_nm / 1e3
+    return nearest_um if 1e3 * nearest_um >= whole_nm else math.nextafter(nearest_um, math.inf)
 
 
 class SlmsuiteModulator(ModulatorDriver):
     """device: a class of slmsuite's by name, `module:function` that returns a panel, or an open panel.
 
-    Other settings go to that class or function.
+    Other settings go to that class or function. A panel that came open is left open.
     """
 
     name = "the slmsuite panel"
@@ -71,13 +98,21 @@ class SlmsuiteModulator(ModulatorDriver):
 
     def __init__(self, device: Any, wavelength_m: float | None = None, **settings: Any) -> None:
         with self._opening():
-            wav_um = wavelength_m and 1e6 * wavelength_m
+            self._lent = not isinstance(device, str)
+            wav_um = _keeping_whole_nanometres(wavelength_m and 1e6 * wavelength_m)
+            for key in settings.keys() & {"wav_um", "wav_design_um"}:
+                settings[key] = _keeping_whole_nanometres(settings[key])
             self._panel, self.name = _opened(device, "slms", _PANELS, settings, wav_um=wav_um)
             rows, columns = self._panel.shape
             self.shape = (int(rows), int(columns))
             # Oblong pixels show as a squeeze in the map from panel to camera, which calibration measures.
             self.pitch_m = 1e-6 * float(np.sqrt(np.prod(np.broadcast_to(self._panel.pitch_um, 2))))
             self.grey_falls = getattr(self._panel, "_gamma_sign", -1) < 0
+        if not self._lent and any(kind.__name__ in _WINDOWED for kind in type(self._panel).__mro__):
+            _LOG.warning(
+                "%s will lose its picture on closing, whatever safe_state says: its window closes too.",
+                self.name,
+            )
 
     @staticmethod
     def load_sdk() -> object:
@@ -88,7 +123,7 @@ class SlmsuiteModulator(ModulatorDriver):
         self._panel.set_phase(phase_rad, phase_correct=False, settle=True)
 
     def _close(self) -> None:
-        if self._panel is not None:
+        if self._panel is not None and not self._lent:
             self._panel.close()
 
 

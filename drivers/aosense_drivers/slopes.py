@@ -1,6 +1,7 @@
 """A mirror that is behind a fast loop, and is moved through that loop's reference slopes."""
 
 from pathlib import Path
+from typing import NoReturn
 
 import numpy as np
 
@@ -19,6 +20,7 @@ class SlopesDriver(MirrorDriver):
     """
 
     _reference: np.ndarray | None = None
+    _let_go = False  # whether all has been done about the offset that can be
 
     def _take_over(
         self,
@@ -37,16 +39,33 @@ class SlopesDriver(MirrorDriver):
 
     def _send(self, command: np.ndarray) -> None:
         assert self._reference is not None
-        if self._changed_by_another():
-            raise DeviceError(
-                f"another program has changed the reference slopes of {self.name}, "
-                "so they are left as it set them"
-            )
+        if self._let_go or self._changed_by_another():
+            self._give_way()
         self._put(self._reference + self._slopes_per_command @ command)
 
     def _close(self) -> None:
-        if self._reference is not None and not self._changed_by_another():
+        if self._reference is None or self._let_go:
+            return
+        if not self._changed_by_another():
             self._put(self._reference)
+        elif not same_slopes(self._written, self._reference):
+            self._give_way()
+        self._let_go = True
+
+    def _give_way(self) -> NoReturn:
+        """Leave the slopes to the other program, without our offset if it can be found in them."""
+        assert self._reference is not None
+        if not self._let_go:
+            present = np.array(self._read_reference(), float).ravel()
+            cleaned, outcome = without_offset(present, self._reference, self._written)
+            left = ", so they are left as it set them" if cleaned is None else ""
+            self._farewell = f"another program has changed the reference slopes of {self.name}{left}"
+            self._farewell += f". {outcome}" if outcome else ""
+            if cleaned is not None:
+                self._reference, self._written = cleaned, present
+                self._put(cleaned)
+            self._let_go = True
+        raise DeviceError(self._farewell)
 
     def _put(self, slopes: np.ndarray) -> None:
         # Ctrl-C may come between the write and the note of it. Either value is then this driver's own.
@@ -71,6 +90,26 @@ class SlopesDriver(MirrorDriver):
 def same_slopes(first: np.ndarray, second: np.ndarray) -> bool:
     """But for the rounding of a loop that keeps them in single precision."""
     return bool(np.allclose(first, second, rtol=1e-6, atol=1e-30))
+
+
+def without_offset(
+    present: np.ndarray, reference: np.ndarray, written: np.ndarray
+) -> tuple[np.ndarray | None, str]:
+    """What to write, if anything, once another program has changed `written` to `present`; and what to say.
+
+    It may have added to our slopes or replaced them. Only a result much nearer to one side tells which.
+    """
+    if same_slopes(written, reference) or same_slopes(present, reference):
+        return None, ""
+    from_written, from_reference = (np.linalg.norm(present - slopes) for slopes in (written, reference))
+    if from_written < from_reference / 2:
+        return present - (written - reference), "aosense's offset was still in them, and is taken out."
+    if from_reference < from_written / 2:
+        return None, "They are near the old reference, so aosense's offset seems to have been overwritten."
+    return None, (
+        f"aosense could not take out its offset, of {np.sqrt(np.mean((written - reference) ** 2)):.3g} RMS, "
+        "which may still be in them: load or measure the fast loop's reference again."
+    )
 
 
 def checked_scale(scale: float) -> float:

@@ -1,5 +1,6 @@
 """A camera, a mirror and a fast loop's reference slopes, on another process's pyshmem streams."""
 
+import logging
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -12,8 +13,9 @@ from aosense.errors import DeviceError, InputError
 from aosense.units import parse_time
 from aosense_drivers.base import CameraDriver, Driver, MirrorDriver
 from aosense_drivers.sdk import check_flag, import_sdk, parse_timeout
-from aosense_drivers.slopes import SlopesDriver, checked_scale, same_slopes
+from aosense_drivers.slopes import SlopesDriver, checked_scale, same_slopes, without_offset
 
+_LOG = logging.getLogger(__name__)
 # pyshmem's own default would keep a core busy on a stream that sends no notifications.
 _POLL_S = 2e-4
 
@@ -109,6 +111,8 @@ class StreamCamera(_Streams, CameraDriver):
 class StreamMirror(_Streams, MirrorDriver):
     """Writes each command, times `scale`, to a stream with one value for each actuator."""
 
+    keeps_shape_when_reopened = True
+
     def __init__(self, stream: str, positions: np.ndarray, scale: float = 1.0, timeout: str = "3s") -> None:
         self.name, self.positions = f"mirror stream {stream}", positions
         self._scale, self._timeout_s = checked_scale(scale), parse_timeout(timeout)
@@ -173,8 +177,14 @@ class StreamSlopes(_Streams, SlopesDriver):
         finally:
             backup.close()
         present = np.ravel(self._read_reference())
-        still_there = len(present) == len(reference) and any(same_slopes(present, each) for each in written)
-        return reference if still_there else None
+        if len(present) != len(reference):
+            return None
+        if any(same_slopes(present, each) for each in written):
+            return reference
+        cleaned, outcome = without_offset(present, reference, written[-1])
+        if outcome:
+            _LOG.warning("The reference of %s has changed since aosense was killed. %s", self.name, outcome)
+        return cleaned
 
     def _read_reference(self) -> np.ndarray:
         return self._stream.read(timeout=self._timeout_s)
@@ -192,9 +202,9 @@ class StreamSlopes(_Streams, SlopesDriver):
     def _close(self) -> None:
         try:
             super()._close()
-            if self._backup is not None:  # If the reference could not be put back, the next program does it.
-                self._backup.unlink()
         finally:
             if self._backup is not None:
+                if self._let_go:  # If the reference could not be put back, the next program does it.
+                    self._backup.unlink()
                 self._backup.close()
             self._detach()

@@ -386,3 +386,20 @@ def test_replay_plays_stacks_in_natural_order(tmp_path):
         camera.grab()
     with pytest.raises(InputError, match="give bit_depth"):
         open_driver("camera", "replay", file=settings["file"])
+
+
+@pytest.mark.parametrize(("old_sdk", "reset_on_close"), [(0, False), (0, True), (1, False)])
+def test_an_alpao_knows_whether_it_keeps_its_shape(tmp_path, old_sdk, reset_on_close):
+    stub = rigs.CompiledStub("asdk", tmp_path)
+    stub["old_sdk"] = old_sdk
+    settings = {"serial": "BAX97", "library_file": stub.path, "reset_on_close": reset_on_close}
+    mirror = open_driver("mirror", "alpao", **settings)
+    mirror.send(np.full(97, 0.5))
+    mirror.close()
+    mirror = open_driver("mirror", "alpao", **settings)
+    assert mirror.keeps_shape_when_reopened == stub.sent(97).any() == (not old_sdk and not reset_on_close)
+
+
+def test_a_mirao_says_on_opening_that_it_will_go_to_zero(tmp_path, caplog):
+    mirror = open_driver("mirror", "mirao", library_file=rigs.CompiledStub("mirao52e", tmp_path).path)
+    assert "will go to zero on closing" in caplog.text and not mirror.keeps_shape_when_reopened

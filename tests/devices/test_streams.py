@@ -49,13 +49,17 @@ def loop(tmp_path):
     made.stream.remove()
 
 
-def test_the_reference_comes_back_after_a_program_was_killed(loop):
+def send_and_be_killed(loop):
     script = (
         "import os, numpy as np; from aosense_drivers.streams import StreamSlopes\n"
         f"StreamSlopes({loop.stream.name!r}, {str(loop.file)!r}, np.eye(9, 2)).send(np.full(9, 0.5))\n"
         "os._exit(1)"
     )
     assert subprocess.run([sys.executable, "-c", script]).returncode == 1
+
+
+def test_the_reference_comes_back_after_a_program_was_killed(loop):
+    send_and_be_killed(loop)
     np.testing.assert_allclose(loop.held(scale=1), 0.5, atol=1e-5)
     mirror = loop.open()
     with pytest.raises(DeviceError, match="already, in process"):
@@ -72,6 +76,37 @@ def test_a_reference_that_another_program_sets_is_not_overwritten(loop):
         mirror.send(np.zeros(9))
     mirror.close()
     assert np.array_equal(loop.stream.handle.read(), 2 * loop.reference)
+
+
+@pytest.mark.parametrize("noticed", ["by a command", "on closing", "after a kill"])
+@pytest.mark.parametrize(
+    ("on_top", "size", "taken_out", "words"),
+    [
+        (True, 0.1, True, "is taken out"),
+        (False, 0.1, False, "overwritten"),
+        (True, 9, False, "could not take"),
+    ],
+)
+def test_the_offset_is_taken_out_of_another_programs_slopes_or_that_is_said(
+    loop, caplog, noticed, on_top, size, taken_out, words
+):
+    if noticed == "after a kill":
+        send_and_be_killed(loop)
+    else:
+        (mirror := loop.open()).send(np.full(9, 0.2))
+    theirs = (loop.stream.handle.read() if on_top else loop.reference) + np.float32(size)
+    loop.stream.handle.write(theirs)
+    if noticed == "after a kill":
+        mirror = loop.open()
+        assert words in caplog.text
+    else:
+        for _ in range(1 if noticed == "on closing" else 2):
+            with pytest.raises(DeviceError, match=f"another program has changed.*{words}"):
+                mirror.close() if noticed == "on closing" else mirror.send(np.zeros(9))
+    mirror.close()
+    loop.open().close()
+    left = loop.reference + size if taken_out else theirs
+    np.testing.assert_allclose(loop.stream.handle.read(), left, atol=1e-5)
 
 
 def test_streams_that_do_not_suit_are_named_and_left_alone(loop):
@@ -108,3 +143,15 @@ def test_streams_that_do_not_suit_are_named_and_left_alone(loop):
     finally:
         counts.remove()
     assert loop.stream.handle.count == 1
+
+
+def test_a_stream_keeps_its_shape_when_reopened_and_an_offset_does_not(loop):
+    settings = {"stream": loop.stream.name, "positions": layout_positions([10, 10])}
+    for reopen in (loop.open, lambda: open_driver("mirror", "pyshmem", **settings)):
+        mirror = reopen()
+        mirror.send(np.full(len(mirror.positions), 0.5))
+        sent = loop.stream.handle.read()
+        mirror.close()
+        mirror = reopen()
+        assert np.array_equal(loop.stream.handle.read(), sent) == mirror.keeps_shape_when_reopened
+        mirror.close()
