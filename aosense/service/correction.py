@@ -26,6 +26,11 @@ _LIMIT_KEYS = tuple(field.name for field in fields(MirrorLimits))
 
 def pack_calibration(calibration: Calibration) -> list[bytes]:
     """What a worker needs of a calibration. The file is read once, so a worker started later agrees."""
+    if calibration.panel is not None:
+        raise InputError(
+            "the calibration is a modulator's, and the service gives commands only for a mirror: "
+            "serve without --calibration, and correct the panel with `aosense loop`"
+        )
     arrays = {name: value for name, value in vars(calibration).items() if isinstance(value, np.ndarray)}
     return encode_message({"identity": asdict(calibration.identity)}, arrays)
 

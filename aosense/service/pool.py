@@ -31,6 +31,7 @@ class Job:
     """An accepted request. Times are from `time.perf_counter`."""
 
     route: list[bytes]
+    connection: int
     id: str | int | None
     parts: Sequence[Any]
     size_bytes: int

@@ -13,6 +13,7 @@ from aosense import __version__
 from aosense.errors import ServiceError
 from aosense.service import wire
 from aosense.service.address import check_exposure, check_vacant, endpoint
+from aosense.service.connections import Connections
 from aosense.service.keys import Gate
 from aosense.service.pool import Job, Pool, Worker
 from aosense.service.sockets import receive_parts, send_parts, split_route
@@ -29,6 +30,7 @@ MAX_PART_BYTES = 2 * wire.MAX_REQUEST_BYTES
 _TICK_S = 0.01
 _IDLE_TICK_S = 0.1
 _FLUSH_MS = 2000
+_CLIENT_GONE = "the connection that sent the request has closed"
 
 
 class Server:
@@ -45,18 +47,19 @@ class Server:
         calibration: "Calibration | None" = None,
     ) -> None:
         check_exposure(address, keys is not None, insecure)
+        self._pool = Pool(workers, _packed(calibration))
         self._context = zmq.Context()
         self._context.linger = 0
         try:
             self._front = self._context.socket(zmq.ROUTER)
             self._gate = Gate(self._front, keys) if keys is not None else None
+            self._connections = Connections(self._front, self._drop_requests_of)
             self.address = _bind(self._front, endpoint(address, binding=True))
         except BaseException:
             self._context.destroy()
             raise
-        doors = [self._front, *([self._gate.socket] if self._gate else [])]
+        doors = [self._front, self._connections.socket, *([self._gate.socket] if self._gate else [])]
         self._doors = [(door, int(zmq.POLLIN)) for door in doors]
-        self._pool = Pool(workers, _packed(calibration))
         self._calibration = None if calibration is None else _described(calibration)
         self._queue: deque[Job] = deque()
         self._queue_limit = queue
@@ -78,6 +81,7 @@ class Server:
             for job in self._unanswered():
                 self._fail(job, "shutting_down", "the service was stopped")
             self._pool.close()
+            self._connections.close()
             self._front.close(_FLUSH_MS)
             self._context.destroy()
 
@@ -96,9 +100,11 @@ class Server:
                 on_ready()
 
     def _poll(self, wait_s: float) -> None:
-        # Workers come first: one that has died must not be given the request that has just arrived.
+        # Workers come before requests: one that has died must not be given the request that has just arrived.
         owners = {source: worker for worker in self._pool.workers for source in worker.watched()}
         ready = dict(zmq.zmq_poll([*owners, *self._doors], int(1e3 * wait_s)))
+        if self._connections.socket in ready:
+            self._connections.catch_up()
         for (descriptor, _), worker in owners.items():
             if descriptor in ready:
                 self._on_worker(worker)
@@ -126,8 +132,10 @@ class Server:
     def _accept(self, route: list[bytes], request: wire.Request, parts: Sequence[Any]) -> None:
         if self._stopping:
             raise ServiceError("the service is stopping", "shutting_down")
+        if (connection := self._connections.source_of(parts[0])) is None:
+            raise ServiceError(_CLIENT_GONE, "cancelled")
         now = time.perf_counter()
-        job = Job(route, request.id, parts, sum(map(len, parts)), now, now + request.deadline_s)
+        job = Job(route, connection, request.id, parts, sum(map(len, parts)), now, now + request.deadline_s)
         if not self._queue and self._pool.give(job):
             return
         queued_bytes = job.size_bytes + sum(waiting.size_bytes for waiting in self._queue)
@@ -158,6 +166,11 @@ class Server:
         if type(target) not in (str, int):
             raise wire.Refusal(f"{request.op} needs a target: the id of a request from this connection")
         return [job for job in self._unanswered() if job.route[0] == client and job.id == target]
+
+    def _drop_requests_of(self, connection: int) -> None:
+        for job in self._unanswered():
+            if job.connection == connection:
+                self._fail(job, "cancelled", _CLIENT_GONE)
 
     def _status(self) -> dict[str, Any]:
         workers = [
@@ -229,8 +242,9 @@ def _bind(front: zmq.Socket, address: str) -> str:
     front.maxmsgsize = MAX_PART_BYTES
     front.rcvhwm = 16
     front.ipv6 = "[" in address
-    # Frees the connections of clients whose machine vanished.
+    # Frees the connections of clients whose machine vanished, and their workers, within half a minute.
     front.tcp_keepalive = 1
+    front.tcp_keepalive_idle, front.tcp_keepalive_intvl, front.tcp_keepalive_cnt = 10, 2, 10
     check_vacant(address)
     try:
         front.bind(address)

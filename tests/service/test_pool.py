@@ -15,6 +15,7 @@ from aosense.service import pool
 from aosense.service.process import start_child
 from aosense.service.server import Server
 from tests.service.harness import Service, code_of, estimate_message, has_ended, message, receive, wait_for
+from tests.service.held import Gate
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="Windows has no SIGTERM to catch")
 
@@ -72,6 +73,27 @@ def test_only_its_own_connection_cancels_a_request(service, frames):
             assert outcomes(socket, 4) == {0: "cancelled", 2: "cancelled", "a": "ok", "b": "ok"}
         assert outcomes(socket, 1) == {1: "ok"}
         assert_nothing_more(service, socket)
+
+
+def test_the_requests_of_a_client_that_has_gone_are_dropped_and_no_others(tmp_path, frames):
+    gate = Gate(tmp_path)
+    with gate.service() as service, service.socket() as staying:
+        with gate.shut():
+            with service.socket() as leaving:
+                for number in range(3):
+                    leaving.send_multipart(estimate_message(frames, id=number))
+                wait_for(lambda: service.status()["queued"] == 2)
+            service.wait_until_idle()
+            # These leave before their requests are read, and pass their descriptors on to one another.
+            staying.send_multipart(estimate_message(frames, id="staying"))
+            for _ in range(5):
+                with zmq.Context() as context, context.socket(zmq.REQ) as hasty:
+                    hasty.connect(service.address)
+                    hasty.send_multipart(estimate_message(frames))
+            wait_for(lambda: service.status()["errors"] == {"cancelled": 8})
+        assert outcomes(staying, 1) == {"staying": "ok"}
+        assert service.ask(estimate_message(frames))[0]["ok"]
+        assert (service.status()["queued"], service.status()["workers_replaced"]) == (0, 0)
 
 
 def test_a_dead_worker_fails_its_request_and_a_stuck_one_is_killed(service, frames):
