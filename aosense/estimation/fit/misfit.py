@@ -47,14 +47,6 @@ class Likelihood:
         slope *= self._scale
         return float(np.vdot(cost, self._scale)), slope
 
-    def slope(self, frames: np.ndarray) -> np.ndarray:
-        """The same slope, in a third of the time that it takes with the cost."""
-        level = frames + self._floor
-        slope = level - self._data
-        slope /= level if level.min() > 0.1 * self._floor else np.maximum(level, 0.1 * self._floor)
-        slope *= self._scale
-        return slope
-
 
 class RootMisfit:
     """The squared difference of square roots, optionally after blurring both sides by `blur_px`.

@@ -1,6 +1,5 @@
 """A fit: the most probable parameters, their covariance, and how well they explain the frames."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from math import hypot
@@ -32,10 +31,7 @@ def _rays_of(grid: PupilGrid, pupil: Pupil) -> tuple[np.ndarray, list[np.ndarray
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """`vector` and `covariance` are of the `unknowns`. `held` has the groups that were left as they were.
-
-    score: the deviance, or the way to it if the descent did without.
-    """
+    """`vector` and `covariance` are of the `unknowns`. `held` has the groups that were left as they were."""
 
     observation: Observation
     model: Model
@@ -45,12 +41,8 @@ class Fit:
     vector: np.ndarray
     covariance: np.ndarray
     rendered: Rendered
-    score: float | Callable[[], float]
+    deviance: float
     converged: bool
-
-    @cached_property
-    def deviance(self) -> float:
-        return self.score() if callable(self.score) else self.score
 
     @property
     def geometry(self) -> Geometry:

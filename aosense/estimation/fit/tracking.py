@@ -16,7 +16,6 @@ from aosense.estimation.fit.polish import FRESH_RAD, polish, refit
 from aosense.estimation.fit.posterior import Fit, Solution
 from aosense.estimation.fit.residuals import tidy, without_stripes
 from aosense.estimation.fit.rim import has_cliff
-from aosense.estimation.fit.steady import steady_fit
 from aosense.estimation.fit.valleys import beyond_doubt
 from aosense.estimation.frames.observation import Observation
 from aosense.estimation.frames.prepare import prepare
@@ -179,12 +178,7 @@ def _followed(geometry: Geometry, observation: Observation, bench: Bench, track:
     # bench's own error outweighs what a further step would gain.
     tolerance = 100.0 if "fine_phase" in bench.values else 25.0
     prior = bench.prior(observation.repeats).with_widths(for_sums(track.widths, observation.repeats))
-    fit = None
-    if covariance is not None:
-        fit = steady_fit(
-            geometry, observation, start, prior, bench.values, track.samples, covariance, tolerance
-        )
-    fit = fit or polish(
+    fit = polish(
         geometry, observation, start, prior, held=bench.values, samples=track.samples,
         covariance=covariance, rounds=2, tolerance=tolerance,
     )  # fmt: skip
