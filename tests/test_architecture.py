@@ -83,7 +83,7 @@ def test_no_modules_import_each_other_in_a_circle():
 
 
 def test_a_frame_goes_through_the_estimators_stages_one_way():
-    stages = ["frames", "model", "fit", "verdict"]
+    stages = ["frames", "blocks", "model", "inference", "verdict", "points", "beads", "scene", "focus"]
     for place, stage in enumerate(stages):
         paths = list((ROOT / "aosense" / "estimation" / stage).rglob("*.py"))
         later = tuple(f"aosense.estimation.{name}." for name in (*stages[place + 1 :], "estimator"))

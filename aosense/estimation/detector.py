@@ -45,3 +45,11 @@ class Detector:
             if getattr(self, name) is not None:
                 # NaN in any of these marks a pixel to leave out.
                 object.__setattr__(self, name, real_array(getattr(self, name), name, ndim=2, finite=False))
+
+    def check_frames(self, shape: tuple[int, ...]) -> None:
+        """Refuse frames of another shape than the camera's own images."""
+        for name in ("dark", "flat", "bad_pixels"):
+            if (image := getattr(self, name)) is not None and image.shape != shape:
+                raise InputError(
+                    f"the {name} frame has shape {image.shape}, but the stack's frames have {shape}"
+                )

@@ -12,9 +12,6 @@ from aosense.errors import InputError
 from aosense.estimation.beads.choice import choose
 from aosense.estimation.beads.field import estimate_field, first_window
 from aosense.estimation.copies import changed
-from aosense.estimation.fit.named import check_method
-from aosense.estimation.fit.resuming import resume
-from aosense.estimation.fit.tracking import follow, read_start
 from aosense.estimation.frames.counts import UNWRAPPED, unwrapped
 from aosense.estimation.frames.focus import focus_origin_rad
 from aosense.estimation.frames.prepare import as_stack, prepare
@@ -22,12 +19,15 @@ from aosense.estimation.frames.window import Window, least_width
 from aosense.estimation.geometry import Geometry
 from aosense.estimation.limits import LIMITS, check_limit
 from aosense.estimation.numerics import numerics
+from aosense.estimation.points.conclusion import concluded
+from aosense.estimation.points.named import check_method
+from aosense.estimation.points.resuming import resume
+from aosense.estimation.points.tracking import follow, read_start
 from aosense.estimation.progress import Progress, watched_by
 from aosense.estimation.result import Result
 from aosense.estimation.scene.detail import IS_A_SCENE, MAY_BE_A_SCENE, looks_extended, may_be_extended
 from aosense.estimation.scene.estimate import estimate_scene
 from aosense.estimation.setup import Setup
-from aosense.estimation.verdict.conclusion import concluded
 
 
 class Estimator(Setup):
@@ -59,7 +59,7 @@ class Estimator(Setup):
         `progress(doing, fraction)` is called about ten times a second. Raise from it to cancel.
         """
         began = time.perf_counter()
-        stack, notes = as_stack(frames, self.planes), []
+        stack, notes = as_stack(frames, self.planes, self.detector), []
         with numerics(), watched_by(progress):
             if (signed := unwrapped(stack)) is not None:
                 stack, notes = signed, [UNWRAPPED]

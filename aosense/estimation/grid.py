@@ -12,6 +12,19 @@ from aosense.optics.pupil import corner_modes, resample, sample_pupil
 from aosense.optics.vector import depth_phase, dipole_pupils, smooth_depth_phase
 from aosense.optics.zernike import pupil_coordinates, zernike_basis
 
+_STEPS_PER_CELL = 32
+
+
+def _edge_table() -> tuple[np.ndarray, np.ndarray]:
+    """A step seen through Keys' cubic kernel. Unlike a grey edge, it does not dim the spot's wings."""
+    t = np.abs((np.arange(4 * _STEPS_PER_CELL) + 0.5) / _STEPS_PER_CELL - 2)
+    kernel = np.where(t < 1, 1.5 * t**3 - 2.5 * t**2 + 1, -0.5 * t**3 + 2.5 * t**2 - 4 * t + 2)
+    rises = np.concatenate([[0], kernel / kernel.sum(), [0]])
+    return (np.cumsum(rises) - rises).astype(np.float32), rises.astype(np.float32)
+
+
+_LEVELS, _RISES = _edge_table()
+
 
 class PupilGrid:
     """defocus_rad: how much of the defocus shape each plane has.
@@ -52,6 +65,14 @@ class PupilGrid:
             depth = smooth_depth_phase(setup.optics, self.radius.astype(float))
             depth -= depth[self.inside].mean() + depth_defocus_rad(setup) * self._modes[0]
             self.known_phase += depth * self.inside
+
+    def edge(self, depth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """How far each cell is lit, `depth` inside an edge; and the derivative of that in `depth`."""
+        per_radius = _STEPS_PER_CELL * self.samples / 2
+        place = np.fmin(np.fmax(depth * per_radius + (2 * _STEPS_PER_CELL + 1), 0), len(_LEVELS) - 1)
+        index = place.astype(np.intp)
+        rise = _RISES.take(index)
+        return _LEVELS.take(index) + rise * (place - np.floor(place)), rise * per_radius
 
     def lit_share(self, weights: np.ndarray) -> np.ndarray:
         """How far each cell is lit, for an outline with these quadrature weights, which ripple at an edge."""

@@ -9,15 +9,17 @@ import numpy as np
 
 from aosense.checks import integer_within, number_within
 from aosense.errors import InputError
-from aosense.estimation.fit.polish import covariance_of
-from aosense.estimation.fit.prior import Prior
+from aosense.estimation.blocks.block import radial_orders
+from aosense.estimation.blocks.wavefront import CORE_NOLL
 from aosense.estimation.frames.window import Window, least_width
 from aosense.estimation.geometry import Geometry
+from aosense.estimation.inference.prior import Prior
+from aosense.estimation.inference.refine import covariance_of
 from aosense.estimation.limits import check_limit
 from aosense.estimation.model.forward import model_for
-from aosense.estimation.model.groups import CORE_NOLL, opened, radial_orders
 from aosense.estimation.model.information import information_of
 from aosense.estimation.model.unknowns import unknowns_for
+from aosense.estimation.model.values import opened
 from aosense.estimation.numerics import numerics
 from aosense.estimation.setup import Setup
 from aosense.optics.system import Optics

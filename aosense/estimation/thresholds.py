@@ -9,11 +9,13 @@ are RMS, in wavelength/D. Of a pair, the first earns a warning and the second sp
 # Nothing 0.3 rad off (30 nm at 635 nm) may be "ok". An error bar of about half of that leaves room for
 # its own scatter. It holds both for the RMS over the beam and for the modes over the whole disc.
 MOST_ERROR_RAD = 0.16
+# An error above this is worth a word on what would lessen it.
+NOTABLE_ERROR_RAD = 0.6 * MOST_ERROR_RAD
 # False minima leave more misfit than this: for planes that hardly differ; for up to four, where one of them
 # may be the wrong plane altogether; and for a long series through focus, as from a real microscope.
 MOST_MISFIT_RAD = (0.04, 0.08, 0.17)
 # Mottle and air beyond this can make any wavefront fit.
-MOST_PLIANT_RAD = 0.4
+MOST_FLEXIBLE_RAD = 0.4
 # Where the fine map dims more of the pupil than this, it stands for an edge that was not found.
 MOST_DIM = 0.01
 # The same goes for a mottled beam that falls below this amplitude, or leaves more than this share dark.
@@ -39,7 +41,7 @@ PRECISE_RAD = 0.02
 # Fine maps and air this small cannot hide one either.
 PLAIN_BENCH_RAD = 0.15
 # A mottle above this may stand for an outline that has not been found.
-MOTTLED = 0.04
+RIPPLED = 0.04
 # An aberration below this RMS has few false minima.
 MILD_RAD = 1.8
 # Where the planes differ by this many times the aberration, rays do not cross and there are none.
@@ -74,6 +76,8 @@ OUTLIER_SIGMA = 5.0
 
 # A parameter is reported when it is this many standard errors from zero.
 SHOWN_SIGMA = 3.5
+# Above this reduced chi-square, the planes' places soak up faults of the model.
+MISFITTING = 2.0
 # The even modes' signs rest on the difference between planes: none at all, and little.
 NO_DIVERSITY_RAD = 0.03
 LITTLE_DIVERSITY_RAD = 0.3

@@ -6,16 +6,17 @@ import numpy as np
 import pytest
 
 import aosense
-from aosense.estimation.fit.misfit import Likelihood, RootMisfit
-from aosense.estimation.fit.polish import Objective
-from aosense.estimation.fit.prior import Prior
+from aosense.estimation.blocks import BLOCKS
 from aosense.estimation.frames.prepare import as_stack, prepare
 from aosense.estimation.frames.window import Window
 from aosense.estimation.geometry import Geometry
-from aosense.estimation.model.forward import PUPIL_GROUPS, model_for
-from aosense.estimation.model.groups import GROUPS, opened
+from aosense.estimation.inference.misfit import Likelihood, RootMisfit
+from aosense.estimation.inference.prior import Prior
+from aosense.estimation.inference.refine import Objective
+from aosense.estimation.model.forward import PUPIL_BLOCKS, model_for
 from aosense.estimation.model.information import information_of
 from aosense.estimation.model.unknowns import point_of, unknowns_for
+from aosense.estimation.model.values import PLANE_BLOCKS, opened
 from tests import faults, hcipy_bench
 
 AWAY_FROM_ZERO = {
@@ -36,7 +37,7 @@ def everything():
     """A model with every group open at once."""
     geometry = Geometry(faults.estimator(bandwidth=20e-9, source_size=8e-6))
     observation = prepare(as_stack(faults.plain(0)[1], 3), geometry)
-    sizes = dict.fromkeys(GROUPS) | {"asked_modes": 8, "fine_phase": 60, "fine_amplitude": 30, "vanes": 4}
+    sizes = dict.fromkeys(BLOCKS) | {"asked_modes": 8, "fine_phase": 60, "fine_amplitude": 30, "vanes": 4}
     unknowns = unknowns_for(geometry, opened(geometry, {}, **sizes))
     values = unknowns.unpack(np.random.default_rng(0).normal(0, 0.01, unknowns.size))
     vector = unknowns.pack(values | AWAY_FROM_ZERO)
@@ -48,7 +49,7 @@ def everything():
     return observation, model, unknowns, vector, information
 
 
-@pytest.mark.parametrize("name", GROUPS)
+@pytest.mark.parametrize("name", BLOCKS)
 def test_each_groups_gradient_and_information_match_differences(everything, name):
     observation, model, unknowns, vector, information = everything
     where, step = unknowns.where[name], np.zeros(unknowns.size)
@@ -63,7 +64,7 @@ def test_each_groups_gradient_and_information_match_differences(everything, name
         assert slope @ step == pytest.approx(difference, abs=0.02 * size * np.linalg.norm(slope[where]) + 2)
     ahead, behind = (model.render(unknowns.point(vector + s, {})).frames for s in (step, -step))
     # The derivatives in the pupil see only the separable part of the blur, so not the second source.
-    in_pupil = GROUPS[name].adds_to == "phase" or name in PUPIL_GROUPS
+    in_pupil = name in PLANE_BLOCKS == "phase" or name in PUPIL_BLOCKS
     expected = np.sum(((ahead - behind) / 2) ** 2)
     assert step @ information @ step == pytest.approx(expected, rel=0.08 if in_pupil else 0.02)
 

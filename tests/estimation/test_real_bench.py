@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import aosense
-from aosense.estimation.fit import learning, memory
 from aosense.estimation.geometry import Geometry
+from aosense.estimation.inference import learning, memory
 from aosense.reports.bench_summary import bench_lines
 from tests import faults, hcipy_bench
 from tests.hcipy_bench import DEFOCUS_M, TRAITS, Bench, Traits

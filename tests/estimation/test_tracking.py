@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import aosense
-from aosense.estimation.fit import resuming
+from aosense.estimation.points import resuming
 from tests import faults
 from tests import reference as ref
 

@@ -10,9 +10,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from aosense import Estimator, InputError, Optics
-from aosense.estimation.fit.fields import field_guess, plan_for, retrieve
 from aosense.estimation.frames.prepare import as_stack, prepare
 from aosense.estimation.geometry import Geometry
+from aosense.estimation.points.fields import field_guess, plan_for, retrieve
 from benchmarks.methods import with_hits
 from tests import reference
 

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 from aosense import Estimator, Optics
-from aosense.estimation.fit.fields.operators import functions_of, problem_of
-from aosense.estimation.fit.fields.plan import Basis
-from aosense.estimation.fit.fields.scene import Scene
-from aosense.estimation.fit.fields.unwrap import Modes
 from aosense.estimation.frames.prepare import as_stack, prepare
 from aosense.estimation.geometry import Geometry
+from aosense.estimation.points.fields.operators import functions_of, problem_of
+from aosense.estimation.points.fields.plan import Basis
+from aosense.estimation.points.fields.scene import Scene
+from aosense.estimation.points.fields.unwrap import Modes
 from aosense.optics.radial import RadialBasis
 from aosense.optics.zernike import pupil_coordinates
 from benchmarks.papers.problems import complex_normal

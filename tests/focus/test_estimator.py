@@ -1,6 +1,7 @@
 """The in-focus estimator on frames from poppy, as another control system would drive it."""
 
 import copy
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -86,3 +87,12 @@ def test_in_bright_light_a_slight_misfit_does_not_hide_what_the_moves_say(sign):
     result = [client.step() for _ in range(3)][-1]
     assert (result.status == "ok") == (sign == 1)
     assert sign < 0 or np.linalg.norm((result.coefficients_m - client.seen_m)[2:]) < 8e-9
+
+
+@pytest.mark.parametrize(
+    "change", [{"pupil": np.ones((32, 32))}, {"obscuration": 0.2}, {"spiders": 4}, {"bandwidth": 50e-9}]
+)
+def test_any_change_of_the_optics_starts_the_capture_again(locked, change):
+    other = InFocusEstimator(replace(OPTICS, **change), max_noll=37)
+    result = other.estimate(copy.deepcopy(locked.beam).frame(), locked.change_m, locked.result)
+    assert (result.status, result.locked) == ("capturing", False)

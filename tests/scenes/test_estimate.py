@@ -5,10 +5,10 @@ import pytest
 from scipy import ndimage
 
 import aosense
-from aosense.estimation.fit.prior import Prior
 from aosense.estimation.frames.window import Window
 from aosense.estimation.geometry import Geometry
-from aosense.estimation.model.groups import opened
+from aosense.estimation.inference.prior import Prior
+from aosense.estimation.model.values import opened
 from aosense.estimation.scene.fitting import Trial
 from aosense.estimation.scene.light import log_brightness
 from aosense.estimation.scene.likelihood import Likelihood, Sketch, SpotSize

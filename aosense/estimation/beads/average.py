@@ -10,12 +10,12 @@ from dataclasses import replace
 import numpy as np
 
 from aosense.estimation.beads.bead import Bead
-from aosense.estimation.fit.posterior import Fit
+from aosense.estimation.blocks.block import Values
+from aosense.estimation.blocks.sampling import stretch_of
 from aosense.estimation.frames.noise import Law
 from aosense.estimation.frames.observation import Observation
 from aosense.estimation.geometry import Geometry
-from aosense.estimation.model.forward import stretch_of
-from aosense.estimation.model.groups import Values
+from aosense.estimation.inference.spot_fit import SpotFit
 from aosense.optics.propagation import Separable
 
 # Of defocus. A bead this near the common focus keeps its planes, and with them each plane's own faults.
@@ -40,7 +40,7 @@ def _even_diversity(geometry: Geometry) -> np.ndarray:
     return np.linalg.qr(((maps - (maps @ share)[:, None]) * np.sqrt(share)).T).R.T
 
 
-def average_of(beads: list[Bead], shared: Fit) -> tuple[Observation, Values]:
+def average_of(beads: list[Bead], shared: SpotFit) -> tuple[Observation, Values]:
     """The observation, in the window of `shared`, and the light with which `shared` fits it."""
     geometry, like = shared.geometry, shared.observation
     residuals, weights = np.zeros((2, *like.signal.shape), np.float32)

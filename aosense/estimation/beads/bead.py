@@ -6,7 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from aosense.estimation.beads.finding import CLUMP, WIDE
-from aosense.estimation.fit.polish import (
+from aosense.estimation.blocks.block import Values
+from aosense.estimation.frames.observation import Observation
+from aosense.estimation.inference.refine import (
     Objective,
     covariance_of,
     descend_from,
@@ -14,10 +16,9 @@ from aosense.estimation.fit.polish import (
     information_at,
     objective_for,
 )
-from aosense.estimation.fit.posterior import Fit
-from aosense.estimation.fit.residuals import without_outliers
-from aosense.estimation.frames.observation import Observation
-from aosense.estimation.model.groups import Values, lasting, without
+from aosense.estimation.inference.residuals import without_outliers
+from aosense.estimation.inference.spot_fit import SpotFit
+from aosense.estimation.model.values import lasting, without
 
 # How far a neighbour's model may be wrong, as a share of its light: if it is a fitted single bead, and if not
 _NEIGHBOUR_ERROR, _CLUMP_ERROR = 0.05, 0.5
@@ -42,7 +43,7 @@ class Bead:
     place: np.ndarray
     reason: str
     seen: Observation
-    fit: Fit | None = None
+    fit: SpotFit | None = None
     spots: np.ndarray | None = None
     defocus_rad: float = 0.0
     neighbours: list["Bead"] = field(default_factory=list)
@@ -85,7 +86,7 @@ class Bead:
 class Fitter:
     """Fits beads on the bench of a `shared` fit."""
 
-    def __init__(self, shared: Fit) -> None:
+    def __init__(self, shared: SpotFit) -> None:
         self.shared = shared
         self._values = without(lasting(shared.values, "stack", "frame"), "background_slope")
         self._bench = lasting(shared.values, "bench")
@@ -111,7 +112,7 @@ class Fitter:
         bead.fit = fit_of(objective, observation, self.shared.prior, objective.vector, covariance, converged)
         bead.spots = np.maximum(bead.fit.rendered.spots, 0)
 
-    def alone(self, bead: Bead) -> Fit:
+    def alone(self, bead: Bead) -> SpotFit:
         """With a wavefront of its own."""
         assert bead.fit is not None
         observation, vector = bead.fit.observation, bead.fit.vector

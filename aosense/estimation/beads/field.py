@@ -14,22 +14,23 @@ from aosense.estimation.beads.average import average_of, planes_for, shifts_back
 from aosense.estimation.beads.bead import Bead, Fitter
 from aosense.estimation.beads.finding import CLUMP, CROWDED, FAINT, WIDE, Spots
 from aosense.estimation.beads.table import with_beads
-from aosense.estimation.fit.capture import flat_start, patient_guess, quick_guess
-from aosense.estimation.fit.learning import first_fit, learn
-from aosense.estimation.fit.polish import polish
-from aosense.estimation.fit.posterior import Fit
-from aosense.estimation.fit.residuals import tidy
-from aosense.estimation.fit.resuming import resume
-from aosense.estimation.fit.search import with_bench
-from aosense.estimation.fit.tracking import Start
+from aosense.estimation.blocks.block import Values
 from aosense.estimation.frames.observation import Observation
 from aosense.estimation.frames.prepare import prepare
 from aosense.estimation.frames.window import Window, least_width, window_about
 from aosense.estimation.geometry import Geometry
-from aosense.estimation.model.groups import Values, distance_rad, lasting
+from aosense.estimation.inference.coarse import flat_start, patient_guess, quick_guess
+from aosense.estimation.inference.learning import first_fit, learn
+from aosense.estimation.inference.refine import refine
+from aosense.estimation.inference.residuals import tidy
+from aosense.estimation.inference.spot_fit import SpotFit, saturation_in
+from aosense.estimation.model.values import distance_rad, lasting
+from aosense.estimation.points.conclusion import concluded
+from aosense.estimation.points.resuming import resume
+from aosense.estimation.points.search import with_bench
+from aosense.estimation.points.tracking import Start
 from aosense.estimation.progress import announce
 from aosense.estimation.result import Result
-from aosense.estimation.verdict.conclusion import concluded
 
 NOT_CHOSEN, OUT_OF_FOCUS = "not chosen", "too far from focus"
 _ROUNDS = 5
@@ -63,7 +64,7 @@ def estimate_field(
     beads, shared = _placed_beads(geometry, stack, spots, chosen)
     start = replace(start, track=None, wavefront=None)
     solution = resume(geometry, average_of(_in_focus(geometry, beads), shared)[0], start)
-    alone: dict[Bead, Fit] = {}
+    alone: dict[Bead, SpotFit] = {}
     for count in range(_ROUNDS):
         moved_rad, shared = distance_rad(solution.fit.values, shared.values), solution.fit
         fitter = Fitter(shared)
@@ -78,13 +79,15 @@ def estimate_field(
         step_rad = distance_rad(solution.fit.values, shared.values)
         if alone and step_rad * min(step_rad / max(moved_rad, 1e-9), 1) < 0.7 * solution.fit.noise_rad:
             break
-    result = concluded(solution, start)
+    result = concluded(
+        solution, start, saturation_in([bead.fit for bead in beads if bead.fit and not bead.reason])
+    )
     return with_beads(replace(result, state=result.bench), solution, beads, alone, spots)
 
 
 def _placed_beads(
     geometry: Geometry, stack: np.ndarray, spots: Spots, chosen: Sequence[int]
-) -> tuple[list[Bead], Fit]:
+) -> tuple[list[Bead], SpotFit]:
     """Every spot, with the chosen ones and their neighbours placed by a first fit of one of them."""
     announce("Fitting the first bead", 0.02)
     for width in (_width(geometry, spots), 1.6 * _width(geometry, spots)):
@@ -132,7 +135,7 @@ def _own_pixels(bead: Bead) -> np.ndarray:
     return distances[0] <= np.min(distances, axis=0)
 
 
-def _first_fit(geometry: Geometry, bead: Bead) -> Fit:
+def _first_fit(geometry: Geometry, bead: Bead) -> SpotFit:
     """A plain bench and one bead's own pixels. It need only be near enough to place the others."""
     own = _own_pixels(bead)
     seen = replace(bead.seen, signal=bead.seen.signal * own, used=bead.seen.used & own)
@@ -153,7 +156,7 @@ def _peaks(bead: Bead, geometry: Geometry) -> np.ndarray:
     return np.maximum(smooth.max(axis=(1, 2)), 1e-6) * seen.flux_counts
 
 
-def _guess(bead: Bead, first: Bead, theirs: np.ndarray, shared: Fit) -> tuple[Values, float]:
+def _guess(bead: Bead, first: Bead, theirs: np.ndarray, shared: SpotFit) -> tuple[Values, float]:
     """A bead's own numbers, from how its peaks compare with the `first`'s. It gets that one's light."""
     geometry, ours = shared.geometry, _peaks(bead, shared.geometry)
     sharpest = [
@@ -199,18 +202,18 @@ def _in_focus(geometry: Geometry, beads: list[Bead]) -> list[Bead]:
     return [bead for bead in used if not bead.reason]
 
 
-def _refined(shared: Fit, observation: Observation, light: Values) -> Fit:
+def _refined(shared: SpotFit, observation: Observation, light: Values) -> SpotFit:
     """`shared`, on a new average."""
     like, start = shared.observation, lasting(shared.values, "stack", "frame") | light
     observation = observation.allowing(like.allowance, observation.signal)
     bench = lasting(shared.values, "bench")
-    fit = polish(
+    fit = refine(
         shared.geometry, observation, start, shared.prior, held=bench, samples=shared.model.grid.samples
     )
     return learn(fit, fresh=False) if bench else with_bench(tidy(fit))
 
 
-def _leave_out_pairs(alone: dict[Bead, Fit]) -> None:
+def _leave_out_pairs(alone: dict[Bead, SpotFit]) -> None:
     """Beads that no wavefront of their own explains as well as the others are explained."""
     usual_rad = float(np.quantile([fit.unexplained_rad for fit in alone.values()], 0.4))
     for bead, fit in alone.items():

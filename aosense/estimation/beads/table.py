@@ -8,9 +8,10 @@ import numpy as np
 from aosense.estimation import thresholds
 from aosense.estimation.beads.bead import Bead
 from aosense.estimation.beads.finding import Spots
-from aosense.estimation.fit.posterior import Fit, Solution
+from aosense.estimation.inference.posterior import Posterior
+from aosense.estimation.inference.spot_fit import SpotFit
+from aosense.estimation.points.conclusion import judge_stack
 from aosense.estimation.result import Result
-from aosense.estimation.verdict.judge import judge
 from aosense.estimation.verdict.report import report
 from aosense.estimation.verdict.wavefront import wavefront_of
 
@@ -21,7 +22,7 @@ _MAY_BE_A_SCENE = (
 
 
 def with_beads(
-    result: Result, shared: Solution, beads: list[Bead], alone: dict[Bead, Fit], spots: Spots
+    result: Result, shared: Posterior[SpotFit], beads: list[Bead], alone: dict[Bead, SpotFit], spots: Spots
 ) -> Result:
     rows = [_row(bead, alone.get(bead), result) for bead in beads]
     used = [row for row in rows if row["used"] and "zernike_nm" in row]
@@ -39,7 +40,7 @@ def with_beads(
     return _with_spread(result, used, shared.fit.geometry.nm_per_rad) if len(used) > 2 else result
 
 
-def _row(bead: Bead, fit: Fit | None, whole: Result) -> dict[str, Any]:
+def _row(bead: Bead, fit: SpotFit | None, whole: Result) -> dict[str, Any]:
     row = {
         "x_px": float(bead.place[1]),
         "y_px": float(bead.place[0]),
@@ -48,8 +49,8 @@ def _row(bead: Bead, fit: Fit | None, whole: Result) -> dict[str, Any]:
     }
     if fit is None or bead.reason:
         return row
-    wavefront = wavefront_of(Solution(fit), None)
-    result = report(fit, wavefront, judge(Solution(fit), wavefront), np.empty(0))
+    wavefront = wavefront_of(fit)
+    result = report(fit, wavefront, judge_stack(Posterior(fit), wavefront), np.empty(0))
     best = result.at_best_focus()
     row |= {
         # It started from the shared wavefront, and is in no surer a valley than that.

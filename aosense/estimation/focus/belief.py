@@ -8,11 +8,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from aosense.estimation.fit.memory import Bench
-from aosense.estimation.fit.prior import Prior
+from aosense.estimation.blocks import BLOCKS
+from aosense.estimation.blocks.block import radial_orders
+from aosense.estimation.blocks.wavefront import CORE_NOLL
 from aosense.estimation.geometry import Geometry
-from aosense.estimation.model.groups import CORE_NOLL, GROUPS, opened, radial_orders
+from aosense.estimation.inference.memory import Bench
+from aosense.estimation.inference.prior import Prior
 from aosense.estimation.model.unknowns import unknowns_for
+from aosense.estimation.model.values import opened
 
 # With no learnt bench, these are fitted beside the wavefront.
 _SMOOTH_BENCH = ("amplitude", "oval", "vibration", "sampling")
@@ -95,7 +98,7 @@ class Space:
 
     @cached_property
     def air_shares(self) -> np.ndarray:
-        return self._shares(np.append([0, 0], GROUPS["air"].shape(self.modes - 2)))
+        return self._shares(np.append([0, 0], BLOCKS["air"].shape(self.modes - 2)))
 
     @cached_property
     def _widths(self) -> np.ndarray:

@@ -5,10 +5,10 @@ from math import log, sqrt
 
 import numpy as np
 
+from aosense.estimation.blocks.block import radial_orders
 from aosense.estimation.focus.belief import Space
 from aosense.estimation.focus.outcome import Outcome
 from aosense.estimation.focus.state import Lock
-from aosense.estimation.model.groups import radial_orders
 
 _SHAPES = 16
 # Z4 to Z8. The coma shows the sign of the mirror's response. With even moves alone, a response of the

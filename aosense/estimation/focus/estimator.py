@@ -11,28 +11,26 @@ import numpy as np
 
 from aosense.checks import number_within, real_array
 from aosense.errors import InputError
-from aosense.estimation import thresholds
 from aosense.estimation.copies import changed
 from aosense.estimation.detector import Detector
-from aosense.estimation.fit.memory import Bench, pack_bench, unpack_bench
-from aosense.estimation.fit.posterior import Solution
 from aosense.estimation.focus import DITHER_COST, DITHER_COSTS
 from aosense.estimation.focus.belief import Space, space_for
 from aosense.estimation.focus.capturing import capture
 from aosense.estimation.focus.dither import next_dither_rad
 from aosense.estimation.focus.holding import hold
-from aosense.estimation.focus.outcome import Doubt, Outcome
+from aosense.estimation.focus.outcome import WORDING, Outcome
 from aosense.estimation.focus.state import Lock, State, is_in_focus, pack, unpack
 from aosense.estimation.frames.prepare import as_stack
 from aosense.estimation.geometry import Geometry
+from aosense.estimation.inference.memory import Bench, pack_bench, unpack_bench
 from aosense.estimation.numerics import numerics
 from aosense.estimation.progress import Progress, watched_by
 from aosense.estimation.result import Result, bench_part
 from aosense.estimation.setup import Setup
-from aosense.estimation.verdict.bench import unseen_variance
-from aosense.estimation.verdict.judge import Verdict
-from aosense.estimation.verdict.report import reported
-from aosense.estimation.verdict.wavefront import Wavefront, wavefront_of
+from aosense.estimation.verdict.bench import unmapped_rad2
+from aosense.estimation.verdict.judge import judge
+from aosense.estimation.verdict.report import report
+from aosense.estimation.verdict.wavefront import wavefront_of
 from aosense.optics.system import Optics
 
 LEAST_NOLL, MOST_NOLL = 11, 231
@@ -127,11 +125,11 @@ class InFocusEstimator:
         `{"state": calibration.bench}`, whose knowledge of the bench is then used.
         """
         began = time.perf_counter()
-        stack = _one_frame(frame)
+        stack = _one_frame(frame, self.detector)
         with numerics(), watched_by(progress):
             space, state, notes = self._read(start)
             outcome = _outcome(space, state, stack, self._change_rad(change_m, space))
-            result = self._result(space, outcome, state.frames + 1 if state else 1, notes)
+            result = self._result(outcome, state.frames + 1 if state else 1, notes)
         return changed(result, seconds=time.perf_counter() - began)
 
     @cached_property
@@ -168,27 +166,27 @@ class InFocusEstimator:
             change_rad[: len(given)] = given * (1e9 / space.geometry.nm_per_rad)
         return space.geometry.as_modelled(change_rad, change=True)
 
-    def _result(self, space: Space, outcome: Outcome, frames: int, notes: list[str]) -> InFocusResult:
-        belief, nm_per_rad = outcome.belief, space.geometry.nm_per_rad
+    def _result(self, outcome: Outcome, frames: int, notes: list[str]) -> InFocusResult:
+        space, belief, newest = outcome.space, outcome.belief, outcome.posterior.fit
+        nm_per_rad = space.geometry.nm_per_rad
         vector = belief.mean[:-1].copy()
-        vector[:2] = outcome.fit.vector[:2]  # The spot's place is that in this frame.
-        vector[space.light] = outcome.fit.vector[space.light]
+        vector[:2] = newest.vector[:2]  # The spot's place is that in this frame.
+        vector[space.light] = newest.vector[space.light]
         covariance = belief.covariance[:-1, :-1].copy()
-        polish_rad = unseen_variance(outcome.fit) ** 0.5 if space.bench.stacks else _USUAL_POLISH_RAD
-        misfit_rad = hypot(polish_rad, max(outcome.habits.misfit_rad, outcome.fit.unexplained_rad))
+        polish_rad = unmapped_rad2(newest) ** 0.5 if space.bench.stacks else _USUAL_POLISH_RAD
+        misfit_rad = hypot(polish_rad, max(outcome.habits.misfit_rad, newest.unexplained_rad))
         further = (_MISFIT_AS_WAVEFRONT * misfit_rad) ** 2 * space.drift_shares + space.padded(
             outcome.spread_rad
         ) ** 2
         covariance.ravel()[:: space.size + 1] += further[:-1]
-        fit = outcome.fit.believing(vector, covariance / outcome.fit.dispersion)
-        wavefront = wavefront_of(Solution(fit), None)
-        doubt = outcome.doubt or _imprecision(wavefront, nm_per_rad)
-        verdict = Verdict(doubt.status if doubt else "ok", [doubt.sentence, *notes] if doubt else notes, True)
+        fit = newest.believing(vector, covariance / newest.dispersion)
+        wavefront = wavefront_of(fit)
+        verdict = judge(changed(outcome.posterior, fit=fit), wavefront, outcome.findings, WORDING)
         state = State(frames, outcome.camera, outcome.habits, outcome.known)
         packed = pack(state, space, pack_bench(space.bench, space.geometry))
-        fields = reported(fit, wavefront, verdict, packed)
+        fields = vars(report(fit, wavefront, verdict, packed))
         drift_rad, air_rad = outcome.habits.motion
-        fields["method"] = "in_focus"
+        fields["method"], fields["warnings"] = "in_focus", verdict.warnings + notes
         if not space.bench.stacks:  # Polish that has not been mapped shows only as a misfit.
             fields["strehl"] *= exp(-(outcome.habits.misfit_rad**2))
         fields["fitted"] |= {
@@ -201,14 +199,14 @@ class InFocusEstimator:
         return InFocusResult(**fields, dither_m=dither_rad * (1e-9 * nm_per_rad), locked=locked)
 
 
-def _one_frame(frame: Any) -> np.ndarray:
+def _one_frame(frame: Any, detector: Detector | None) -> np.ndarray:
     try:
         shape = np.shape(frame)
     except ValueError:
         raise InputError("the frame must be a rectangular array of numbers") from None
     if len(shape) < 2 or any(size != 1 for size in shape[:-2]):
         raise InputError(f"in focus, give one frame as [y, x], not an array of shape {shape}")
-    return as_stack(frame, 1)
+    return as_stack(frame, 1, detector)
 
 
 def _outcome(space: Space, state: State | None, stack: np.ndarray, change_rad: np.ndarray) -> Outcome:
@@ -219,14 +217,3 @@ def _outcome(space: Space, state: State | None, stack: np.ndarray, change_rad: n
         except np.linalg.LinAlgError:
             pass  # A state's covariance is not trusted to be one.
     return capture(space, state, stack, change_rad)
-
-
-def _imprecision(wavefront: Wavefront, nm_per_rad: float) -> Doubt | None:
-    error_rad = max(wavefront.beam_error_rad, wavefront.modes_error_rad)
-    if error_rad < thresholds.MOST_ERROR_RAD:
-        return None
-    return Doubt(
-        "ambiguous",
-        f"The wavefront is uncertain by {error_rad * nm_per_rad:.0f} nm RMS: "
-        "use more light, or allow a larger dither.",
-    )

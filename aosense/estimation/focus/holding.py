@@ -8,15 +8,16 @@ from scipy.special import expit
 
 from aosense.errors import InputError
 from aosense.estimation import thresholds
-from aosense.estimation.fit.posterior import Fit
-from aosense.estimation.fit.residuals import without_outliers
+from aosense.estimation.blocks.sampling import stretch_of
 from aosense.estimation.focus.belief import Belief, Motion, Space
 from aosense.estimation.focus.joint import Expectation, Frames, Joint
 from aosense.estimation.focus.outcome import LEAST_GAIN, Outcome
 from aosense.estimation.focus.state import Camera, Habits, Lock, State
 from aosense.estimation.frames.prepare import prepare
 from aosense.estimation.frames.window import Window
-from aosense.estimation.model.forward import stretch_of
+from aosense.estimation.inference.posterior import Posterior
+from aosense.estimation.inference.residuals import without_outliers
+from aosense.estimation.inference.spot_fit import SpotFit
 
 # One frame cannot tell the sign of a change in the even modes that is larger than the dither. So a jump
 # beyond this, and beyond so many times the usual, is captured afresh.
@@ -74,17 +75,18 @@ def hold(space: Space, state: State, lock: Lock, stack: np.ndarray, change_rad: 
     steady = lock.steady + _STEADY_RATE * (belief.mean - lock.steady)
     pattern = _pattern_after(pattern, joint.fits[0])
     return Outcome(
-        joint.fits[0],
+        space,
+        Posterior(joint.fits[0]),
         belief,
         np.zeros(space.modes),
-        None,
+        [],
         camera._replace(window=window, floor_counts2=floor_counts2),
         _learnt(space, joint, habits, lock.trend, rate),
         Lock(belief, trend, lock.age + 1, pattern, lock.first_misfit_rad, steady),
     )
 
 
-def _pattern_after(pattern: np.ndarray, fit: Fit) -> np.ndarray:
+def _pattern_after(pattern: np.ndarray, fit: SpotFit) -> np.ndarray:
     """The mean residual of the recent frames, or most of it.
 
     Even modes of either sign add the same light. Light that the model lacks, such as a ghost or fine polish,
@@ -104,6 +106,8 @@ def _window_for(space: Space, camera: Camera, belief: Belief) -> tuple[Window, B
     reach = (
         max(space.orders[-1] / np.pi + 4.5, 4 * ceil(slope + 0.6)) + geometry.source_px / geometry.sampling
     )
+    if (ghost := space.held.get("second_source")) is not None and ghost[0] > thresholds.SECOND_SOURCE[0]:
+        reach += float(np.abs(ghost[1:]).max())
     tilts_per_px = geometry.tilt_for(1, 1) / stretch_of(space.held)
     corner, shape, shift_px = [], [], []
     for axis, off_px in enumerate((belief.mean[:2] / tilts_per_px)[::-1].tolist()):
@@ -124,14 +128,20 @@ def _start(frames: Frames, expectation: Expectation) -> np.ndarray:
     start = expectation.mean.copy()
     point = space.unknowns.point(start, space.held)
     tilt_rad = space.geometry.tilt_for(*_centre(observation.filled[0]))
-    if space.rms_rad(start) < _SHARP_RAD:  # The core lies where the tilt puts it, and little light is lost.
+    flux, saturated = observation.plane_flux[0], observation.clipped.any()
+    if space.rms_rad(start) < _SHARP_RAD and not saturated:
+        # The core lies where the tilt puts it, and little light is lost.
         amplitude, weights = frames.model.pupil(point).amplitude, frames.model.grid.weights
         start[:2], share = tilt_rad, _IN_WINDOW * float(amplitude @ amplitude) / float(weights @ weights)
     else:
         predicted = frames.model.render(point).spots[0]
         start[:2] += tilt_rad - space.geometry.tilt_for(*_centre(predicted))
         share = float(predicted.sum())
-    start[space.light[0]] = np.log(observation.plane_flux[0] / max(share, 0.02))
+        if saturated:
+            flux, share = (
+                float(each.sum(where=observation.used[0])) for each in (observation.signal[0], predicted)
+            )
+    start[space.light[0]] = np.log(max(flux, 0.02) / max(share, 0.02))
     return start
 
 

@@ -12,12 +12,12 @@ from functools import cached_property
 import numpy as np
 
 from aosense.estimation.copies import changed
-from aosense.estimation.fit.descent import descend
-from aosense.estimation.fit.misfit import Likelihood
-from aosense.estimation.fit.polish import Objective, fit_of
-from aosense.estimation.fit.posterior import Fit
 from aosense.estimation.focus.belief import Belief, Motion, Space, inverse
 from aosense.estimation.frames.observation import Observation
+from aosense.estimation.inference.descent import descend
+from aosense.estimation.inference.misfit import Likelihood
+from aosense.estimation.inference.refine import Objective, fit_of
+from aosense.estimation.inference.spot_fit import SpotFit
 from aosense.estimation.model.forward import exact_model
 from aosense.estimation.model.information import information_of
 
@@ -59,7 +59,7 @@ class Joint:
     """vector, covariance: of all the frames' numbers. cost: the chi-square of the frames and the prior."""
 
     expectation: Expectation
-    fits: list[Fit]
+    fits: list[SpotFit]
     vector: np.ndarray
     covariance: np.ndarray
     cost: float

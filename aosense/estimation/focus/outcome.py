@@ -4,29 +4,35 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aosense.estimation.fit.posterior import Fit
-from aosense.estimation.focus.belief import Belief
+from aosense.estimation.findings import Finding
+from aosense.estimation.focus.belief import Belief, Space
 from aosense.estimation.focus.state import Camera, Habits, Hunt, Lock
+from aosense.estimation.inference.posterior import Posterior
+from aosense.estimation.inference.spot_fit import SpotFit
+from aosense.estimation.verdict.judge import Wording
 
 # Below this gain, the frames do not show the moves that the mirror is said to have made.
 LEAST_GAIN = 0.5
 
 
-class Doubt(NamedTuple):
-    status: str
-    sentence: str
+WORDING = Wording(
+    suspects="the aberration may be too strong, or the optics or the moves may not be as given",
+    remedy="more light or a larger dither",
+    for_precision=": use more light, or allow a larger dither",
+)
 
 
 class Outcome(NamedTuple):
-    """fit: of the newest frame. belief: the wavefront in it, without its air.
-
+    """posterior: of the newest frame. belief: the wavefront in it, without its air.
     spread_rad: a further error, by mode, from other wavefronts that may be the true one.
+    findings: of the tests that only frames in focus allow.
     """
 
-    fit: Fit
+    space: Space
+    posterior: Posterior[SpotFit]
     belief: Belief
     spread_rad: np.ndarray
-    doubt: Doubt | None
+    findings: list[Finding]
     camera: Camera
     habits: Habits
     known: Lock | Hunt

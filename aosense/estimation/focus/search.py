@@ -10,16 +10,16 @@ from itertools import islice
 import numpy as np
 
 from aosense.estimation import thresholds
+from aosense.estimation.blocks.wavefront import CORE_NOLL
 from aosense.estimation.detector import Detector
-from aosense.estimation.fit.capture import Guess, flat_start, patient_guess, quick_guess, shaken
-from aosense.estimation.fit.residuals import remeasured, samples_needed, without_outliers
 from aosense.estimation.focus.belief import Space
 from aosense.estimation.focus.joint import Expectation, Frames, Joint
 from aosense.estimation.focus.state import MOST_FRAMES, Camera, Habits, Hunt
 from aosense.estimation.frames.prepare import prepare
 from aosense.estimation.frames.window import Window
 from aosense.estimation.geometry import Geometry
-from aosense.estimation.model.groups import CORE_NOLL
+from aosense.estimation.inference.coarse import Guess, flat_start, patient_guess, quick_guess, shaken
+from aosense.estimation.inference.residuals import remeasured, samples_needed, without_outliers
 from aosense.estimation.progress import announce
 from aosense.optics.zernike import zernike_map
 
@@ -56,10 +56,16 @@ class Search:
         self.is_ready = self.distinct >= LEAST_FRAMES or self.count == MOST_FRAMES
         maps = zernike_map(self.offsets_rad * (1e-9 * space.geometry.nm_per_rad), _MAP_SAMPLES)
         setup = replace(space.geometry.setup, defocus=None, diversity=maps, detector=Detector(camera.gain))
-        self._geometry = Geometry(setup)
-        stack = prepare(hunt.counts[None], self._geometry, Window((0, 0), camera.window.shape), camera.gain)
-        self._stack = replace(stack, window=camera.window, frame_shape=camera.frame_shape)
-        observations = [self._stack.of_planes(np.array([plane])) for plane in range(self.count)]
+        self.geometry = Geometry(setup)
+        stack = prepare(hunt.counts[None], self.geometry, Window((0, 0), camera.window.shape), camera.gain)
+        self.stack = replace(
+            stack,
+            window=camera.window,
+            frame_shape=camera.frame_shape,
+            clipped=np.isposinf(hunt.counts),
+            stack=None,
+        )
+        observations = [self.stack.of_planes(np.array([plane])) for plane in range(self.count)]
         samples = space.geometry.samples_for(
             2 * space.geometry.reach_of(camera.window.shape) + 14, space.modes + 1
         )
@@ -70,9 +76,9 @@ class Search:
 
     def rough(self) -> Joint:
         """For too few frames: an answer that sets the dither, and starts the next search."""
-        flat = shaken(flat_start(self._geometry, self._stack), np.random.default_rng(0), 0.2, 2.0)
+        flat = shaken(flat_start(self.geometry, self.stack), np.random.default_rng(0), 0.2, 2.0)
         guess = (quick_guess if self.count == 1 else patient_guess)(
-            self._geometry, self._stack, start=flat, held=self._space.held
+            self.geometry, self.stack, start=flat, held=self._space.held
         )
         return self._frames.fitted(self._expectation, self._vector_of(guess), 3, 2.0)
 
@@ -114,7 +120,7 @@ class Search:
                 self._refined((frames - 2 * ring).ravel())
 
     def _guesses(self, rng: np.random.Generator) -> Iterator[Guess]:
-        geometry, stack, held = self._geometry, self._stack, self._space.held
+        geometry, stack, held = self.geometry, self.stack, self._space.held
         flat = flat_start(geometry, stack)
         yield quick_guess(geometry, stack, held, flat | {"wavefront": self._hunt.guess_rad[:_CORE]})
         yield patient_guess(geometry, stack, flat, held)
@@ -149,7 +155,7 @@ class Search:
             return joint
         flux = joint.vector.reshape(self.count, -1)[:, self._space.light[0]]
         start = {"wavefront": joint.mean[:_CORE] * (np.arange(_CORE) < _LOW_MODES), "flux": flux}
-        guess = patient_guess(self._geometry, self._stack, start, self._space.held, stages=2)
+        guess = patient_guess(self.geometry, self.stack, start, self._space.held, stages=2)
         if _alike(guess, joint.mean):
             return joint
         return min(joint, self._refined(self._vector_of(guess)), key=lambda each: each.cost)

@@ -61,7 +61,7 @@ class Lock:
 class Hunt:
     """The last few frames of a capture.
 
-    counts: [frame, y, x] above the background, and NaN where a pixel is left out.
+    counts: [frame, y, x] above the background, infinite where saturated, and NaN where otherwise left out.
     changes_rad: [frame - 1, mode], the moves between them. guess_rad: the best modes for the last.
     """
 
@@ -84,7 +84,9 @@ def _checksum(numbers: np.ndarray, space: Space) -> float:
     def fingerprint() -> int:
         # The detector is left out: a new exposure changes the dark, and need not cost the lock.
         settings = space.geometry.setup.to_dict()
-        return zlib.crc32(json.dumps([settings["optics"], settings["max_noll"]], default=str).encode())
+        checksum = zlib.crc32(json.dumps([settings["optics"], settings["max_noll"]], default=str).encode())
+        pupil = space.geometry.setup.optics.pupil
+        return checksum if pupil is None else zlib.crc32(pupil.tobytes(), checksum)
 
     return float(zlib.crc32(numbers.data, space.geometry.keep("focus fingerprint", fingerprint)))
 
@@ -169,7 +171,7 @@ def _hunt(body: np.ndarray, space: Space, frames: int, shape: tuple[int, int]) -
     phases, counts = body[: frames * space.modes], body[frames * space.modes :]
     if len(counts) != frames * shape[0] * shape[1] or not np.abs(phases).max() < 1e5:
         return None
-    if np.any(np.abs(counts) > 1e15):
+    if np.any((np.abs(counts) > 1e15) & ~np.isposinf(counts)):
         return None
     phases = phases.reshape(frames, -1)
     return Hunt(counts.reshape(frames, *shape).astype(np.float32), phases[1:], phases[0])

@@ -26,7 +26,7 @@ _SILENT_COUNTS2, _COARSE_GAIN = 0.1, 8.0  # a camera whose read noise and shot n
 _CORNER_SIGNS = np.array([[-1, 1, -1, 1], [-1, -1, 1, 1], [1, -1, -1, 1]], np.float32) / 4
 
 
-def as_stack(frames: Any, planes: int) -> np.ndarray:
+def as_stack(frames: Any, planes: int, detector: Detector | None = None) -> np.ndarray:
     """`frames` as [repeat, plane, y, x], not copied if it need not be."""
     if isinstance(frames, np.ma.MaskedArray):
         frames = np.ma.filled(frames.astype(np.float32), np.nan)
@@ -45,6 +45,8 @@ def as_stack(frames: Any, planes: int) -> np.ndarray:
         raise InputError(
             f"the frames are {stack.shape[2]} x {stack.shape[3]}: {_LEAST_SIDE} pixels a side is the least"
         )
+    if detector:
+        detector.check_frames(stack.shape[2:])
     return stack
 
 
@@ -61,15 +63,9 @@ def prepare(
     """
     detector = geometry.setup.detector or Detector()
     frame_shape = stack.shape[2], stack.shape[3]
-    for name in ("dark", "flat", "bad_pixels"):
-        image = getattr(detector, name)
-        if image is not None and image.shape != frame_shape:
-            raise InputError(
-                f"the {name} frame has shape {image.shape}, but the stack's frames have {frame_shape}"
-            )
     window = window or find_window(stack, geometry)
     check_size(geometry, window)
-    counts, usable, clipped = _calibrated(stack, window, detector)
+    counts, usable, clipped = calibrated(stack, window, detector)
     signal, floor_counts2, sloped = _without_background(counts, sloping)
     response = None
     if detector.mosaic:
@@ -116,7 +112,7 @@ def prepare(
     return observation if response is None else observation.allowing(Law(), signal)
 
 
-def _calibrated(
+def calibrated(
     stack: np.ndarray, window: Window, detector: Detector
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Counts after dark and flat, summed over repeats; the usable pixels; and the clipped ones."""

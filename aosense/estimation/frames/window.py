@@ -27,6 +27,11 @@ class Window(NamedTuple):
         (row, column), (height, width) = self.corner, self.shape
         return slice(row, row + height), slice(column, column + width)
 
+    @property
+    def region_px(self) -> list[int]:
+        """As users give it: x, y, width and height."""
+        return [*self.corner[::-1], *self.shape[::-1]]
+
     def pixel_offsets(self) -> list[np.ndarray]:
         """Row and column positions from the axis."""
         return [np.arange(size) - (size - 1) / 2 for size in self.shape]

@@ -1,28 +1,35 @@
 """The forward model: a bench's parameters in, frames out, with the gradient of any cost of the frames."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from math import ceil, exp, log
+from math import ceil, log
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from aosense.estimation.blocks.block import Values
+from aosense.estimation.blocks.sampling import stretch_of
 from aosense.estimation.frames.window import Window
 from aosense.estimation.geometry import Geometry
 from aosense.estimation.grid import PupilGrid
-from aosense.estimation.model.groups import Values
-from aosense.estimation.model.imaging import BLUR_GROUPS, Imager, blur_rms
-from aosense.estimation.model.outline import OUTLINE_GROUPS, outline_of
-from aosense.estimation.model.ripples import ripples
+from aosense.estimation.model.imaging import Imager
 from aosense.estimation.model.unknowns import Point
+from aosense.estimation.model.values import (
+    BLUR_BLOCKS,
+    CAMERA_BLOCKS,
+    OUTLINE_BLOCKS,
+    blur_of,
+    widest_blur,
+)
 from aosense.optics.pixels import NYQUIST_DENSITY, PixelAxis
 from aosense.optics.propagation import Separable, intensity_of, phasor, propagator
+from aosense.optics.ripples import ripples
 from aosense.optics.spectrum import colours
 
 T = TypeVar("T")
-PUPIL_GROUPS = (*OUTLINE_GROUPS, "amplitude", "fine_amplitude", "fine_phase")
+PUPIL_BLOCKS = (*OUTLINE_BLOCKS, "amplitude", "fine_amplitude", "fine_phase")
+_BLUR_NAMES = tuple(BLUR_BLOCKS)
 _EXACT_WITHIN, _GRADIENT_WITHIN = 1e-3, 0.04  # of a transfer function
-_GAMMA_TOE = 1e-5  # of a typical peak. Below it the response is a straight line.
 
 
 class Band(NamedTuple):
@@ -68,26 +75,25 @@ class Blur(NamedTuple):
 
 
 class Response(NamedTuple):
-    """A camera's counts go as the light to this `power`. level: the light, over a typical peak.
+    """The derivatives of a camera's counts: in the light, and in each of its blocks' numbers."""
 
-    factor: the counts over the light.
-    """
+    in_light: np.ndarray
+    changes: Values
 
-    power: float
-    level: np.ndarray
-    factor: np.ndarray
-
-    def in_light(self) -> np.ndarray:
-        return self.factor * ((self.level > _GAMMA_TOE) * np.float32(self.power - 1) + 1)
-
-    def in_gamma(self, counts: np.ndarray) -> np.ndarray:
-        return counts * np.log(self.level) * self.power
+    def of_planes(self, planes: slice) -> "Response":
+        return Response(self.in_light[planes], {name: each[:, planes] for name, each in self.changes.items()})
 
 
-def _response(linear: np.ndarray, values: Values, sampling: float) -> Response:
-    power = exp(min(max(float(values["gamma"][0]), -2), 1))
-    level = np.maximum(linear * (20 * float(sampling) ** 2), _GAMMA_TOE)
-    return Response(power, level, np.exp((power - 1) * np.log(level)))
+def _counts_of(geometry: Geometry, light: np.ndarray, values: Values) -> tuple[np.ndarray, Response | None]:
+    response: Response | None = None
+    for name, block in CAMERA_BLOCKS.items():
+        if name in values:
+            light, in_light, change = block.response(geometry, light, values[name])
+            earlier = {other: each * in_light for other, each in response.changes.items()} if response else {}
+            response = Response(
+                in_light * response.in_light if response else in_light, earlier | {name: change}
+            )
+    return light, response
 
 
 @dataclass
@@ -134,8 +140,7 @@ class Rendered:
             [each[one] for each in self.focal_fields],
             self.intensity[one],
             None if self.spectrum is None else self.spectrum[one],
-            self.response
-            and Response(self.response.power, self.response.level[one], self.response.factor[one]),
+            self.response and self.response.of_planes(one),
         )
 
 
@@ -148,6 +153,19 @@ def _fields(bands: list[Band], phase: np.ndarray, pupil: Pupil, amplitude: np.nd
             field, last = phasor(whole if wavenumber == 1 else whole * wavenumber, amplitude), wavenumber
         fields.append(field if dipole is None else field * dipole)
     return fields
+
+
+def outline_of(grid: PupilGrid, values: Values, free: Collection[str] = ()) -> tuple[np.ndarray, Values]:
+    """Quadrature weights of the lit part, and their derivatives [number, cell] in the `free` blocks."""
+    weights, changes = grid.weights, Values()
+    for name, block in OUTLINE_BLOCKS.items():
+        if name in values:
+            weights, passed, change = block.outline(grid, weights, values[name])
+            if passed is not None:
+                changes = {other: each * passed for other, each in changes.items()}
+            if name in free:
+                changes[name] = change
+    return weights, changes
 
 
 def pupil_of(grid: PupilGrid, values: Values, free: tuple[str, ...] = ()) -> Pupil:
@@ -193,14 +211,7 @@ class Model:
             along_y = along_x = PixelAxis(rows, finest * in_y, margin * in_y, density)
             if window.shape[0] != window.shape[1] or in_y != in_x:
                 along_x = PixelAxis(columns, finest * in_x, margin * in_x, density)
-            self.imager = Imager(
-                along_y,
-                along_x,
-                geometry.samplings,
-                geometry.source_px / geometry.sampling,
-                geometry.defocus_rad,
-                0.6 * (margin > 4),
-            )
+            self.imager = Imager(along_y, along_x, geometry, 0.6 * (margin > 4))
             self._positions = [along_y.grid, along_x.grid]
         y, x = np.meshgrid(2 * rows / window.shape[0], 2 * columns / window.shape[1], indexing="ij")
         ramps = np.array([np.ones_like(x), x, y]) / np.prod(window.shape)
@@ -240,7 +251,7 @@ class Model:
         return Blur(self.imager.pixels, transfer, changes)
 
     def pupil(self, point: Point) -> Pupil:
-        return self._remembered(point, PUPIL_GROUPS, lambda: pupil_of(self.grid, point.shared, point.free))
+        return self._remembered(point, PUPIL_BLOCKS, lambda: pupil_of(self.grid, point.shared, point.free))
 
     def smooth_phase(self, point: Point) -> np.ndarray:
         """Each plane's phase but for the fine map, as [plane, cell]."""
@@ -258,7 +269,7 @@ class Model:
     ) -> Rendered:
         """These planes' frames, of any phase and pupil, with the light and the imaging of `point`."""
         bands = self._remembered(point, ("sampling",), lambda: self._bands(point.shared))
-        blur = self._remembered(point, BLUR_GROUPS, lambda: self._blur(point))
+        blur = self._remembered(point, _BLUR_NAMES, lambda: self._blur(point))
         phase, light = phase[planes], point.light[planes]
         blur = blur.of_planes(planes)
         brightness = np.exp(np.minimum(np.maximum(0.5 * light[:, :1], -15), 5))
@@ -268,14 +279,12 @@ class Model:
             for band, field in zip(bands, pupil_fields, strict=True)
         ]
         spots = intensity = total([intensity_of(field) for field in focal_fields])
-        spectrum = response = None
+        spectrum = None
         if self.imager and blur.transfer is not None:
             spectrum = self.imager.spectrum_of(intensity)
             spots = self.imager.from_spectrum(spectrum * blur.transfer)
-        spots = linear = blur.pixels.forward(spots) if blur.pixels else spots
-        if "gamma" in point.shared:
-            response = _response(linear, point.shared, self.geometry.sampling)
-            spots = linear * response.factor
+        linear = blur.pixels.forward(spots) if blur.pixels else spots
+        spots, response = _counts_of(self.geometry, linear, point.shared)
         if light.shape[1] == 2:
             frames = spots + (light[:, 1:] * self.backgrounds[0, 0])[:, :, None]
         else:
@@ -306,9 +315,9 @@ class Model:
             slope.reshape(len(slope), -1) @ self.backgrounds[: point.light.shape[1] - 1].T
         )
         if response := rendered.response:
-            if "gamma" in point.free:
-                shared["gamma"] = np.array([np.vdot(slope, response.in_gamma(rendered.spots))])
-            slope = slope * response.in_light()
+            for name in response.changes.keys() & point.free:
+                shared[name] = np.tensordot(response.changes[name], slope, 3)
+            slope = slope * response.in_light
         own[:, len(modes)] = np.vecdot(slope.reshape(len(slope), -1), rendered.linear.reshape(len(slope), -1))
 
         backs = self._back_in_pupil(rendered, self._in_intensity(point, rendered, slope, shared))
@@ -376,23 +385,6 @@ def _in_outline(rendered: Rendered, backs: list[np.ndarray]) -> np.ndarray:
 
 def total(parts: list[np.ndarray]) -> np.ndarray:
     return sum(parts[1:], parts[0])
-
-
-def stretch_of(values: Values) -> float:
-    """The fitted sampling over the given one."""
-    return exp(min(max(float(values["sampling"][0]), -1), 1)) if "sampling" in values else 1.0
-
-
-def blur_of(geometry: Geometry, values: Values) -> float:
-    """The RMS of all blur, given and fitted, in wavelength/D."""
-    return blur_rms(values, geometry.source_px / geometry.sampling)
-
-
-def widest_blur(geometry: Geometry, values: Values) -> float:
-    """`blur_of`, in the plane that is farthest from focus."""
-    further = max(float(values["defocus_blur"][0]), 0) if "defocus_blur" in values else 0.0
-    blur = blur_of(geometry, values)
-    return float(np.sqrt(blur**2 + further * np.max(geometry.defocus_rad**2))) if further else blur
 
 
 def model_for(

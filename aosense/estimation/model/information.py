@@ -7,19 +7,12 @@ from math import exp, log2
 import numpy as np
 
 from aosense.estimation.geometry import Geometry
-from aosense.estimation.model.forward import (
-    PUPIL_GROUPS,
-    Model,
-    Rendered,
-    blur_of,
-    model_for,
-    total,
-    widest_blur,
-)
-from aosense.estimation.model.ripples import ripples
+from aosense.estimation.model.forward import PUPIL_BLOCKS, Model, Rendered, model_for, total
 from aosense.estimation.model.unknowns import Point, Unknowns
+from aosense.estimation.model.values import blur_of, widest_blur
 from aosense.estimation.progress import checkpoint
 from aosense.optics.propagation import Separable
+from aosense.optics.ripples import ripples
 
 # Samples per wavelength/D. The sums are exact from 2, but the optics pass little near their cut-off.
 # For few unknowns, one is enough.
@@ -58,7 +51,7 @@ def information_of(
     slight = widest_blur(geometry, point.shared) < _SLIGHT_BLUR and min(geometry.samplings) > 2
     if slight and not exact and abs(point.shared.get("second_source", [0])[0]) < 0.02:
         points = model_for(geometry, model.window, samples, spacing, 0)
-        if not set(point.free) - set(PUPIL_GROUPS):  # only the other groups need the exact image
+        if not set(point.free) - set(PUPIL_BLOCKS):  # only the other groups need the exact image
             sketch = points
     chosen, stands_for = geometry.keep(("sketched", exact), lambda: _sketched_planes(geometry, exact))
     binning = _binning(counted.shape[1:], spacing, *(float(at[0]) for at in sketch.places))
@@ -70,7 +63,7 @@ def information_of(
     information = np.zeros((unknowns.size, unknowns.size))
     for index, plane in enumerate(chosen.tolist()):
         one = rendered.plane(index)
-        jacobian = _jacobian(
+        jacobian = plane_jacobian(
             sketch, point, one, one if points is sketch else at_points.plane(index), scales[index]
         )
         of_plane = jacobian @ jacobian.T
@@ -101,7 +94,7 @@ def _binning(shape: tuple[int, int], spacing: float, *firsts: float) -> Separabl
     return Separable(*matrices)
 
 
-def _jacobian(
+def plane_jacobian(
     model: Model, point: Point, rendered: Rendered, at_points: Rendered, scale: np.ndarray
 ) -> np.ndarray:
     """[parameter, pixel] of one plane, times `scale`: its phase, its light, then the free groups.
@@ -154,9 +147,9 @@ def _jacobian(
     jacobian[modes] = rendered.linear[0]
     backgrounds = model.backgrounds[: lights - 1].reshape(-1, *model.shape) * scale
     if response := rendered.response:
-        in_light = response.in_light()[0]
-        if "gamma" in rows:
-            rows["gamma"][0] = response.in_gamma(rendered.spots)[0] / in_light
+        in_light = response.in_light[0]
+        for name in response.changes.keys() & rows.keys():
+            rows[name][:] = response.changes[name][:, 0] / in_light
         scale = scale * in_light
     jacobian[modes + 1 : modes + lights] = 0
     jacobian *= scale

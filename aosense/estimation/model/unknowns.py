@@ -6,8 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from aosense.estimation.blocks import BLOCKS
+from aosense.estimation.blocks.block import Values
 from aosense.estimation.geometry import Geometry
-from aosense.estimation.model.groups import GROUPS, Values, mix_of
+from aosense.estimation.model.values import PLANE_BLOCKS
 
 
 class Point(NamedTuple):
@@ -34,18 +36,20 @@ class Unknowns:
         self.where = {name: slice(*span) for name, span in zip(sizes, pairwise(ends), strict=True)}
         self.size = ends[-1]
         self._places: dict[tuple[str, ...], np.ndarray] = {}
-        mixes = {name: mix_of(geometry, name) for name in sizes}
+        mixes = {name: BLOCKS[name].mix(geometry) for name in sizes}
         slots = {name: size // len(mixes[name]) for name, size in sizes.items()}
-        self.shape = np.concatenate([np.tile(GROUPS[n].shape(slots[n]), len(mixes[n])) for n in sizes])
-        self.steps = np.repeat([GROUPS[name].step for name in sizes], list(sizes.values()))
+        self.shape = np.concatenate([np.tile(BLOCKS[n].shape(slots[n]), len(mixes[n])) for n in sizes])
+        self.steps = np.repeat([BLOCKS[name].step for name in sizes], list(sizes.values()))
 
-        linear = [name for name in sizes if GROUPS[name].adds_to]
+        linear = {name: PLANE_BLOCKS[name] for name in sizes if name in PLANE_BLOCKS}
         self.shared = self.names[len(linear) :]
         self._linear = sum(sizes[name] for name in linear)
-        stops = {name: GROUPS[name].first + slots[name] for name in linear}
-        phases = [name for name in linear if GROUPS[name].adds_to == "phase"]
+        stops = {name: linear[name].first + slots[name] for name in linear}
+        phases = [name for name in linear if linear[name].adds_to == "phase"]
         self.modes = max(stops[name] for name in phases)
-        self._varying = max((stops[name] for name in phases if GROUPS[name].mix != "shared"), default=0)
+        self._varying = max(
+            (stops[name] for name in phases if not linear[name].same_in_all_planes), default=0
+        )
         self._width = self.modes + max(stops[name] for name in linear if name not in phases)
 
         # Each number sets one slot of a plane, times a factor: (number, slot, factor) for each plane.
@@ -54,7 +58,7 @@ class Unknowns:
             links = [
                 (
                     self.where[name].start + row * slots[name] + np.arange(slots[name]),
-                    self.modes * (name not in phases) + np.arange(GROUPS[name].first, stops[name]),
+                    self.modes * (name not in phases) + np.arange(linear[name].first, stops[name]),
                     np.full(slots[name], mixes[name][row, plane]),
                 )
                 for name in linear
@@ -131,12 +135,12 @@ def unknowns_for(geometry: Geometry, values: Values) -> Unknowns:
     key = frozenset(sizes.items())
 
     def build() -> Unknowns:
-        names = sorted((name for name in GROUPS if name in sizes), key=lambda name: not GROUPS[name].adds_to)
+        names = sorted((name for name in BLOCKS if name in sizes), key=lambda name: name not in PLANE_BLOCKS)
         return Unknowns(geometry, {name: sizes[name] for name in names})
 
     return geometry.keep(key, build)
 
 
 def point_of(geometry: Geometry, values: Values) -> Point:
-    unknowns = unknowns_for(geometry, {name: v for name, v in values.items() if GROUPS[name].adds_to})
-    return unknowns.point(unknowns.pack(values), {n: v for n, v in values.items() if not GROUPS[n].adds_to})
+    unknowns = unknowns_for(geometry, {name: v for name, v in values.items() if name in PLANE_BLOCKS})
+    return unknowns.point(unknowns.pack(values), {n: v for n, v in values.items() if n not in PLANE_BLOCKS})

@@ -41,7 +41,7 @@ def _two_planes(stack: np.ndarray, geometry: Geometry, within: Window) -> np.nda
     """[2, y, x]: the plane nearest to focus and the next one, without their hot pixels, dark or NaNs."""
     nearest = np.argsort(np.abs(geometry.defocus_rad), kind="stable")[:2]
     frames = stack[0][nearest, *within.slices]
-    if (dark := getattr(geometry.setup.detector, "dark", None)) is not None and dark.shape == stack.shape[2:]:
+    if (dark := getattr(geometry.setup.detector, "dark", None)) is not None:
         frames = frames - dark[within.slices]
     least = np.fmin(frames[:, 1:], frames[:, :-1])
     least = np.fmin(least[..., 1:], least[..., :-1])

@@ -9,22 +9,24 @@ import numpy as np
 
 from aosense.errors import InputError
 from aosense.estimation import thresholds
-from aosense.estimation.fit.memory import Bench, pack_bench
-from aosense.estimation.fit.posterior import Solution
-from aosense.estimation.fit.tracking import read_start
-from aosense.estimation.frames.observation import Observation
+from aosense.estimation.findings import Finding
 from aosense.estimation.frames.window import Window
 from aosense.estimation.geometry import Geometry
+from aosense.estimation.inference.memory import Bench, pack_bench
+from aosense.estimation.inference.posterior import Posterior
 from aosense.estimation.limits import check_limit
+from aosense.estimation.points.tracking import read_start
 from aosense.estimation.progress import announce
 from aosense.estimation.result import Result, bench_part
 from aosense.estimation.scene.detail import least_side, most_detailed, scene_window
-from aosense.estimation.scene.picture import Picture, picture_of
-from aosense.estimation.scene.restore import Restored, restore
+from aosense.estimation.scene.fit import WORDING, SceneFit, tail_of
+from aosense.estimation.scene.picture import picture_of
+from aosense.estimation.scene.restore import restore
 from aosense.estimation.scene.search import Found, Guess, Search
-from aosense.estimation.scene.verdict import SceneFit, judge_scene
+from aosense.estimation.verdict.causes import diversity_of
+from aosense.estimation.verdict.judge import judge
 from aosense.estimation.verdict.report import report
-from aosense.estimation.verdict.wavefront import wavefront_of
+from aosense.estimation.verdict.wavefront import Wavefront, wavefront_of
 
 _MOST_PLANES = 64
 _TRACK_VERSION = 1
@@ -94,14 +96,10 @@ def _tile(geometry: Geometry, stack: np.ndarray, tile: Window, bench: Bench, gue
     try:
         result = _in_window(geometry, stack, most_detailed(stack, geometry, tile), bench, guess)[0]
     except InputError as error:  # one tile may be dark, or masked
-        return {"region_px": _region_px(tile), "status": "unusable", "warnings": [str(error)]}
-    return {"region_px": _region_px(tile), "warnings": result.warnings} | {
+        return {"region_px": tile.region_px, "status": "unusable", "warnings": [str(error)]}
+    return {"region_px": tile.region_px, "warnings": result.warnings} | {
         key: getattr(result, key) for key in _TILE_KEYS
     }
-
-
-def _region_px(window: Window) -> list[int]:
-    return [*window.corner[::-1], *window.shape[::-1]]
 
 
 def _in_window(
@@ -114,26 +112,22 @@ def _in_window(
     picture = picture_of(stack, geometry, window)
     found = Search(geometry.keep("scene", lambda: _of_a_point(geometry)), picture, bench).run(guess)
     announce("Restoring the image", 0.9)
-    restored = restore(found.trial)
-    fit = _as_fit(found, picture, restored)
-    wavefront = wavefront_of(Solution(fit), None)
+    trial, detector = found.trial, geometry.setup.detector
+    bias = len(stack) * (detector.bias or 0.0) if detector and detector.dark is None else 0.0
+    fit = SceneFit(
+        trial.likelihood.model, trial.unknowns, trial.held, trial.prior, trial.vector, found.covariance,
+        trial.rendered, trial.converged, trial, restore(trial), bias, found.alike, found.confirmed,
+    )  # fmt: skip
+    wavefront, misfit = wavefront_of(fit), trial.weights.misfit
     wavefront.coefficients[:2], wavefront.variance[:2] = 0, _UNSEEN_TILT_RAD**2
-    verdict, misfit = judge_scene(found, fit, wavefront), found.trial.weights.misfit
+    verdict = judge(_posterior_of(found, fit, wavefront), wavefront, [diversity_of(fit)], WORDING)
     state = np.append(pack_bench(bench, geometry), [_TRACK_VERSION, misfit] if verdict.status == "ok" else [])
     result = report(fit, wavefront, verdict, state)
-
-    detector = geometry.setup.detector
-    bias = len(stack) * (detector.bias or 0.0) if detector and detector.dark is None else 0.0
-    meaningless = ["gain", "photons", "jitter_px"] + ["air_nm"] * (geometry.setup.diversity is not None)
-    fitted = {key: value for key, value in result.fitted.items() if key not in meaningless}
-    result = replace(
-        result,
-        fitted=fitted | _of_frames(fit, picture),
-        measured=np.where(picture.usable, picture.counts - np.float32(bias), np.float32(np.nan)),
-        model=restored.frames - np.float32(bias),
-        restored=restored.image - np.float32(bias),
-    )
-    return result, Guess(found.trial.values["wavefront"], misfit)
+    # The drift is reported for each frame, and a mirror's errors are no turbulence.
+    misleading = ["jitter_px"] + ["air_nm"] * (geometry.setup.diversity is not None)
+    fitted = {key: value for key, value in result.fitted.items() if key not in misleading}
+    result = replace(result, fitted=fitted, restored=fit.restored.image - np.float32(bias))
+    return result, Guess(trial.values["wavefront"], misfit)
 
 
 def _of_a_point(geometry: Geometry) -> Geometry:
@@ -143,31 +137,13 @@ def _of_a_point(geometry: Geometry) -> Geometry:
     return plain
 
 
-def _as_fit(found: Found, picture: Picture, restored: Restored) -> SceneFit:
-    """In the form that the errors and the report of a spot take. Light is in counts above the darkest."""
-    trial, darkest = found.trial, np.quantile(restored.frames[:, ::4, ::4], 0.01)
-    frames, signal = restored.frames - np.float32(darkest), picture.counts - np.float32(darkest)
-    variance, used = float(np.diag(picture.noise).mean()), picture.usable & trial.likelihood.spectra.counted
-    # Only the noise's size is known, and not the gain: this one is large enough to leave just the floor.
-    gain = 1e6 * max(float(frames.max()), 1e-30) / variance
-    observation = Observation(
-        picture.window, picture.frame_shape, signal, variance * gain, gain, gain,
-        picture.usable, used, picture.clipped, False, False, 0.0,
-    )  # fmt: skip
-    return SceneFit(
-        observation, trial.likelihood.model, trial.unknowns, trial.held, trial.prior, trial.vector,
-        found.covariance, replace(trial.rendered, frames=frames, spots=frames), 0.0, trial.converged,
-        misfit_rad=trial.weights.misfit**0.5,
-    )  # fmt: skip
-
-
-def _of_frames(fit: SceneFit, picture: Picture) -> dict[str, Any]:
-    """Each frame's drift and brightness, beside those of the first."""
-    tilts = fit.values.get("jitter", np.zeros(2 * fit.geometry.planes)).reshape(-1, 2)
-    drift_px = picture.shifts[:, ::-1] - 2 / np.pi * tilts * fit.geometry.samplings[::-1]
-    return {
-        "scene": "extended",
-        "region_px": _region_px(picture.window),
-        "drift_px": (drift_px - drift_px[0]).tolist(),
-        "brightness": np.exp(fit.values["flux"] - fit.values["flux"][0]).tolist(),
-    }
+def _posterior_of(found: Found, fit: SceneFit, wavefront: Wavefront) -> Posterior[SceneFit]:
+    coarse_rad = found.trial.weights.coarse_misfit**0.5
+    explained = fit.unexplained_rad < thresholds.FAIR_FIT_RAD and coarse_rad < thresholds.POOR_FIT_RAD
+    # A scene may hide one mixture of modes, and the error then strays further from its bar.
+    error_rad = max(wavefront.beam_error_rad, wavefront.modes_error_rad)
+    sentence = f"The wavefront is uncertain by {error_rad * fit.geometry.nm_per_rad:.0f} nm RMS."
+    loose = (
+        None if error_rad * tail_of(fit) < thresholds.MOST_ERROR_RAD else Finding("ambiguous", True, sentence)
+    )
+    return Posterior(fit, explained and fit.converged, found.confirmed, found.rival_rad, loose=loose)

@@ -4,17 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from aosense.estimation.fit.evidence import Linearised, weigh
-from aosense.estimation.fit.memory import Bench
-from aosense.estimation.fit.offers import asked_for
-from aosense.estimation.fit.prior import Prior
-from aosense.estimation.model.groups import CORE_NOLL, GROUPS, opened
-from aosense.estimation.model.ripples import ripples_up_to
+from aosense.estimation.blocks import BLOCKS
+from aosense.estimation.blocks.turbulence import MOST_PLANES_WITH_AIR
+from aosense.estimation.blocks.wavefront import CORE_NOLL
+from aosense.estimation.inference.evidence import Linearised, weigh
+from aosense.estimation.inference.memory import Bench
+from aosense.estimation.inference.prior import Prior
+from aosense.estimation.model.values import asked_for, opened
 from aosense.estimation.scene.fitting import Trial
+from aosense.optics.ripples import ripples_up_to
 
 _ROUGH = 0.01  # RMS share of the scene's detail. A smaller misfit does not repay the finer groups' time.
 _PHASE_CYCLES = 8.0  # across the pupil. The actuators of a mirror print through at about this pitch.
-_MOST_PLANES_WITH_AIR = 5  # among more, the air averages out
 
 
 def first_prior(bench: Bench) -> Prior:
@@ -29,20 +30,20 @@ def with_evidence(trial: Trial, bench: Bench) -> tuple[Trial, np.ndarray]:
     values = opened(geometry, trial.values, **_offers(trial, bench) | dict.fromkeys(asked))
     # The modes that the scene hides are not taken to be small because the rest are. If they were, a scene
     # of stripes could pass for a flat wavefront.
-    beyond_focus = (values["wavefront"] / GROUPS["wavefront"].shape(CORE_NOLL - 1))[3:]
+    beyond_focus = (values["wavefront"] / BLOCKS["wavefront"].shape(CORE_NOLL - 1))[3:]
     size = max(float(np.sqrt(np.mean(beyond_focus**2))), 1.0)
     widths = {name: width for name, width in trial.prior.widths.items() if name in trial.values}
     widths |= {"wavefront": size, "asked_modes": size}
     known, carried = bench.widths.keys() & {"air", "jitter"} & values.keys(), dict(trial.prior.carried)
     for name in known:  # the width that is learnt then adds to the bench's
         slots = len(values[name]) // geometry.planes
-        variance = np.square(bench.widths[name] * GROUPS[name].shape(slots))
+        variance = np.square(bench.widths[name] * BLOCKS[name].shape(slots))
         carried[name] = 0 * values[name], np.tile(variance, geometry.planes)
 
     offered = replace(trial, values=values, prior=Prior(widths, carried))
     unknowns, vector = offered.unknowns, offered.vector
     gradient = trial.likelihood.cost(vector, unknowns, trial.held, trial.weights)[1]
-    learnt = [name for name in values if GROUPS[name].learnt and name not in asked]
+    learnt = [name for name in values if BLOCKS[name].learnt and name not in asked]
     near = Linearised(unknowns, vector, gradient, offered.information)
     weighed = weigh(near, offered.prior, learnt, [name for name in learnt if name not in known], 4)
     return replace(trial, values=weighed.start, prior=weighed.prior), weighed.covariance
@@ -54,7 +55,7 @@ def _offers(trial: Trial, bench: Bench) -> dict[str, int | None]:
     names = ["jitter", "defocus_scale"]
     if not bench.stacks:
         names += ["amplitude", "sampling"] + ["oval"] * (geometry.setup.optics.pupil is None)
-    if geometry.planes <= _MOST_PLANES_WITH_AIR and (rough or "air" in bench.widths):
+    if geometry.planes <= MOST_PLANES_WITH_AIR and (rough or "air" in bench.widths):
         names.append("air")
     offers: dict[str, int | None] = dict.fromkeys(names)
     if rough and not bench.stacks:

@@ -7,13 +7,15 @@ from math import ceil
 
 import numpy as np
 
-from aosense.estimation.fit.descent import descend
-from aosense.estimation.fit.polish import inverse_root
-from aosense.estimation.fit.prior import Prior
+from aosense.estimation.blocks import BLOCKS
+from aosense.estimation.blocks.block import Values
+from aosense.estimation.blocks.wavefront import CORE_NOLL
 from aosense.estimation.geometry import Geometry
+from aosense.estimation.inference.descent import descend
+from aosense.estimation.inference.prior import Prior
+from aosense.estimation.inference.refine import inverse_root
 from aosense.estimation.limits import LIMITS
 from aosense.estimation.model.forward import Rendered
-from aosense.estimation.model.groups import CORE_NOLL, GROUPS, Values
 from aosense.estimation.model.unknowns import Point, Unknowns, point_of, unknowns_for
 from aosense.estimation.progress import checkpoint
 from aosense.estimation.scene.likelihood import Likelihood, SpotSize
@@ -148,7 +150,7 @@ def _with_mirror_errors(geometry: Geometry, unknowns: Unknowns) -> Unknowns:
     """A mirror does not make quite the diversity that it was told. Each frame's own wavefront is then
     expected to grow with its diversity, and most in the modes that were asked for."""
     given = diversity_modes_rad(geometry)
-    others = np.linalg.norm(given, axis=1, keepdims=True) * GROUPS["air"].shape(CORE_NOLL - 3)
+    others = np.linalg.norm(given, axis=1, keepdims=True) * BLOCKS["air"].shape(CORE_NOLL - 3)
     changed = copy(unknowns)
     changed.shape = unknowns.shape.copy()
     changed.shape[unknowns.where["air"]] = np.hypot(given, others).ravel() + 1e-3

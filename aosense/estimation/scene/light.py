@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import fft
 
-from aosense.estimation.fit.prior import Prior
+from aosense.estimation.inference.prior import Prior
 from aosense.estimation.scene.detail import binned
 from aosense.estimation.scene.fitting import Trial
 from aosense.estimation.scene.picture import Picture

@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
+from aosense.estimation.blocks.block import Values
 from aosense.estimation.frames.window import Window
 from aosense.estimation.geometry import Geometry
 from aosense.estimation.model.forward import Model, Rendered, model_for
-from aosense.estimation.model.groups import Values
-from aosense.estimation.model.information import _jacobian
+from aosense.estimation.model.information import plane_jacobian
 from aosense.estimation.model.unknowns import Point, Unknowns
 from aosense.estimation.progress import checkpoint
 from aosense.estimation.scene.spectra import Spectra, mixed, rise
@@ -109,7 +109,7 @@ class Likelihood:
         for plane, link in enumerate(links):
             checkpoint()
             one = rendered.plane(plane)
-            jacobian = _jacobian(model, point, one, one, np.ones(model.shape, np.float32))
+            jacobian = plane_jacobian(model, point, one, one, np.ones(model.shape, np.float32))
             jacobian[unknowns.modes + 1 : unknowns.modes + point.light.shape[1]] = 0
             own = self._at_cells(jacobian.reshape(-1, *model.shape), cells)
             changes[plane] = (link @ own.view(np.float32)).view(np.complex64)

@@ -7,11 +7,10 @@ from math import ceil
 import numpy as np
 from scipy import fft, ndimage
 
-from aosense.errors import InputError
 from aosense.estimation.detector import Detector
 from aosense.estimation.frames.counts import without_mosaic
 from aosense.estimation.frames.observation import around, filled, places_of
-from aosense.estimation.frames.prepare import _calibrated
+from aosense.estimation.frames.prepare import calibrated
 from aosense.estimation.frames.window import Window
 from aosense.estimation.geometry import Geometry
 from aosense.estimation.scene.detail import binned
@@ -133,13 +132,7 @@ def _periodic(frames: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
 def picture_of(stack: np.ndarray, geometry: Geometry, window: Window) -> Picture:
     """The picture in this window of a stack [repeat, plane, y, x]."""
     detector, frame_shape = geometry.setup.detector or Detector(), (stack.shape[2], stack.shape[3])
-    for name in ("dark", "flat", "bad_pixels"):
-        image = getattr(detector, name)
-        if image is not None and image.shape != frame_shape:
-            raise InputError(
-                f"the {name} frame has shape {image.shape}, but the stack's frames have {frame_shape}"
-            )
-    counts, usable, clipped = _calibrated(stack, window, detector)
+    counts, usable, clipped = calibrated(stack, window, detector)
     if detector.mosaic:
         counts = without_mosaic(counts)
     spikes = _spikes(counts, min(geometry.samplings))

@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from aosense.estimation import thresholds
-from aosense.estimation.fit.memory import Bench
-from aosense.estimation.fit.offers import asked_for
-from aosense.estimation.fit.prior import Prior
+from aosense.estimation.blocks import BLOCKS
+from aosense.estimation.blocks.wavefront import CORE_NOLL
 from aosense.estimation.geometry import Geometry
-from aosense.estimation.model.groups import CORE_NOLL, GROUPS, distance_rad, opened, without
+from aosense.estimation.inference.memory import Bench
+from aosense.estimation.inference.prior import Prior
 from aosense.estimation.model.unknowns import point_of
+from aosense.estimation.model.values import asked_for, distance_rad, opened, without
 from aosense.estimation.progress import announce
 from aosense.estimation.scene.evidence import first_prior, with_evidence
 from aosense.estimation.scene.fitting import Trial, loosest_steps, ray_reaches, spot_size
@@ -59,8 +60,6 @@ _HOPED = 0.001  # such a share, which a good model leaves
 _BORNE_OUT = 5.0
 _RELAPSE = 2.0  # times the least misfit so far
 _UNQUIET = 1.2  # times the noise's variance
-# What all planes share cannot be told from the object, and a gamma acts on the scene, not on each spot.
-_UNSEEN_GROUPS = ("vibration", "seeing", "source_size", "halo", "second_source", "gamma")
 
 
 class Guess(NamedTuple):
@@ -115,7 +114,9 @@ class Search:
 
     def __init__(self, geometry: Geometry, picture: Picture, bench: Bench) -> None:
         self._geometry, self._picture, self._bench = geometry, picture, bench
-        self._held = without(bench.values, *_UNSEEN_GROUPS, *asked_for(geometry))
+        self._held = without(
+            bench.values, *(name for name in BLOCKS if not BLOCKS[name].seen_in_scenes), *asked_for(geometry)
+        )
         self._flat = opened(geometry, {}, wavefront=None, jitter=None, flux=None)
         self._spectra = Spectra(picture, 1.0, geometry.blur_radius + 1)
         self._sketch = Sketch(geometry, self._spectra, spot_size(geometry, geometry.blur_radius + 6))
@@ -190,7 +191,7 @@ class Search:
     def _among_valleys(self, first: Trial, found: Found | None, focused: np.ndarray) -> Found:
         """Start afresh, and hop from the deepest valley, until that has stood for long enough."""
         rng, ends, finished = np.random.default_rng(0), [first], [(first, found)] if found else []
-        shape = GROUPS["wavefront"].shape(CORE_NOLL - 1).clip(max=0.4)
+        shape = BLOCKS["wavefront"].shape(CORE_NOLL - 1).clip(max=0.4)
         deepest, stood, confirmed = first, 0, False
         for count in range(_MOST_STARTS):
             announce("Looking for other wavefronts", 0.4 + 0.5 * count / _MOST_STARTS)

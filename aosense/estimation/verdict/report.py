@@ -4,49 +4,29 @@ from typing import Any
 
 import numpy as np
 
-from aosense.estimation.fit.posterior import Fit
+from aosense.estimation.blocks.defocus import defocus_scale_of
+from aosense.estimation.inference.fit import Fit
 from aosense.estimation.result import Result
 from aosense.estimation.verdict.bench import fitted_of
 from aosense.estimation.verdict.judge import Verdict
 from aosense.estimation.verdict.sharpest import Phase
-from aosense.estimation.verdict.wavefront import Wavefront, defocus_scale_of, reported_rad, zernikes_rad
+from aosense.estimation.verdict.wavefront import Wavefront, reported_rad, zernikes_rad
 from aosense.optics.zernike import to_annular
 
 
-def _residuals(fit: Fit, measured: np.ndarray) -> tuple[float, float]:
-    """|model - data| / |data|; and the same with the noise's expected share taken from both."""
-    observation, used = fit.observation, fit.observation.used
-    kept, spots, whole = measured, fit.rendered.spots, fit.pixels_used == used.size
-    if not whole:
-        kept, spots = kept * used, spots * used
-    misfit = kept - spots
-    data, left = float(np.vdot(kept, kept)), float(np.vdot(misfit, misfit))
-    floor, rise, curve = observation.noise
-    noise = floor * fit.pixels_used + rise * float(spots.sum()) + curve * float(np.vdot(spots, spots))
-    return (left / max(data, 1e-30)) ** 0.5, (max(left - noise, 0) / max(data - noise, left, 1e-30)) ** 0.5
-
-
-def report(fit: Fit, wavefront: Wavefront, verdict: Verdict, state: np.ndarray) -> Result:
-    """The result, but for its time."""
-    return Result(**reported(fit, wavefront, verdict, state))
-
-
-def reported(fit: Fit, wavefront: Wavefront, verdict: Verdict, state: np.ndarray) -> dict[str, Any]:
-    """The fields of that result."""
-    geometry, observation, setup, phase = fit.geometry, fit.observation, fit.geometry.setup, Phase(fit)
+def report(
+    fit: Fit, wavefront: Wavefront, verdict: Verdict, state: np.ndarray, further: dict[str, Any] | None = None
+) -> Result:
+    """The result, but for its time. `further` has the sensor's own keys of `fitted`."""
+    geometry, setup, phase = fit.geometry, fit.geometry.setup, Phase(fit)
     figures = phase.figures(geometry.defocus_at_zero_rad(defocus_scale_of(fit)))
     coefficients, sigma = reported_rad(fit, wavefront), wavefront.sigma
     if geometry.origin_rad and "defocus_scale" in fit.values:
         shape = geometry.defocus_zernikes(len(sigma))
         sigma = np.hypot(sigma, geometry.origin_rad * fit.sigma("defocus_scale") * shape)
     fitted = fitted_of(fit, float(zernikes_rad(fit, wavefront)[2]) if setup.z is not None else 0.0)
-    to_counts = np.float32(observation.flux_counts)
-    measured = observation.signal - (fit.rendered.frames - fit.rendered.spots)
-    residual, excess_residual = _residuals(fit, measured)
-    measured *= to_counts
-    if fit.pixels_used < measured.size:
-        measured[~observation.used] = np.nan
-    return dict(
+    images = fit.images()
+    return Result(
         status=verdict.status,
         warnings=verdict.warnings,
         method=setup.method,
@@ -54,17 +34,17 @@ def reported(fit: Fit, wavefront: Wavefront, verdict: Verdict, state: np.ndarray
         zernike_sigma_nm=_in_nm(fit, sigma),
         rms_nm=figures.rms_nm,
         strehl=figures.strehl,
-        residual=residual,
+        residual=images.residual,
         seconds=0.0,
         wavelength_m=setup.optics.wavelength,
-        fitted=fitted,
-        corner=observation.window.corner,
+        fitted=fitted | (further or {}),
+        corner=fit.window.corner,
         opd_m=figures.opd_m,
         amplitude=phase.maps.amplitude.reshape(figures.opd_m.shape).copy(),
-        measured=measured,
-        model=fit.rendered.spots * to_counts,
+        measured=images.measured,
+        model=images.model,
         state=state,
-        excess_residual=excess_residual,
+        excess_residual=images.excess_residual,
         error_nm=wavefront.beam_error_rad * geometry.nm_per_rad,
         annular_nm=_annular_nm(fit, coefficients),
         **({} if setup.z is None else _best_focus(fit, wavefront, phase)),

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aosense.estimation.fit.posterior import Fit
 from aosense.estimation.grid import PupilGrid
+from aosense.estimation.inference.fit import Fit
 from aosense.estimation.model.forward import Pupil
-from aosense.estimation.verdict.bench import unseen_variance
+from aosense.estimation.verdict.bench import unmapped_rad2
 from aosense.optics.propagation import phasor
 
 _ONE_PEAK = 0.5  # above this Strehl ratio, the spot has no second focus that is sharper
@@ -65,7 +65,7 @@ class Phase:
         if pupil.fine_phase is not None:
             phase += pupil.fine_phase
         self._phase = phase - (self.maps.over_beam @ phase) @ self.maps.planes
-        self._unseen = exp(-unseen_variance(fit))
+        self._unseen = exp(-unmapped_rad2(fit))
 
     def figures(self, defocus_rad: float = 0.0) -> Figures:
         maps, pupil, side = self.maps, self._pupil, self._grid.samples

@@ -6,13 +6,17 @@ from functools import lru_cache
 import numpy as np
 from scipy.linalg import lapack
 
-from aosense.estimation.fit.memory import Track
-from aosense.estimation.fit.posterior import Fit, Solution
-from aosense.estimation.fit.tracking import axis_tilt_rad
+from aosense.estimation.blocks.block import Values
+from aosense.estimation.blocks.defocus import defocus_scale_of, focus_variance
+from aosense.estimation.blocks.sampling import stretch_of
+from aosense.estimation.blocks.wavefront import CORE_NOLL
+from aosense.estimation.frames.window import Window
+from aosense.estimation.geometry import Geometry
 from aosense.estimation.grid import PupilGrid
+from aosense.estimation.inference.fit import Fit
 from aosense.estimation.model.forward import Pupil
-from aosense.estimation.model.groups import CORE_NOLL, lasting
-from aosense.estimation.model.ripples import ripples
+from aosense.estimation.model.values import lasting
+from aosense.optics.ripples import ripples
 
 # Mixtures of modes that the beam covers by less than this take nothing from the fine map.
 _RIDGE = 1.5e-3
@@ -65,9 +69,8 @@ def _projection(grid: PupilGrid, pupil: Pupil, modes: int, count: int) -> tuple[
     return to_modes, to_core.T @ to_core, to_core.T @ metric @ to_core
 
 
-def wavefront_of(solution: Solution, track: Track | None) -> Wavefront:
-    """`track` knows the error of a bench that the fit held."""
-    fit = solution.fit
+def wavefront_of(fit: Fit, rim_rad: float = 0.0, held_variance: np.ndarray | None = None) -> Wavefront:
+    """`rim_rad` is a further error. `held_variance` is the `bench_variance` of a bench that the fit held."""
     modes, fine = fit.unknowns.places("wavefront", "asked_modes"), fit.values.get("fine_phase", np.zeros(0))
     to_modes, on_disc, metric = _projection(fit.model.grid, fit.rendered.pupil, len(modes), len(fine))
 
@@ -85,21 +88,17 @@ def wavefront_of(solution: Solution, track: Track | None) -> Wavefront:
         mapping = np.hstack([np.eye(len(modes)), to_modes])[:, : len(places)]
         whole = summed(mapping @ fit.covariance[np.ix_(places, places)] @ mapping.T)
         bench_variance = np.maximum(whole - summed(conditional[own, own]), 0)
-    elif fit.held and track and len(track.bench_variance) == len(modes) + 2:
-        bench_variance = track.bench_variance
+    elif fit.held and held_variance is not None and len(held_variance) == len(modes) + 2:
+        bench_variance = held_variance
     else:
         bench_variance = np.zeros(len(modes) + 2)
     variance = np.maximum(summed(conditional[own, own]), 0) * fit.dispersion + bench_variance
-    variance *= 1 + solution.rim_rad**2 / max(variance[-2], 1e-30)
-    if focus_variance := _focus_variance(fit):
-        variance[[2, -2, -1]] += focus_variance
+    variance *= 1 + rim_rad**2 / max(variance[-2], 1e-30)
+    if in_focus := focus_variance(fit):
+        variance[[2, -2, -1]] += in_focus
     coefficients = fit.vector[modes] + to_modes @ fine
-    coefficients[:2] += axis_tilt_rad(fit.geometry, fit.observation, fit.values)
+    coefficients[:2] += axis_tilt_rad(fit.geometry, fit.window, fit.frame_shape, fit.values)
     return Wavefront(coefficients, variance, bench_variance, conditional, metric)
-
-
-def defocus_scale_of(fit: Fit) -> float:
-    return 1 + float(fit.values["defocus_scale"][0]) if "defocus_scale" in fit.values else 1.0
 
 
 def zernikes_rad(fit: Fit, wavefront: Wavefront, defocus_rad: float = 0.0) -> np.ndarray:
@@ -129,38 +128,8 @@ def _given(covariance: np.ndarray, count: int) -> np.ndarray:
     return covariance[:count, :count] - follows.T @ follows
 
 
-def planes_out_of_order(fit: Fit) -> np.ndarray | None:
-    """If the fitted planes are the given ones in another order, how far each is from its match.
-
-    Among three, every order is another one's mirror image, which flips the even modes and fits as well.
-    """
-    given = fit.geometry.defocus_rad
-    if "defocus_jitter" not in fit.values or len(given) < 4:
-        return None
-    fitted = given + fit.point.phase[:, 0]
-    if np.array_equal(np.argsort(fitted), np.argsort(given)):
-        return None
-    errors = np.sort(fitted - fitted.mean()) - np.sort(given - given.mean()) * fitted.std() / given.std()
-    return errors if errors.std() < 0.2 * np.sqrt(np.mean(fit.values["defocus_jitter"] ** 2)) else None
-
-
-def _focus_variance(fit: Fit) -> float:
-    """Z4 is where a line through the planes' positions meets zero, so it shares in their scatter."""
-    if (
-        fit.geometry.planes == 2
-        and "defocus_scale" in fit.values
-        and "defocus_scale" not in fit.geometry.setup.fit
-    ):
-        # Two planes cannot tell a wrong scale from two planes out of place, which leaves Z4 elsewhere.
-        return 0.5 * float(fit.geometry.defocus_rad.mean() * fit.values["defocus_scale"][0]) ** 2
-    if "defocus_jitter" not in fit.values:
-        return 0.0
-    given, errors = fit.geometry.defocus_rad, planes_out_of_order(fit)
-    variance = np.mean((fit.values["defocus_jitter"] if errors is None else errors) ** 2) / len(given)
-    if "defocus_scale" not in fit.values:
-        return float(variance)
-    # Planes that are out of place by chance may also be stretched by chance, about their middle.
-    by_chance, stretch = variance / given.var(), fit.values["defocus_scale"][0] ** 2
-    if errors is None:
-        stretch = min(stretch, 9 * by_chance)
-    return float(variance + given.mean() ** 2 * (by_chance + stretch))
+def axis_tilt_rad(
+    geometry: Geometry, window: Window, frame_shape: tuple[int, int], values: Values
+) -> np.ndarray:
+    """The Z2 and Z3 that would move the spot from the middle of the frame to the window's axis."""
+    return geometry.tilt_for(*window.axis_in_frame(frame_shape)) / stretch_of(values)

@@ -1,0 +1,1 @@
+"""The sensor for a stack of one point of light."""

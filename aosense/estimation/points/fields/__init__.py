@@ -1,0 +1,80 @@
+"""The estimator methods that solve for the pupil's complex field. See docs/copr.md.
+
+A method is a function from its own keyword options to a `Plan`, and one line of `_METHODS`.
+"""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+from aosense.checks import integer_within
+from aosense.errors import InputError, unknown_name
+from aosense.estimation.blocks.block import Values
+from aosense.estimation.frames.observation import Observation
+from aosense.estimation.geometry import Geometry
+from aosense.estimation.points.fields.alternating import airls, altmin
+from aosense.estimation.points.fields.copr import copr
+from aosense.estimation.points.fields.gs import gs
+from aosense.estimation.points.fields.lifted import phasecut, phaselift
+from aosense.estimation.points.fields.plan import Plan, excess
+from aosense.estimation.points.fields.rounds import run_rounds
+from aosense.estimation.points.fields.scene import Scene
+
+__all__ = ["check_size", "field_guess", "plan_for", "retrieve"]
+
+_METHODS: dict[str, Callable[..., Plan]] = {
+    "gs": gs,
+    "copr": copr,
+    "altmin": altmin,
+    "airls": airls,
+    "phasecut": phasecut,
+    "phaselift": phaselift,
+}
+_SHARED_OPTIONS = {"rounds": 100, "iterations": 10_000}  # fields of a Plan, with their limits
+
+
+def retrieve(geometry: Geometry, observation: Observation, bench: Values | None = None) -> Values:
+    """The wavefront and the amplitude that the set-up's method finds, from a flat start.
+
+    `bench` has what a field cannot express: the outline, the blur, and where each frame was.
+    """
+    check_size(geometry, observation)
+    return run_rounds(
+        Scene(geometry, observation, bench or {}), plan_for(geometry.setup.method, geometry.setup.options)
+    )
+
+
+def check_size(geometry: Geometry, observation: Observation) -> None:
+    method, options = geometry.setup.method, geometry.setup.options
+    plan, scene = plan_for(method, options), Scene(geometry, observation, {})
+    if reason := excess(plan, scene):
+        if options and not excess(plan_for(method, {}), scene):
+            advice = f"lower or leave out the options {', '.join(options)}"
+        else:
+            advice = f"use method {'auto' if excess(gs(), scene) else 'gs or auto'}"
+        size = " x ".join(map(str, scene.shape))
+        raise InputError(
+            f"{size} pixels round the spot are too many for method {method} ({reason}): {advice}"
+        )
+
+
+def field_guess(geometry: Geometry, observation: Observation, bench: Values) -> Values | None:
+    """Gerchberg-Saxton's answer as a start for a fit, or None for a stack too large for it."""
+    scene = Scene(geometry, observation, bench)
+    return None if excess(gs(), scene) else run_rounds(scene, gs())
+
+
+def plan_for(method: str, options: Mapping[str, Any]) -> Plan:
+    make = _METHODS[method]
+    own = inspect.signature(make).parameters
+    for name in options:
+        if name not in own and name not in _SHARED_OPTIONS:
+            raise unknown_name(f"option of {method}", name, [*own, *_SHARED_OPTIONS])
+    plan = make(**{name: value for name, value in options.items() if name in own})
+    shared: dict[str, Any] = {
+        name: integer_within(options[name], name, 1, most)
+        for name, most in _SHARED_OPTIONS.items()
+        if name in options
+    }
+    return replace(plan, **shared)
