@@ -102,6 +102,7 @@ def test_the_table_in_other_files(tmp_path):
     [
         (TABLE_RAD.T, "5 rows and 11 columns.* 5 actuators: transpose it"),
         (TABLE_RAD[:, :4], r"4 columns.* 5 actuators: give the mirror's layout"),
+        (np.column_stack([np.arange(2, 13), TABLE_RAD]), "numbered from 2"),
         (TABLE_RAD[:3], "3 rows, and needs 4"),
         (np.ones((5, 8, 8)), r"shape \(5, 8, 8\)"),
         (np.where(TABLE_RAD[6, 1] == TABLE_RAD, np.nan, TABLE_RAD), "Z7 of actuator 2"),

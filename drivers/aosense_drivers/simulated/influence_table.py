@@ -45,8 +45,10 @@ def _checked(table: np.ndarray, actuators: int) -> np.ndarray:
     numberings = (list(range(first, first + actuators)) for first in (0, 1))
     if actuators > 2 and table[0, -actuators:].tolist() in numberings:
         table = table[1:]  # A heading of actuator numbers.
-    if table.shape[1] > 1 and np.array_equal(table[:, 0], np.arange(1, len(table) + 1)):
-        table = table[:, 1:]  # The Noll indices.
+    if min(table.shape) > 1 and np.array_equal(table[1:, 0] - 1, table[:-1, 0]):  # The Noll indices.
+        if table[0, 0] != 1:
+            raise InputError(f"its rows are numbered from {table[0, 0]:g}, and must be Noll's from Z1")
+        table = table[:, 1:]
     modes, columns = table.shape
     if columns != actuators:
         remedy = "transpose it" if modes == actuators else "give the mirror's layout under [mirror]"
