@@ -51,7 +51,8 @@ def test_a_recording_opens_with_its_frames_and_results():
     assert again.strehl == pytest.approx(first.result.strehl, abs=0.005)
 
 
-def test_a_tracking_state_starts_the_next_estimate():
+def test_a_tracking_state_starts_the_next_estimate(monkeypatch):
+    monkeypatch.setattr("aosense.estimation.points.resuming.solve", lambda *_: pytest.fail("it searched"))
     sample = np.load(SAMPLES / "tracking-state-v2.npz")
     estimator = aosense.Estimator(OPTICS, defocus=[-150e-9, 0, 150e-9], max_noll=22)
     result = estimator.estimate(sample["next_frames"], start={"state": sample["state"]})

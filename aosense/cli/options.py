@@ -139,6 +139,7 @@ def add_fitting(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
     add = group.add_argument
     add("--method", metavar="M", help="auto (default), ml, copr, gs, airls, altmin, phasecut or phaselift")
     add("--max-noll", type=int, metavar="N", help="highest Zernike mode (default 37)")
+    add("--time-limit", type=duration, metavar="TIME", help="end with the best so far by then (default 100s)")
     add(
         "--fit",
         action="extend",

@@ -1,7 +1,6 @@
 """Frames in, wavefront out."""
 
 import time
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -17,17 +16,20 @@ from aosense.estimation.frames.focus import focus_origin_rad
 from aosense.estimation.frames.prepare import as_stack, prepare
 from aosense.estimation.frames.window import Window, least_width
 from aosense.estimation.geometry import Geometry
+from aosense.estimation.inference.stored import Earlier
 from aosense.estimation.limits import LIMITS, check_limit
 from aosense.estimation.numerics import numerics
-from aosense.estimation.points.conclusion import concluded
+from aosense.estimation.points.conclusion import concluded, tracked
 from aosense.estimation.points.named import check_method
 from aosense.estimation.points.resuming import resume
-from aosense.estimation.points.tracking import follow, read_start
-from aosense.estimation.progress import Progress, watched_by
+from aosense.estimation.points.track import read_start
+from aosense.estimation.progress import Progress, deadline_in, time_is_up, watched_by
 from aosense.estimation.result import Result
 from aosense.estimation.scene.detail import IS_A_SCENE, MAY_BE_A_SCENE, looks_extended, may_be_extended
 from aosense.estimation.scene.estimate import estimate_scene
 from aosense.estimation.setup import Setup
+
+_SEARCHING_SHARE = 0.9  # of the time limit. The rest is for the step that is under way, and the report.
 
 
 class Estimator(Setup):
@@ -44,12 +46,14 @@ class Estimator(Setup):
     spot: (x, y) in pixels, to fit only the spot nearest to that place, and not all of a field's beads.
     scene: "point", or "extended" for an unknown object such as a cell. A scene may have a `region` to fit,
         as (x, y, width, height) in pixels, and a number of `tiles` a side, each with its own wavefront.
+    time_limit: seconds, by which an estimate ends with the best that it has. If its search was cut short, the
+        status is "out_of_time".
     """
 
     def estimate(
         self,
         frames: Any,
-        start: Result | Mapping[str, Any] | None = None,
+        start: Earlier = None,
         *,
         progress: Progress | None = None,
     ) -> Result:
@@ -60,7 +64,7 @@ class Estimator(Setup):
         """
         began = time.perf_counter()
         stack, notes = as_stack(frames, self.planes, self.detector), []
-        with numerics(), watched_by(progress):
+        with numerics(), watched_by(progress), deadline_in(_SEARCHING_SHARE * self.time_limit):
             if (signed := unwrapped(stack)) is not None:
                 stack, notes = signed, [UNWRAPPED]
             if self.scene == "extended":
@@ -69,12 +73,12 @@ class Estimator(Setup):
                 result = self._of_points(stack, start)
         return changed(result, warnings=result.warnings + notes, seconds=time.perf_counter() - began)
 
-    def _of_points(self, stack: np.ndarray, earlier: Result | Mapping[str, Any] | None) -> Result:
+    def _of_points(self, stack: np.ndarray, earlier: Earlier) -> Result:
         geometry = self._geometry_for(stack)
         start = read_start(earlier, geometry)
         check_method(geometry)
-        if start.bench and start.track and (followed := follow(geometry, stack, start.bench, start.track)):
-            return concluded(followed, start)
+        if followed := tracked(geometry, stack, start):
+            return followed
         if self.spot is None and looks_extended(stack, geometry):
             raise InputError(IS_A_SCENE)
         (window, spots, chosen), result = choose(stack, geometry), None
@@ -82,13 +86,13 @@ class Estimator(Setup):
             geometry = geometry if self.spot is None else self._geometry_for(stack, window)
             observation, start = (
                 prepare(stack, geometry, window),
-                replace(read_start(earlier, geometry), track=None),
+                read_start(earlier, geometry)._replace(track=None),
             )
             check_method(geometry, observation)
             result = concluded(resume(geometry, observation, start), start)
             if result.status in ("poor_fit", "truncated") and may_be_extended(stack, geometry):
                 result = replace(result, warnings=[*result.warnings, MAY_BE_A_SCENE])
-            if result.status == "ok" or not chosen:
+            if result.status == "ok" or not chosen or time_is_up():
                 return result
         assert spots is not None
         geometry = self._geometry_for(stack, first_window(geometry, stack, spots, chosen))

@@ -9,6 +9,7 @@ LIMITS = {
     "window_pixels": 12_000_000,  # this and the next: over all planes and wavelengths
     "pupil_cells": 16_000_000,
 }
+TIME_LIMITS_S = (1e-3, 8e4)  # the range of `time_limit`
 
 
 def check_limit(name: str, needed: float, advice: str) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from aosense.checks import integer_within, number_within, real_array
 from aosense.errors import InputError, unknown_name
 from aosense.estimation.detector import Detector
-from aosense.estimation.limits import LIMITS, check_limit
+from aosense.estimation.limits import LIMITS, TIME_LIMITS_S, check_limit
 from aosense.optics.system import Optics
 from aosense.optics.zernike import zernike_map
 
@@ -20,7 +20,7 @@ MOST_TILES = 16
 MAX_NOLL = LIMITS["max_noll"]
 SETUP_KEYS = (
     "optics", "detector", "defocus_m", "z_m", "diversity_zernike_m", "spot_px",
-    "method", "max_noll", "fit", "options", "scene", "region_px", "tiles",
+    "method", "max_noll", "fit", "options", "scene", "region_px", "tiles", "time_limit_s",
 )  # fmt: skip
 SETUP_ARRAYS = ("diversity_m", "pupil", "dark", "flat", "bad_pixels")
 
@@ -65,6 +65,7 @@ class Setup:
     scene: str = "point"
     region: Sequence[int] | None = None
     tiles: int = 1
+    time_limit: float = 100.0  # seconds
 
     def __post_init__(self) -> None:
         if not isinstance(self.optics, Optics):
@@ -77,6 +78,9 @@ class Setup:
             raise InputError("options must map names to values")
         object.__setattr__(self, "options", dict(self.options))
         object.__setattr__(self, "max_noll", integer_within(self.max_noll, "max_noll", 4, MAX_NOLL))
+        object.__setattr__(
+            self, "time_limit", number_within(self.time_limit, "time_limit", *TIME_LIMITS_S, "s")
+        )
         if self.spot is not None:
             spot = real_array(self.spot, "spot", 1)
             if len(spot) != 2:
@@ -164,6 +168,8 @@ class Setup:
         for name in ("scene", "tiles"):
             if getattr(self, name) != getattr(Setup, name):
                 document[name] = getattr(self, name)
+        if self.time_limit != Setup.time_limit:
+            document["time_limit_s"] = self.time_limit
         for key, positions in (("defocus_m", self.defocus), ("z_m", self.z)):
             if positions is not None:
                 document[key] = np.asarray(positions).tolist()
@@ -204,6 +210,7 @@ class Setup:
             diversity=arrays.get("diversity_m", document.get("diversity_zernike_m")),
             spot=document.get("spot_px"),
             region=document.get("region_px"),
+            time_limit=document.get("time_limit_s", Setup.time_limit),
             **{key: document[key] for key in ("scene", "tiles") if key in document},
             detector=Detector(**detector) if detector else None,
             **{key: document[key] for key in ("method", "max_noll", "fit", "options") if key in document},

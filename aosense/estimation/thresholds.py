@@ -34,6 +34,14 @@ TIGHT_FIT_RAD = 0.03  # what noise can hide on an ordinary bench. Finer maps wou
 CLOSE_FIT_RAD = 0.06  # on a plain bench, a false minimum leaves several times this
 FAIR_FIT_RAD = 0.1  # what a good model leaves of a measured stack. Above it, its parameters are no evidence.
 POOR_FIT_RAD = 0.21  # more than ordinary faults leave: the beam's shape, a blur or the valley is wrong
+# Two guesses nearer than this are one local minimum: a coarse descent stops early.
+ONE_MINIMUM_RAD = 0.4
+# Fits whose evidence differs by less than this chi-square draw. Noise alone moves a difference by several.
+DRAW = 20.0
+# Guesses to refine when the starts have run out
+MOST_CONTENDERS = 2
+# A guess that leaves more than this is seldom in the right minimum, unless the bench has a large fault.
+FALSE_GUESS_RAD = 0.37
 # A start with one more fault is taken only if it leaves less than this share of the misfit.
 BETTER = 0.7
 # With an error below this, a false minimum cannot hide in the noise.

@@ -20,7 +20,7 @@ DETECTOR = tuple(item.name for item in fields(Detector))
 SCALES = ("f_number", "na", "sampling", "plate_scale")
 BAND = ("bandwidth", "spectrum")
 PLANES = ("defocus", "z", "z_step", "diversity")
-FITTING = ("method", "max_noll", "fit", "options", "spot", "scene", "region", "tiles")
+FITTING = ("method", "max_noll", "fit", "options", "spot", "scene", "region", "tiles", "time_limit")
 
 _LENGTHS = ("wavelength", "pixel_size", "bandwidth", "source_size", "defocus", "z", "z_step", "depth")
 _TITLES = {"f_number": "f-number", "na": "NA", "max_noll": "max Noll"}
@@ -106,6 +106,8 @@ def _shown(name: str, value: Any) -> str:
         return "on" if value else "off"
     if name == "plate_scale":
         return f"{value / ARCSECOND_RAD:.6g}arcsec"
+    if name == "time_limit":
+        return f"{value:.6g}s"
     if name == "diameter":
         return f"{value:.6g}m"
     if isinstance(value, Mapping):

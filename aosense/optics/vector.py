@@ -48,8 +48,13 @@ def cusp_reach(optics: Optics) -> float:
 def dipole_pupils(optics: Optics, samples: int) -> np.ndarray:
     """[pupil, y, x] complex factors on the scalar pupil, without `smooth_depth_phase`."""
     assert optics.sample_index is not None
-    x, y = pupil_coordinates(samples * _POINTS_PER_CELL)
-    radius, azimuth = np.hypot(x, y), np.arctan2(y, x)
+    # Each factor is even or odd in x and in y, so one quadrant will do.
+    half = -(-samples // 2)
+    x, y = (
+        axis[: half * _POINTS_PER_CELL, : half * _POINTS_PER_CELL]
+        for axis in pupil_coordinates(samples * _POINTS_PER_CELL)
+    )
+    radius = np.maximum(np.sqrt(x**2 + y**2), 1e-12)
     (cos_i, cos_s, sin_s), n_i, n_s = _cosines(optics, radius), optics.index, optics.sample_index
     common = (
         2
@@ -58,7 +63,7 @@ def dipole_pupils(optics: Optics, samples: int) -> np.ndarray:
         * np.exp(1j * (depth_phase(optics, radius) - smooth_depth_phase(optics, radius)))
     )
     p, s = common / (n_s * cos_i + n_i * cos_s), common / (n_s * cos_s + n_i * cos_i)
-    cos, sin = np.cos(azimuth), np.sin(azimuth)
+    cos, sin = x / radius, y / radius
     pupils = (
         p * cos_s * cos**2 + s * sin**2,
         p * cos_s * sin**2 + s * cos**2,
@@ -66,5 +71,11 @@ def dipole_pupils(optics: Optics, samples: int) -> np.ndarray:
         -p * sin_s * cos,
         -p * sin_s * sin,
     )
-    cells = (samples, _POINTS_PER_CELL, samples, _POINTS_PER_CELL)
-    return np.array([pupil.reshape(cells).mean(axis=(1, 3)) for pupil in pupils])
+    cells = (half, _POINTS_PER_CELL, half, _POINTS_PER_CELL)
+    factors = (
+        np.array([pupil.reshape(cells).sum(axis=1).sum(axis=2) for pupil in pupils]) / _POINTS_PER_CELL**2
+    )
+    for axis, signs in ((1, (1, 1, -1, 1, -1)), (2, (1, 1, -1, -1, 1))):
+        mirrored = np.flip(factors.take(range(samples - half), axis), axis) * np.array(signs)[:, None, None]
+        factors = np.concatenate([factors, mirrored], axis)
+    return factors

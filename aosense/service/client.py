@@ -42,6 +42,7 @@ class Client:
     address: such as tcp://127.0.0.1:5555. For a service with keys add `?key=FILE`, or name the file in
         the environment variable AOSENSE_KEY.
     timeout_s: the longest wait for a reply. The service gives the request up at the same time.
+        An estimator's `time_limit` adds to it whatever it has beyond the default.
 
     A request that cannot be used raises InputError. Any other failure raises ServiceError, whose `code`
     is the reply's, or "unavailable", "refused", "deadline" or "cancelled". The client stays usable.
@@ -82,6 +83,8 @@ class Client:
         give the request up.
         """
         fields, sent = _estimate_request(estimator, frames, start, arrays)
+        if (further_s := estimator.time_limit - Setup.time_limit) > 0:
+            fields["deadline_s"] = min(self.timeout_s + further_s, wire.MAX_DEADLINE_S)
         reply, received = self.request(fields, sent, cancel, progress=progress)
         return Result.from_dict(reply["result"], received)
 
@@ -131,16 +134,21 @@ class Client:
         while not self._lock.acquire(timeout=_POLL_S):
             self._check_wanted(cancel)
         try:
-            return self._exchange(request_id, parts, cancel, progress)
+            return self._exchange(request_id, parts, header["deadline_s"] or self.timeout_s, cancel, progress)
         finally:
             self._lock.release()
 
     def _exchange(
-        self, request_id: str, parts: list[bytes], cancel: threading.Event | None, progress: Progress | None
+        self,
+        request_id: str,
+        parts: list[bytes],
+        wait_s: float,
+        cancel: threading.Event | None,
+        progress: Progress | None,
     ) -> Reply:
         self._check_wanted(cancel)
         address = self._find_service(cancel)
-        deadline = time.monotonic() + self.timeout_s
+        deadline = time.monotonic() + wait_s
         # A request changes nothing in the service, so it is safe to send again after a restart.
         for _ in range(2):
             link = self._connect(address, deadline, cancel)
@@ -151,7 +159,7 @@ class Client:
                 self._disconnect()
                 raise
             try:
-                reply = self._await_reply(link, request_id, deadline, cancel, progress)
+                reply = self._await_reply(link, request_id, deadline, wait_s, cancel, progress)
             except BaseException:
                 link.send([wire.encode_header({"v": wire.VERSION, "op": "cancel", "target": request_id})])
                 self._disconnect()
@@ -197,6 +205,7 @@ class Client:
         link: Link,
         request_id: str,
         deadline: float,
+        wait_s: float,
         cancel: threading.Event | None,
         progress: Progress | None,
     ) -> Reply | None:
@@ -213,7 +222,7 @@ class Client:
             if follower is not None:
                 follower.tick(link)
             if time.monotonic() > deadline:
-                raise ServiceError(f"no reply from {link.address} within {self.timeout_s:g} s", "deadline")
+                raise ServiceError(f"no reply from {link.address} within {wait_s:g} s", "deadline")
         return None
 
     def _check_wanted(self, cancel: threading.Event | None) -> None:

@@ -23,6 +23,7 @@ _STATUSES = {
     "nonlinear": "The camera's response is not linear",
     "wrong_pupil": "The beam does not fill the pupil",
     "no_detail": "The scene has too little detail",
+    "out_of_time": "The time limit was reached",
     "capturing": "Locking on",
     "second_source": "There is a second source",
 }

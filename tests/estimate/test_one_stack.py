@@ -218,3 +218,9 @@ def test_flags_arrive_in_si_units(tmp_path, monkeypatch):
     assert document["options"] == {"steps": 5, "form": "published", "fast": True}
     assert setup.arrays().keys() == {"diversity_m", "pupil", "flat", "bad_pixels"}
     np.testing.assert_allclose(setup.diversity, 50e-9)
+
+
+def test_a_time_limit_ends_the_estimate_here_and_in_a_service(estimate, save_stack, service):
+    for where in ((), ("--service", service.address)):
+        ran = estimate(save_stack("a.fits"), "--time-limit 1ms --json", *where)
+        assert (ran.status, ran.json["status"]) == (0, "out_of_time")

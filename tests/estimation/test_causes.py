@@ -87,11 +87,15 @@ def point(fault):
     return aosense.Estimator(pictures.OPTICS, ref.DEFOCUS_M).estimate(recorded(fault, stack(fault)))
 
 
-def beads(fault):
+def field_of_beads(fault):
     light = np.zeros((3, 200, 200))
     for row, column in BEADS_PX:
         light[:, row : row + 64, column : column + 64] += stack(fault)
-    result = aosense.Estimator(pictures.OPTICS, ref.DEFOCUS_M).estimate(recorded(fault, light))
+    return recorded(fault, light)
+
+
+def beads(fault):
+    result = aosense.Estimator(pictures.OPTICS, ref.DEFOCUS_M).estimate(field_of_beads(fault))
     assert result.fitted["beads_used"] > 1
     return result
 

@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 
 import aosense
 from aosense.estimation.geometry import Geometry
-from aosense.estimation.inference import learning, memory
+from aosense.estimation.inference import learning
+from aosense.estimation.inference.stored import checksum, unpack_bench
 from aosense.reports.bench_summary import bench_lines
 from tests import faults, hcipy_bench
 from tests.hcipy_bench import DEFOCUS_M, TRAITS, Bench, Traits
@@ -155,11 +156,10 @@ def test_a_stored_bench_is_refined_with_other_planes(stored):
     result = estimator.estimate(bench.stack(defocus_m=planes), start={"state": stored()})
     assert result.status == "ok"
     assert bench.error_nm(result.zernike_nm) < 5
-    learnt = memory.unpack_bench(result.bench, Geometry(estimator))
+    learnt = unpack_bench(result.bench, Geometry(estimator))
     assert learnt.stacks == 2
     assert (
-        learnt.variances["oval"].max()
-        < memory.unpack_bench(stored(), Geometry(estimator)).variances["oval"].max()
+        learnt.variances["oval"].max() < unpack_bench(stored(), Geometry(estimator)).variances["oval"].max()
     )
 
 
@@ -176,9 +176,9 @@ def test_another_benchs_state_costs_only_time():
 def test_a_bench_with_any_numbers_and_a_right_checksum_is_read_whole_or_not_at_all(place, value, cut):
     numbers = np.load(SAMPLE)[: -cut or None]
     numbers[place], numbers[1] = value, len(numbers)
-    numbers[2] = memory._checksum(numbers[3:])
+    numbers[2] = checksum(numbers[3:])
     geometry = Geometry(estimator_for(solved("folded")[0]))
-    if (bench := memory.unpack_bench(numbers, geometry)) is not None:
+    if (bench := unpack_bench(numbers, geometry)) is not None:
         assert all(np.isfinite(each).all() for each in bench.values.values())
         assert {n: len(v) for n, v in bench.values.items()}.items() <= {
             n: len(v) for n, v in bench.variances.items()

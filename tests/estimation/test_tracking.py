@@ -9,8 +9,8 @@ from tests import reference as ref
 
 @pytest.fixture
 def searches(monkeypatch):
-    calls, search = [], resuming.search
-    monkeypatch.setattr(resuming, "search", lambda *arguments: calls.append(1) or search(*arguments))
+    calls, search = [], resuming.solve
+    monkeypatch.setattr(resuming, "solve", lambda *arguments: calls.append(1) or search(*arguments))
     return calls
 
 

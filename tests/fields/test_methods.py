@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from aosense import Estimator, InputError, Optics
 from aosense.estimation.frames.prepare import as_stack, prepare
 from aosense.estimation.geometry import Geometry
-from aosense.estimation.points.fields import field_guess, plan_for, retrieve
+from aosense.estimation.points.fields import field_guesses, plan_for, retrieve
 from benchmarks.methods import with_hits
 from tests import reference
 
@@ -60,7 +60,8 @@ def test_rays_that_leave_the_window_do_not_bias_a_strong_aberration(method):
 def test_gs_gives_a_start_whatever_the_method():
     frames, truth_nm = case(0)
     geometry = Geometry(Estimator(OPTICS, reference.DEFOCUS_M, method="copr", options={"form": "published"}))
-    assert error_nm(field_guess(geometry, prepare(as_stack(frames, 3), geometry), {}), truth_nm) < 1.5
+    *_, wavefront = field_guesses(geometry, prepare(as_stack(frames, 3), geometry), [2])
+    assert error_nm({"wavefront": wavefront}, truth_nm) < 1.5
 
 
 FAULTS = {

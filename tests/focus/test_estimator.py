@@ -96,3 +96,11 @@ def test_any_change_of_the_optics_starts_the_capture_again(locked, change):
     other = InFocusEstimator(replace(OPTICS, **change), max_noll=37)
     result = other.estimate(copy.deepcopy(locked.beam).frame(), locked.change_m, locked.result)
     assert (result.status, result.locked) == ("capturing", False)
+
+
+def test_a_stacks_result_starts_the_capture_on_its_bench():
+    frames, _ = ref.reference_case(0, amplitude=ref.disc() * 0.6 ** (ref.RADIUS**2))
+    stack = aosense.Estimator(OPTICS, ref.DEFOCUS_M).estimate(frames)
+    first = InFocusEstimator(OPTICS).estimate(frames[1], start=stack)
+    assert first.status == "capturing" and not any("damaged" in each for each in first.warnings)
+    assert first.fitted["edge_amplitude"] == pytest.approx(stack.fitted["edge_amplitude"])

@@ -13,7 +13,7 @@ from aosense.control import Loop, LoopConfig, MirrorLimits
 from aosense.control.focus_run import FRAMES_BEFORE_A_STACK
 from aosense.control.registry import open_devices
 from aosense.estimation.geometry import Geometry
-from aosense.estimation.inference.memory import Bench, pack_bench
+from aosense.estimation.inference.stored import Bench, pack_bench
 from aosense.io.calibrations import save_calibration
 from aosense.io.flats import load_flat
 from aosense.io.logs import read_log

@@ -76,6 +76,8 @@ class BenchConfig:
         planes = {"defocus": self.planes.defocus, "z": self.planes.z} if self.planes else {}
         given = {name: value for name, value in vars(self.estimator).items() if value is not None}
         given.pop("diversity", None)  # It names what the bench does, and is no map.
+        if "time_limit_s" in given:
+            given["time_limit"] = given.pop("time_limit_s")
         return {"optics": self.optics, "detector": self.detector, **planes, **given}
 
     def with_simulation(self, **changes: Any) -> Self:

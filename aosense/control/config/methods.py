@@ -10,7 +10,7 @@ from aosense.checks import integer_within, number_within, real_array
 from aosense.control.config.fields import check_field, one_of, zernike_terms
 from aosense.errors import InputError
 from aosense.estimation.focus import DITHER_COST, DITHER_COSTS
-from aosense.estimation.limits import LIMITS
+from aosense.estimation.limits import LIMITS, TIME_LIMITS_S
 from aosense.optics.system import Optics
 
 DIVERSITY_SOURCES = ("stage", "mirror")
@@ -60,9 +60,11 @@ class EstimatorConfig:
     options: Mapping[str, Any] = field(default_factory=dict)
     scene: str = "point"
     diversity: str | None = None
+    time_limit_s: float | None = None
 
     def __post_init__(self) -> None:
         check_field(self, "diversity", one_of, SCENE_DIVERSITIES)
+        check_field(self, "time_limit_s", number_within, *TIME_LIMITS_S, "s")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -1,4 +1,4 @@
-"""The estimate from a field: one bead gives a start, then all are fitted together, and each alone."""
+"""The estimate from a field: one bead is searched, then each is fitted alone, and all together."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -10,31 +10,29 @@ from scipy.spatial import KDTree
 
 from aosense.errors import InputError
 from aosense.estimation import thresholds
-from aosense.estimation.beads.average import average_of, planes_for, shifts_back
 from aosense.estimation.beads.bead import Bead, Fitter
-from aosense.estimation.beads.finding import CLUMP, CROWDED, FAINT, WIDE, Spots
+from aosense.estimation.beads.finding import CLUMP, FAINT, Spots
 from aosense.estimation.beads.table import with_beads
 from aosense.estimation.blocks.block import Values
-from aosense.estimation.frames.observation import Observation
 from aosense.estimation.frames.prepare import prepare
 from aosense.estimation.frames.window import Window, least_width, window_about
 from aosense.estimation.geometry import Geometry
 from aosense.estimation.inference.coarse import flat_start, patient_guess, quick_guess
-from aosense.estimation.inference.learning import first_fit, learn
-from aosense.estimation.inference.refine import refine
-from aosense.estimation.inference.residuals import tidy
-from aosense.estimation.inference.spot_fit import SpotFit, saturation_in
-from aosense.estimation.model.values import distance_rad, lasting
+from aosense.estimation.inference.ensemble import Ensemble, EnsembleFit, Sharing, learn_together
+from aosense.estimation.inference.learning import first_fit
+from aosense.estimation.inference.spot_fit import SpotFit
+from aosense.estimation.model.values import lasting, only
+from aosense.estimation.points.certainty import beyond_doubt
 from aosense.estimation.points.conclusion import concluded
+from aosense.estimation.points.problem import may_lack_blocks, solve
 from aosense.estimation.points.resuming import resume
-from aosense.estimation.points.search import with_bench
-from aosense.estimation.points.tracking import Start
-from aosense.estimation.progress import announce
+from aosense.estimation.points.track import Start
+from aosense.estimation.progress import OutOfTime, announce
 from aosense.estimation.result import Result
+from aosense.optics.propagation import Separable
 
 NOT_CHOSEN, OUT_OF_FOCUS = "not chosen", "too far from focus"
-_ROUNDS = 5
-_WORSE = 2.0  # than the usual bead's misfit: two beads too close to tell apart
+_ANYWHERE_RAD = 100.0  # the prior on a bead's tilt and focus
 
 
 def first_window(geometry: Geometry, stack: np.ndarray, spots: Spots, chosen: Sequence[int]) -> Window:
@@ -61,49 +59,109 @@ def estimate_field(
     geometry: Geometry, stack: np.ndarray, spots: Spots, chosen: Sequence[int], start: Start
 ) -> Result:
     """From the `chosen` spots. The others' light is modelled only to be taken out."""
-    beads, shared = _placed_beads(geometry, stack, spots, chosen)
-    start = replace(start, track=None, wavefront=None)
-    solution = resume(geometry, average_of(_in_focus(geometry, beads), shared)[0], start)
-    alone: dict[Bead, SpotFit] = {}
-    for count in range(_ROUNDS):
-        moved_rad, shared = distance_rad(solution.fit.values, shared.values), solution.fit
-        fitter = Fitter(shared)
-        _refit(fitter, beads)
-        if not alone and (moved_rad < thresholds.FAIR_FIT_RAD or count > 0):
-            for bead in _in_focus(geometry, beads):
-                announce("Fitting each bead alone", 0.9)
-                alone[bead] = fitter.alone(bead)
-            _leave_out_pairs(alone)
-        solution = replace(solution, fit=_refined(shared, *average_of(_in_focus(geometry, beads), shared)))
-        # Each round leaves the same share of the last one's step to go.
-        step_rad = distance_rad(solution.fit.values, shared.values)
-        if alone and step_rad * min(step_rad / max(moved_rad, 1e-9), 1) < 0.7 * solution.fit.noise_rad:
-            break
-    result = concluded(
-        solution, start, saturation_in([bead.fit for bead in beads if bead.fit and not bead.reason])
-    )
-    return with_beads(replace(result, state=result.bench), solution, beads, alone, spots)
+    start, alone = Start(start.bench), dict[Bead, SpotFit]()
+    try:
+        beads, first = _with_first_placed(geometry, stack, spots, chosen)
+    except OutOfTime:  # Any one bead will do, for a result that says so.
+        window = first_window(geometry, stack, spots, chosen)
+        return concluded(solve(geometry, prepare(stack, geometry, window)), start)
+    posterior, spread = resume(geometry, first.alone(), start), np.zeros(0)
+    try:
+        fitter = Fitter(posterior.fit)
+        _place(
+            fitter,
+            first,
+            [bead for bead in beads if any(not each.reason for each in (bead, *bead.neighbours))],
+        )
+        alone = _each_alone(fitter, first, beads)
+        fit = _together(fitter, list(alone), spread := _spread_of(list(alone.values()), fitter))
+        if len(alone) > 1 and may_lack_blocks(fit):
+            fit = learn_together(fit)
+            if lasting(
+                fit.values, "bench"
+            ):  # Each bead's own wavefront rests on the bench that all have shown.
+                fitter = Fitter(fit)
+                for bead, member in zip(alone, fit.members, strict=True):
+                    bead.fit, alone[bead] = member, fitter.alone(member)
+                fit = _together(fitter, list(alone), spread := _spread_of(list(alone.values()), fitter))
+        posterior = replace(posterior, fit=fit)
+        if beyond_doubt(fit):
+            posterior = replace(posterior, confirmed=True, rival_rad=0.0)
+    except OutOfTime:
+        posterior, alone = replace(posterior, finished=False), {}
+    result = concluded(posterior, start)
+    return with_beads(replace(result, state=result.bench), beads, alone, spots, float(spread.sum()) ** 0.5)
 
 
-def _placed_beads(
+def _with_first_placed(
     geometry: Geometry, stack: np.ndarray, spots: Spots, chosen: Sequence[int]
-) -> tuple[list[Bead], SpotFit]:
-    """Every spot, with the chosen ones and their neighbours placed by a first fit of one of them."""
+) -> tuple[list[Bead], Bead]:
+    """Every spot; and the one to search on, whose neighbours have been placed by a rough fit of it."""
     announce("Fitting the first bead", 0.02)
     for width in (_width(geometry, spots), 1.6 * _width(geometry, spots)):
         beads, first = _beads_of(geometry, stack, spots, chosen, width)
         fitter = Fitter(_first_fit(geometry, first))
         if fitter.shared.rays_lost < thresholds.SPILLING / 2:
             break
-    near = [bead for bead in beads if not bead.reason or any(not other.reason for other in bead.neighbours)]
-    first_peaks = _peaks(first, geometry)
-    guesses = [_guess(bead, first, first_peaks, fitter.shared) for bead in near]
-    for bead, guess in zip(near, guesses, strict=True):
+    _place(fitter, first, [first, *first.neighbours])
+    return beads, first
+
+
+def _place(fitter: Fitter, first: Bead, beads: list[Bead]) -> None:
+    """Fit each one's place, focus and light, with the `first`'s wavefront and noise."""
+    noise, peaks = fitter.shared.observation, _peaks(first, fitter.shared.geometry)
+    guesses = [_guess(bead, first, peaks, fitter.shared) for bead in beads]
+    for bead, guess in zip(beads, guesses, strict=True):
         announce("Placing the beads", 0.04)
+        bead.seen = bead.seen.with_noise(noise.gain, noise.floor_counts2, 0.0)
         fitter.place(bead, *guess)
-    for bead in near:
+    for bead in beads:
         bead.refresh()
-    return beads, fitter.shared
+
+
+def _each_alone(fitter: Fitter, first: Bead, beads: list[Bead]) -> dict[Bead, SpotFit]:
+    """Of the beads to use, with the `first` in front. The others are given their reasons."""
+    alone, span_rad = {}, np.ptp(fitter.shared.geometry.defocus_rad)
+    for bead in sorted((bead for bead in beads if not bead.reason), key=lambda bead: bead is not first):
+        assert bead.fit is not None
+        announce("Fitting each bead alone", 0.85)
+        if bead is not first and abs(bead.defocus_rad) > max(span_rad, thresholds.MILD_RAD):
+            bead.reason = OUT_OF_FOCUS
+        elif bead is not first and bead.fit.photons < 1e-3 * bead.seen.flux_e:
+            bead.reason = FAINT
+        else:
+            alone[bead] = fitter.alone(bead.fit)
+    # Two beads too close to tell apart: no wavefront explains them as well as the others are explained.
+    usual_rad = float(np.quantile([fit.unexplained_rad for fit in alone.values()], 0.4))
+    for bead, fit in alone.items():
+        if fit.unexplained_rad > usual_rad + max(usual_rad, thresholds.CLOSE_FIT_RAD):
+            bead.reason = CLUMP
+    return {bead: fit for bead, fit in alone.items() if not bead.reason}
+
+
+def _spread_of(alone: list[SpotFit], fitter: Fitter) -> np.ndarray:
+    """The variance of each mode from bead to bead, at one focus, beyond what their noise could give."""
+    focus, count = fitter.focus, len(alone)
+    modes = np.array([fit.vector[: len(focus)] - fit.vector[2] / focus[2] * focus for fit in alone])
+    noise = np.array([fit.covariance.diagonal()[: len(focus)] * fit.dispersion for fit in alone])
+    weights = 1 / noise[:, 3:].sum(axis=1)
+    scatter = np.average((modes - np.average(modes, 0, weights)) ** 2, 0, weights) * count / max(count - 1, 1)
+    chance = np.average(noise, 0, weights) * (1 + thresholds.SHOWN_SIGMA * np.sqrt(2 / count))
+    return np.maximum(scatter - chance, 0) * (np.arange(len(focus)) > 2)
+
+
+def _together(fitter: Fitter, beads: list[Bead], spread: np.ndarray) -> EnsembleFit:
+    """They share the bench and the wavefront, but for its `spread`. Its tilt and focus are the first's."""
+    announce("Fitting the beads together", 0.9)
+    fits, units, shared = [bead.fit for bead in beads if bead.fit], np.eye(len(spread)), fitter.shared
+    variances = np.tile(np.append(np.full(3, _ANYWHERE_RAD**2), spread[spread > 0]), (len(fits), 1))
+    variances[0, :3] = 1e-12
+    offsets = np.vstack([units[:2], fitter.focus, units[spread > 0]])
+    sharing = Sharing(("flux", "background", "background_slope"), offsets, variances, coherent=True)
+    starts = [(fit.observation, fit.values) for fit in fits]
+    values = shared.values | only(fits[0].values, "wavefront", "asked_modes")
+    samples = fits[0].model.grid.samples
+    return Ensemble(shared.geometry, starts, values, shared.prior, sharing, samples).fitted()
 
 
 def _beads_of(
@@ -112,7 +170,8 @@ def _beads_of(
     """Every spot, and the one to start from."""
     typical = _most_typical(spots, list(chosen))
     windows = [window_about(place + 0.5, width, geometry, stack.shape[2:]) for place in spots.places]
-    like = prepare(stack, geometry, windows[typical], sloping=False)
+    # With no `stack`, the search keeps to this window, which is that of every bead.
+    like = replace(prepare(stack, geometry, windows[typical], sloping=False), stack=None)
     first, beads = Bead(spots.places[typical], "", like), []
     for spot, (place, window) in enumerate(zip(spots.places, windows, strict=True)):
         with suppress(InputError):  # nothing of it stands above the noise, or its pixels are marked bad
@@ -139,7 +198,7 @@ def _first_fit(geometry: Geometry, bead: Bead) -> SpotFit:
     """A plain bench and one bead's own pixels. It need only be near enough to place the others."""
     own = _own_pixels(bead)
     seen = replace(bead.seen, signal=bead.seen.signal * own, used=bead.seen.used & own)
-    seen = replace(seen, usable=seen.usable & own, stack=None)
+    seen = replace(seen, usable=seen.usable & own)
     fit = first_fit(geometry, seen, quick_guess(geometry, seen).values, rounds=1)
     if fit.unexplained_rad < thresholds.FAIR_FIT_RAD:
         return fit
@@ -164,58 +223,16 @@ def _guess(bead: Bead, first: Bead, theirs: np.ndarray, shared: SpotFit) -> tupl
     ]
     moved = (bead.place - bead.seen.window.corner) - (first.place - first.seen.window.corner)
     brighter = ours.max() / theirs.max() * first.seen.flux_counts / bead.seen.flux_counts
-    bead.spots = shifts_back(bead.seen.window.shape, -moved)[1].forward(np.maximum(shared.rendered.spots, 0))
-    bead.spots *= np.float32(brighter)
+    # Linear interpolation moves the first's light to it.
+    shifts = (
+        np.arange(size)[:, None] - by - np.arange(size)
+        for size, by in zip(bead.seen.window.shape, moved, strict=True)
+    )
+    shift = Separable(*(np.maximum(1 - np.abs(each), 0).astype(np.float32) for each in shifts))
+    bead.fit, bead.guessed = None, shift.forward(np.maximum(shared.rendered.spots, 0) * np.float32(brighter))
     values = {
         "wavefront": shared.values["wavefront"][:2] + geometry.tilt_for(*moved),
         "flux": shared.values["flux"] + np.log(brighter),
         "background": np.zeros(geometry.planes),
     }
     return values, float(sharpest[1] - sharpest[0])
-
-
-def _refit(fitter: Fitter, beads: list[Bead]) -> None:
-    # The average shows the camera's noise better than any one bead.
-    average, count = fitter.shared.observation, sum(not bead.reason for bead in beads)
-    for bead in beads:
-        announce("Placing the beads", 0.85)
-        if bead.fit is not None and bead.reason not in (CLUMP, WIDE):
-            bead.seen = bead.seen.with_noise(average.gain, average.floor_counts2 / count, 0.0)
-            # The shared wavefront's own focus may have moved since.
-            defocus_rad = float(bead.fit.values["wavefront"][2] - fitter.shared.values["wavefront"][2])
-            fitter.place(bead, bead.fit.values, defocus_rad)
-
-
-def _in_focus(geometry: Geometry, beads: list[Bead]) -> list[Bead]:
-    """The beads to use. One whose planes are mostly unlike the common ones would add only noise."""
-    used = [bead for bead in beads if not bead.reason]
-    for bead in used:
-        assert bead.fit is not None
-        if not bead.fit.photons > 1e-3 * bead.seen.flux_e:
-            bead.reason = FAINT
-    if not (used := [bead for bead in used if not bead.reason]):
-        raise InputError(CROWDED)
-    shares = [np.mean(planes_for(geometry, bead.defocus_rad) >= 0) for bead in used]
-    for bead, share in zip(used, shares, strict=True):
-        if share < 0.5 * max(shares):
-            bead.reason = OUT_OF_FOCUS
-    return [bead for bead in used if not bead.reason]
-
-
-def _refined(shared: SpotFit, observation: Observation, light: Values) -> SpotFit:
-    """`shared`, on a new average."""
-    like, start = shared.observation, lasting(shared.values, "stack", "frame") | light
-    observation = observation.allowing(like.allowance, observation.signal)
-    bench = lasting(shared.values, "bench")
-    fit = refine(
-        shared.geometry, observation, start, shared.prior, held=bench, samples=shared.model.grid.samples
-    )
-    return learn(fit, fresh=False) if bench else with_bench(tidy(fit))
-
-
-def _leave_out_pairs(alone: dict[Bead, SpotFit]) -> None:
-    """Beads that no wavefront of their own explains as well as the others are explained."""
-    usual_rad = float(np.quantile([fit.unexplained_rad for fit in alone.values()], 0.4))
-    for bead, fit in alone.items():
-        if fit.unexplained_rad > max(_WORSE * usual_rad, usual_rad + thresholds.CLOSE_FIT_RAD):
-            bead.reason = CLUMP

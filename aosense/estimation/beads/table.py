@@ -22,10 +22,10 @@ _MAY_BE_A_SCENE = (
 
 
 def with_beads(
-    result: Result, shared: Posterior[SpotFit], beads: list[Bead], alone: dict[Bead, SpotFit], spots: Spots
+    result: Result, beads: list[Bead], alone: dict[Bead, SpotFit], spots: Spots, spread_rad: float
 ) -> Result:
+    """`spread_rad` is how far the beads' wavefronts differ, beyond their noise."""
     rows = [_row(bead, alone.get(bead), result) for bead in beads]
-    used = [row for row in rows if row["used"] and "zernike_nm" in row]
     more = max(-(-max(spots.picture.shape) // _WIDEST_PICTURE), 1)
     height, width = (size // more for size in spots.picture.shape)
     picture = (
@@ -35,9 +35,15 @@ def with_beads(
         "beads_used": sum(row["used"] for row in rows),
         "field_binning": spots.binning * more,
     }
-    hint = [] if result.status == "ok" else [_MAY_BE_A_SCENE]
-    result = replace(result, warnings=result.warnings + hint, beads=rows, field=picture, fitted=fitted)
-    return _with_spread(result, used, shared.fit.geometry.nm_per_rad) if len(used) > 2 else result
+    hint = [] if result.status in ("ok", "out_of_time") else [_MAY_BE_A_SCENE]
+    if len(alone) > 2:
+        fitted["field_spread_nm"] = spread_nm = spread_rad * result.wavelength_m * 1e9 / (2 * np.pi)
+        if spread_rad > thresholds.MOST_ERROR_RAD / 2:
+            hint.append(
+                f"The aberration varies by {spread_nm:.0f} nm RMS across the field. This is its mean: "
+                "see each bead's own, or choose one with --spot."
+            )
+    return replace(result, warnings=result.warnings + hint, beads=rows, field=picture, fitted=fitted)
 
 
 def _row(bead: Bead, fit: SpotFit | None, whole: Result) -> dict[str, Any]:
@@ -61,36 +67,3 @@ def _row(bead: Bead, fit: SpotFit | None, whole: Result) -> dict[str, Any]:
         "strehl": best.strehl,
     }
     return row | ({"z_m": result.best_focus["z_m"]} if result.best_focus else {})
-
-
-def _with_spread(result: Result, used: list[dict[str, Any]], nm_per_rad: float) -> Result:
-    """How far the beads' wavefronts differ, beyond their noise. The mean of a few is that much less sure."""
-    nolls = [noll for noll in result.zernike_nm if noll > 4]
-    nm, sigma = (
-        np.array([[row[key][n] for n in nolls] for row in used]) for key in ("zernike_nm", "zernike_sigma_nm")
-    )
-    weights = 1 / np.maximum(np.sum(sigma**2, axis=1), 1e-30)
-    scatter = np.average((nm - np.average(nm, 0, weights)) ** 2, 0, weights) * len(nm) / (len(nm) - 1)
-    noise = np.average(sigma**2, 0, weights)
-    beyond = np.maximum(scatter - noise * (1 + 3 * np.sqrt(2 / len(nm))), 0)
-    spread_nm = float(np.sqrt(beyond.sum()))
-    warnings = list(result.warnings)
-    if spread_nm > thresholds.MOST_ERROR_RAD / 2 * nm_per_rad:
-        warnings.append(
-            f"The aberration varies by {spread_nm:.0f} nm RMS across the field. This is its mean: "
-            "see each bead's own, or choose one with --spot."
-        )
-
-    def widened(sigma_nm: dict[int, float]) -> dict[int, float]:
-        further = dict(zip(nolls, np.sqrt(beyond / len(nm)).tolist(), strict=True))
-        return {noll: float(np.hypot(each, further.get(noll, 0))) for noll, each in sigma_nm.items()}
-
-    best = result.best_focus
-    return replace(
-        result,
-        warnings=warnings,
-        zernike_sigma_nm=widened(result.zernike_sigma_nm),
-        best_focus=best and best | {"zernike_sigma_nm": widened(best["zernike_sigma_nm"])},
-        error_nm=float(np.hypot(result.error_nm or 0, spread_nm / len(nm) ** 0.5)),
-        fitted=result.fitted | {"field_spread_nm": spread_nm},
-    )

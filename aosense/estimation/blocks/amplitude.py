@@ -6,6 +6,8 @@ import numpy as np
 
 from aosense.estimation.blocks.block import Block, FitView, padded
 from aosense.estimation.blocks.fine_phase import RippleMap
+from aosense.estimation.frames.observation import Observation
+from aosense.estimation.geometry import Geometry
 
 
 class Taper(Block):
@@ -19,6 +21,10 @@ class Taper(Block):
 
     def wanted_slots(self, fit: FitView, first_round: bool) -> int:
         return self.slots
+
+    def starts(self, geometry: Geometry, observation: Observation) -> list[np.ndarray]:
+        """A Gaussian beam that underfills the pupil."""
+        return [np.log(at_edge) / (2 * 3**0.5) * np.eye(self.slots)[2] for at_edge in (0.4, 0.15)]
 
     def report(self, fit: FitView) -> dict[str, Any]:
         if not self.is_shown(fit, slice(3)):

@@ -200,6 +200,10 @@ class CameraBlock(Block, ABC):
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The counts, and their derivatives in the light and in the numbers, as [number, plane, y, x]."""
 
+    def undone(self, counts: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+        """Roughly the light behind these counts, up to a factor."""
+        return counts
+
 
 def radial_orders(slots: range) -> np.ndarray:
     """Slot j of the phase is Z(j + 1)."""

@@ -7,6 +7,7 @@ from scipy import special
 
 from aosense.estimation import thresholds
 from aosense.estimation.blocks.block import BlurBlock, FitView, Frequencies, degrees, padded
+from aosense.estimation.frames.observation import Observation
 from aosense.estimation.geometry import Geometry
 
 _SEEING_RMS = 0.42  # of the Gaussian with the same FWHM, per D / r0
@@ -45,6 +46,10 @@ class Vibration(_Blur):
     def wanted_slots(self, fit: FitView, first_round: bool) -> int:
         slight = fit.unexplained_rad <= 0.85 * thresholds.POOR_FIT_RAD and not far_from_focus(fit.geometry)
         return 0 if first_round and slight else self.slots
+
+    def starts(self, geometry: Geometry, observation: Observation) -> list[np.ndarray]:
+        widest = geometry.reach_of(observation.window.shape) / 6
+        return [self.of_variance(rms**2) for rms in 0.4 * 2.0 ** np.arange(5) if rms < widest]
 
     def report(self, fit: FitView) -> dict[str, Any]:
         if not self.is_shown(fit, slice(1)):

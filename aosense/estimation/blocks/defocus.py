@@ -10,6 +10,7 @@ from aosense.estimation.blocks.block import FitView, PlaneBlock, radial_orders
 from aosense.estimation.blocks.turbulence import air_rad
 from aosense.estimation.blocks.wavefront import planes_may_shift
 from aosense.estimation.findings import Finding, note
+from aosense.estimation.frames.observation import Observation
 from aosense.estimation.geometry import Geometry
 
 
@@ -29,6 +30,11 @@ class DefocusScale(_GrowsWithDefocus):
     def wanted_slots(self, fit: FitView, first_round: bool) -> int:
         # A beam with no edge has no scale of its own, so the planes must give it one.
         return int(not fit.geometry.setup.optics.beam_modes)
+
+    def starts(self, geometry: Geometry, observation: Observation) -> list[np.ndarray]:
+        """A mirror's surface taken for the wavefront, or the other way round."""
+        free = len(self.mix(geometry)) and not geometry.setup.optics.beam_modes
+        return [np.array([factor - 1]) for factor in (0.5, 2.0) if free]
 
     def report(self, fit: FitView) -> dict[str, Any]:
         measured = self.is_shown(fit) or "defocus_shape" in fit.values

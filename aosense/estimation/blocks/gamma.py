@@ -12,7 +12,7 @@ from aosense.estimation.frames.observation import Observation
 from aosense.estimation.geometry import Geometry
 
 _TOE = 1e-5  # of a typical peak. Below it the response is a straight line.
-USUAL_GAMMA = 1.9
+_USUAL_GAMMA = 1.9
 
 
 class Gamma(CameraBlock):
@@ -35,6 +35,9 @@ class Gamma(CameraBlock):
             (counts * logarithm * power)[None],
         )
 
+    def undone(self, counts: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+        return np.maximum(counts, 0) ** exp(-float(numbers[0]))
+
     def wanted_slots(self, fit: FitView, first_round: bool) -> int:
         """A slight gamma can be told from other faults only where nothing else is left to explain."""
         return int(fit.crisp and not first_round and fit.unexplained_rad < thresholds.CLOSE_FIT_RAD)
@@ -43,7 +46,7 @@ class Gamma(CameraBlock):
         return abs(float(fit.values[self.name][0])) >= thresholds.GAMMA[1] / 2
 
     def starts(self, geometry: Geometry, observation: Observation) -> list[np.ndarray]:
-        return [-np.log([USUAL_GAMMA])]
+        return [-np.log([_USUAL_GAMMA])]
 
     def report(self, fit: FitView) -> dict[str, Any]:
         return {"gamma": float(np.exp(-fit.values[self.name][0]))} if self.is_shown(fit) else {}

@@ -49,14 +49,12 @@ class Sampling(Block):
         error, (notable, fatal) = abs(float(fit.values[self.name][0])), thresholds.SAMPLING
         limits = notable + 2 * fit.unexplained_rad / 3, fatal
         found = fit.geometry.sampling * stretch_of(fit.values)
-        return graded("wrong_sampling", error, limits, sampling_sentence(found, fit.geometry.sampling))
-
-
-def sampling_sentence(found: float, given: float) -> str:
-    return (
-        f"The frames fit a sampling of {found:.3f} pixels per wavelength/D, not the {given:.3f} given: "
-        "check the f-number or NA, the pixel size, the binning and the wavelength."
-    )
+        sentence = (
+            f"The frames fit a sampling of {found:.3f} pixels per wavelength/D, not the "
+            f"{fit.geometry.sampling:.3f} given: check the f-number or NA, the pixel size, the binning "
+            "and the wavelength."
+        )
+        return graded("wrong_sampling", error, limits, sentence)
 
 
 def stretch_of(values: Values) -> float:

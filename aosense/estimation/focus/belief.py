@@ -12,8 +12,8 @@ from aosense.estimation.blocks import BLOCKS
 from aosense.estimation.blocks.block import radial_orders
 from aosense.estimation.blocks.wavefront import CORE_NOLL
 from aosense.estimation.geometry import Geometry
-from aosense.estimation.inference.memory import Bench
 from aosense.estimation.inference.prior import Prior
+from aosense.estimation.inference.stored import Bench
 from aosense.estimation.model.unknowns import unknowns_for
 from aosense.estimation.model.values import opened
 

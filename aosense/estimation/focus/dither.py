@@ -26,15 +26,15 @@ def rad_for_cost(cost: float) -> float:
     return sqrt(-log(1 - cost))
 
 
-def next_dither_rad(space: Space, outcome: Outcome, frames: int, cost: float) -> np.ndarray:
-    """Modes from Z2, for the frame after so many `frames`."""
-    most_rad, motion = rad_for_cost(cost), outcome.habits.motion
-    if isinstance(outcome.known, Lock):
+def next_dither_rad(space: Space, outcome: Outcome, cost: float) -> np.ndarray:
+    """Modes from Z2, for the next frame."""
+    most_rad, motion, frames = rad_for_cost(cost), outcome.state.habits.motion, outcome.state.frames
+    if lock := outcome.state.lock:
         variances = outcome.belief.covariance.diagonal() + motion.air_rad**2 * space.air_shares
         error_rad = sqrt(float(variances @ space.even) + motion.drift_rad**2)
         size_rad = max(_OVER_ERROR * error_rad, _LEAST_RAD)
         shape = _holding_shapes(space.modes)[frames // 4 % _SHAPES]
-        if frames // 2 % 2 == 0 and (left_rad := space.rms_rad(left := _left_over(space, outcome.known))):
+        if frames // 2 % 2 == 0 and (left_rad := space.rms_rad(left := _left_over(space, lock))):
             shape, size_rad = left / left_rad, max(size_rad, _OVER_LEFT * left_rad)
         size_rad = min(size_rad, most_rad)
     else:  # A spot that is spoilt already has little to lose.

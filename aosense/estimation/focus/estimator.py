@@ -19,13 +19,13 @@ from aosense.estimation.focus.capturing import capture
 from aosense.estimation.focus.dither import next_dither_rad
 from aosense.estimation.focus.holding import hold
 from aosense.estimation.focus.outcome import WORDING, Outcome
-from aosense.estimation.focus.state import Lock, State, is_in_focus, pack, unpack
+from aosense.estimation.focus.state import State
 from aosense.estimation.frames.prepare import as_stack
 from aosense.estimation.geometry import Geometry
-from aosense.estimation.inference.memory import Bench, pack_bench, unpack_bench
+from aosense.estimation.inference.stored import Bench, Earlier, pack_state, state_in, unpack_state
 from aosense.estimation.numerics import numerics
 from aosense.estimation.progress import Progress, watched_by
-from aosense.estimation.result import Result, bench_part
+from aosense.estimation.result import Result
 from aosense.estimation.setup import Setup
 from aosense.estimation.verdict.bench import unmapped_rad2
 from aosense.estimation.verdict.judge import judge
@@ -114,7 +114,7 @@ class InFocusEstimator:
         self,
         frame: Any,
         change_m: Any = None,
-        start: Result | Mapping[str, Any] | None = None,
+        start: Earlier = None,
         *,
         progress: Progress | None = None,
     ) -> InFocusResult:
@@ -129,7 +129,7 @@ class InFocusEstimator:
         with numerics(), watched_by(progress):
             space, state, notes = self._read(start)
             outcome = _outcome(space, state, stack, self._change_rad(change_m, space))
-            result = self._result(outcome, state.frames + 1 if state else 1, notes)
+            result = self._result(outcome, notes)
         return changed(result, seconds=time.perf_counter() - began)
 
     @cached_property
@@ -139,19 +139,16 @@ class InFocusEstimator:
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_geometry"}
 
-    def _read(self, start: Result | Mapping[str, Any] | None) -> tuple[Space, State | None, list[str]]:
-        if not isinstance(start, Result | Mapping | None):
-            raise InputError("start must be an earlier result")
-        given = start.state if isinstance(start, Result) else (start or {}).get("state")
-        if given is None or not np.size(given):
-            return space_for(self._geometry, _NO_BENCH), None, []
-        if not (isinstance(given, np.ndarray) and given.ndim == 1 and given.dtype == np.float64):
+    def _read(self, start: Earlier) -> tuple[Space, State | None, list[str]]:
+        given = state_in(start)
+        is_array = isinstance(given, np.ndarray) and given.ndim == 1 and given.dtype == np.float64
+        if not is_array and given is not None and np.size(given):
             raise InputError("the state must be the one-dimensional float64 array of an earlier result")
-        numbers = np.ascontiguousarray(given)
-        bench, rest = unpack_bench(numbers, self._geometry), numbers[len(bench_part(numbers)) :]
+        bench, state, unusable = unpack_state(given, State, self._geometry)
         space = space_for(self._geometry, bench or _NO_BENCH)
-        state = unpack(rest, space) if bench and is_in_focus(rest) else None
-        return space, state, [_UNUSABLE_STATE] * (not bench or (is_in_focus(rest) and not state))
+        if unusable or (state and not state.suits(space)):
+            return space, None, [_UNUSABLE_STATE]
+        return space, state, []
 
     def _change_rad(self, change_m: Any, space: Space) -> np.ndarray:
         change_rad = np.zeros(space.modes)
@@ -166,15 +163,15 @@ class InFocusEstimator:
             change_rad[: len(given)] = given * (1e9 / space.geometry.nm_per_rad)
         return space.geometry.as_modelled(change_rad, change=True)
 
-    def _result(self, outcome: Outcome, frames: int, notes: list[str]) -> InFocusResult:
+    def _result(self, outcome: Outcome, notes: list[str]) -> InFocusResult:
         space, belief, newest = outcome.space, outcome.belief, outcome.posterior.fit
-        nm_per_rad = space.geometry.nm_per_rad
+        nm_per_rad, state = space.geometry.nm_per_rad, outcome.state
         vector = belief.mean[:-1].copy()
         vector[:2] = newest.vector[:2]  # The spot's place is that in this frame.
         vector[space.light] = newest.vector[space.light]
         covariance = belief.covariance[:-1, :-1].copy()
         polish_rad = unmapped_rad2(newest) ** 0.5 if space.bench.stacks else _USUAL_POLISH_RAD
-        misfit_rad = hypot(polish_rad, max(outcome.habits.misfit_rad, newest.unexplained_rad))
+        misfit_rad = hypot(polish_rad, max(state.habits.misfit_rad, newest.unexplained_rad))
         further = (_MISFIT_AS_WAVEFRONT * misfit_rad) ** 2 * space.drift_shares + space.padded(
             outcome.spread_rad
         ) ** 2
@@ -182,21 +179,20 @@ class InFocusEstimator:
         fit = newest.believing(vector, covariance / newest.dispersion)
         wavefront = wavefront_of(fit)
         verdict = judge(changed(outcome.posterior, fit=fit), wavefront, outcome.findings, WORDING)
-        state = State(frames, outcome.camera, outcome.habits, outcome.known)
-        packed = pack(state, space, pack_bench(space.bench, space.geometry))
-        fields = vars(report(fit, wavefront, verdict, packed))
-        drift_rad, air_rad = outcome.habits.motion
+        fields = vars(report(fit, wavefront, verdict, pack_state(space.bench, state, space.geometry)))
+        drift_rad, air_rad = state.habits.motion
         fields["method"], fields["warnings"] = "in_focus", verdict.warnings + notes
         if not space.bench.stacks:  # Polish that has not been mapped shows only as a misfit.
-            fields["strehl"] *= exp(-(outcome.habits.misfit_rad**2))
+            fields["strehl"] *= exp(-(state.habits.misfit_rad**2))
         fields["fitted"] |= {
             "drift_nm": drift_rad * nm_per_rad,
             "air_nm": air_rad * nm_per_rad,
             "mirror_gain": belief.gain,
         }
-        dither_rad = next_dither_rad(space, outcome, frames, self.dither_cost)[: self.max_noll - 1]
-        locked = isinstance(outcome.known, Lock)
-        return InFocusResult(**fields, dither_m=dither_rad * (1e-9 * nm_per_rad), locked=locked)
+        dither_rad = next_dither_rad(space, outcome, self.dither_cost)[: self.max_noll - 1]
+        return InFocusResult(
+            **fields, dither_m=dither_rad * (1e-9 * nm_per_rad), locked=state.lock is not None
+        )
 
 
 def _one_frame(frame: Any, detector: Detector | None) -> np.ndarray:
@@ -210,9 +206,9 @@ def _one_frame(frame: Any, detector: Detector | None) -> np.ndarray:
 
 
 def _outcome(space: Space, state: State | None, stack: np.ndarray, change_rad: np.ndarray) -> Outcome:
-    if state and isinstance(state.known, Lock) and state.camera.frame_shape == stack.shape[2:]:
+    if state and state.lock and state.camera.frame_shape == stack.shape[2:]:
         try:
-            if outcome := hold(space, state, state.known, stack, change_rad):
+            if outcome := hold(space, state, state.lock, stack, change_rad):
                 return outcome
         except np.linalg.LinAlgError:
             pass  # A state's covariance is not trusted to be one.

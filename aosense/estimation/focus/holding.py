@@ -46,12 +46,12 @@ def hold(space: Space, state: State, lock: Lock, stack: np.ndarray, change_rad: 
     if space.bench.scatter or observation.response is not None:
         observation = observation.allowing(observation.allowance, observation.signal)
     samples = geometry.samples_for(2 * geometry.reach_of(window.shape) + 12, space.modes + 1)
-    pattern = lock.pattern if window == camera.window else np.zeros(window.shape, np.float32)
+    pattern = (lock.pattern if window == camera.window else np.zeros(window.shape)).astype(np.float32)
     expectation = Expectation(space, belief, habits.motion)
     frames = Frames(space, [observation], samples, habits.dispersion, pattern)
     joint = frames.fitted(expectation, _start(frames, expectation), _STEPS, _TOLERANCE)
-    if (cleaned := without_outliers(joint.fits[0])) is not observation:
-        frames = Frames(space, [cleaned], samples, habits.dispersion, pattern)
+    if (kept := without_outliers(joint.fits[0])) is not observation:
+        frames = Frames(space, [kept], samples, habits.dispersion, pattern)
         joint = frames.fitted(expectation, joint.vector, _STEPS, _TOLERANCE, joint.covariance)
 
     twin = space.twin(joint.vector)
@@ -74,16 +74,14 @@ def hold(space: Space, state: State, lock: Lock, stack: np.ndarray, change_rad: 
     floor_counts2 = camera.floor_counts2 + rate * (measured.floor_counts2 - camera.floor_counts2)
     steady = lock.steady + _STEADY_RATE * (belief.mean - lock.steady)
     pattern = _pattern_after(pattern, joint.fits[0])
-    return Outcome(
-        space,
-        Posterior(joint.fits[0]),
-        belief,
-        np.zeros(space.modes),
-        [],
+    state = State(
+        state.frames + 1,
         camera._replace(window=window, floor_counts2=floor_counts2),
         _learnt(space, joint, habits, lock.trend, rate),
-        Lock(belief, trend, lock.age + 1, pattern, lock.first_misfit_rad, steady),
+        Lock(belief, trend, steady, pattern, lock.age + 1, lock.first_misfit_rad),
+        None,
     )
+    return Outcome(space, Posterior(joint.fits[0]), belief, np.zeros(space.modes), [], state)
 
 
 def _pattern_after(pattern: np.ndarray, fit: SpotFit) -> np.ndarray:

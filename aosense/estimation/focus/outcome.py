@@ -6,7 +6,7 @@ import numpy as np
 
 from aosense.estimation.findings import Finding
 from aosense.estimation.focus.belief import Belief, Space
-from aosense.estimation.focus.state import Camera, Habits, Hunt, Lock
+from aosense.estimation.focus.state import State
 from aosense.estimation.inference.posterior import Posterior
 from aosense.estimation.inference.spot_fit import SpotFit
 from aosense.estimation.verdict.judge import Wording
@@ -33,6 +33,4 @@ class Outcome(NamedTuple):
     belief: Belief
     spread_rad: np.ndarray
     findings: list[Finding]
-    camera: Camera
-    habits: Habits
-    known: Lock | Hunt
+    state: State

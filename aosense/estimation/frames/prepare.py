@@ -17,10 +17,9 @@ from aosense.estimation.frames.observation import (
     floor_of,
     plausible_gain,
 )
-from aosense.estimation.frames.window import Window, check_size, find_window
+from aosense.estimation.frames.window import LEAST_SIDE, Window, check_size, find_window
 from aosense.estimation.geometry import Geometry
 
-_LEAST_SIDE = 12
 _SILENT_COUNTS2, _COARSE_GAIN = 0.1, 8.0  # a camera whose read noise and shot noise do not span a count
 # From the four corners' levels to the slopes along x and y, and the twist
 _CORNER_SIGNS = np.array([[-1, 1, -1, 1], [-1, -1, 1, 1], [1, -1, -1, 1]], np.float32) / 4
@@ -41,9 +40,9 @@ def as_stack(frames: Any, planes: int, detector: Detector | None = None) -> np.n
     stack = stack.reshape((1,) * (4 - stack.ndim) + stack.shape)
     if stack.shape[1] != planes:
         raise InputError(f"the stack has {stack.shape[1]} planes, but {planes} plane positions were given")
-    if min(stack.shape[2:]) < _LEAST_SIDE:
+    if min(stack.shape[2:]) < LEAST_SIDE:
         raise InputError(
-            f"the frames are {stack.shape[2]} x {stack.shape[3]}: {_LEAST_SIDE} pixels a side is the least"
+            f"the frames are {stack.shape[2]} x {stack.shape[3]}: {LEAST_SIDE} pixels a side is the least"
         )
     if detector:
         detector.check_frames(stack.shape[2:])

@@ -11,6 +11,7 @@ from aosense.estimation.frames.counts import without_mosaic
 from aosense.estimation.geometry import Geometry
 from aosense.estimation.limits import LIMITS, check_limit
 
+LEAST_SIDE = 12  # pixels
 # Widths in wavelength/D
 _LEAST_WIDTH = 29.0
 _USUAL_MOST_WIDTH = 80.0
@@ -31,6 +32,13 @@ class Window(NamedTuple):
     def region_px(self) -> list[int]:
         """As users give it: x, y, width and height."""
         return [*self.corner[::-1], *self.shape[::-1]]
+
+    def lies_in(self, frame_shape: tuple[int, ...]) -> bool:
+        """Whether it does, and is large enough to fit."""
+        return all(
+            at >= 0 and LEAST_SIDE <= size <= whole - at
+            for at, size, whole in zip(*self, frame_shape, strict=True)
+        )
 
     def pixel_offsets(self) -> list[np.ndarray]:
         """Row and column positions from the axis."""

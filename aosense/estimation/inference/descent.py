@@ -8,11 +8,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.blas import dsymv, dsyr2
 
 from aosense.estimation.progress import checkpoint
 
 Cost = Callable[[np.ndarray], tuple[float, np.ndarray]]
+Operator = Callable[[np.ndarray], np.ndarray]
 
 
 class Descent(NamedTuple):
@@ -24,7 +24,7 @@ class Descent(NamedTuple):
 def descend(
     objective: Cost,
     vector: np.ndarray,
-    covariance: np.ndarray,
+    covariance: np.ndarray | Operator,
     steps: int,
     tolerance: float,
     relative: float = 0.0,
@@ -37,7 +37,7 @@ def descend(
     `noise`, and takes that step on trust.
     """
     cost, gradient = objective(vector)
-    inverse = _InverseHessian(covariance)
+    inverse = _InverseHessian(covariance, len(vector), steps)
     for _ in range(steps):
         checkpoint()
         step = -inverse.times(gradient)
@@ -60,14 +60,18 @@ def descend(
 
 
 class _InverseHessian:
-    """A scale times one triangle of a matrix, which BLAS updates in place once it is a copy."""
+    """A scale times the first covariance and the updates since, which are kept as pairs of vectors."""
 
-    def __init__(self, covariance: np.ndarray) -> None:
-        self._matrix = covariance if covariance.flags.f_contiguous else covariance.T
-        self._scale, self._copied = 0.5, False
+    def __init__(self, covariance: np.ndarray | Operator, size: int, steps: int) -> None:
+        self._first = covariance if callable(covariance) else covariance.dot
+        self._left, self._right = np.empty((2, 2 * steps, size))
+        self._scale, self._count = 0.5, 0
 
     def times(self, vector: np.ndarray) -> np.ndarray:
-        return dsymv(self._scale, self._matrix, vector)
+        product = self._first(vector)
+        if self._count:
+            product += (self._right[: self._count] @ vector) @ self._left[: self._count]
+        return self._scale * product
 
     def update(self, step: np.ndarray, change: np.ndarray) -> None:
         curvature = float(step @ change)
@@ -79,6 +83,7 @@ class _InverseHessian:
         if 0 < stiffness < 0.7 * curvature:  # BFGS is slow to mend steps that are all too short
             boost = min(curvature / stiffness, 2.0) ** 0.5
             self._scale, pulled, stiffness = self._scale * boost, pulled * boost, stiffness * boost
-        other = ((1 + stiffness / curvature) * step / 2 - pulled) / curvature
-        self._matrix = dsyr2(1 / self._scale, step, other, a=self._matrix, overwrite_a=self._copied)
-        self._copied = True
+        other = ((1 + stiffness / curvature) * step / 2 - pulled) / (curvature * self._scale)
+        at, self._count = self._count, self._count + 2
+        self._left[at] = self._right[at + 1] = step
+        self._right[at] = self._left[at + 1] = other

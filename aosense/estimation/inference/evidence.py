@@ -31,26 +31,30 @@ class Linearised(NamedTuple):
 
 
 class Weighed(NamedTuple):
-    """`start` has the groups that are kept, moved to make up for those that are not."""
+    """`start` has the blocks that are kept, moved to make up for those that are not."""
 
-    prior: Prior
     start: Values
+    prior: Prior
     covariance: np.ndarray
 
 
-def weigh(
-    near: Linearised,
-    prior: Prior,
-    learnt: Collection[str],
-    optional: Collection[str],
-    updates: int,
-    positive: Collection[str] = (),
-) -> Weighed:
-    """Learn the widths of the `learnt` groups, then drop those of the `optional` ones that earn no keep.
+class Candidates(NamedTuple):
+    """Blocks for the evidence to weigh.
 
-    The first number of a `positive` group has no meaning below zero.
+    learnt: their widths are learnt, in so many `updates`. optional: dropped unless they earn their keep.
+    positive: their first number has no meaning below zero.
     """
-    unknowns = near.unknowns
+
+    values: Values
+    prior: Prior
+    learnt: Collection[str]
+    optional: Collection[str]
+    positive: Collection[str]
+    updates: int
+
+
+def weigh(near: Linearised, candidates: Candidates) -> Weighed:
+    unknowns, (_, prior, learnt, optional, positive, updates) = near.unknowns, candidates
     for update in range(updates + 1):
         checkpoint()
         mean, variance = prior.moments(unknowns)
@@ -79,7 +83,8 @@ def weigh(
                 for name, width in widths.items()
             }
         )
-    return Weighed(prior, *_pruned(near, root @ root.T, offset, variance, optional, positive))
+    start, covariance = _pruned(near, root @ root.T, offset, variance, optional, positive)
+    return Weighed(start, prior, covariance)
 
 
 def _pruned(

@@ -206,19 +206,12 @@ class Fit(ABC):
         return hypot(*self.sigma("wavefront")[2:].tolist())
 
     @property
-    def _aberration_rad(self) -> float:
-        return hypot(*self.values["wavefront"][3:].tolist())
-
-    @property
     def mild(self) -> bool:
-        """An aberration, focus aside, that is too weak to have many false minima."""
-        return self.geometric or self._aberration_rad < thresholds.MILD_RAD
+        return is_mild(self.geometry, self.values)
 
     @property
     def geometric(self) -> bool:
-        """The defocus far outweighs the aberration. Rays then do not cross, and one wavefront fits."""
-        aberration_rad = max(self._aberration_rad, thresholds.MILD_RAD)
-        return self.geometry.full_diversity_rad > thresholds.GEOMETRIC * aberration_rad
+        return is_geometric(self.geometry, self.values)
 
     @property
     def defocus_errors_rad(self) -> np.ndarray:
@@ -247,3 +240,14 @@ def relative_residuals(data: np.ndarray, model: np.ndarray, noise: float) -> tup
     misfit = data - model
     whole, left = float(np.vdot(data, data)), float(np.vdot(misfit, misfit))
     return (left / max(whole, 1e-30)) ** 0.5, (max(left - noise, 0) / max(whole - noise, left, 1e-30)) ** 0.5
+
+
+def is_mild(geometry: Geometry, values: Values) -> bool:
+    """Whether the aberration, focus aside, is too weak to have many false minima."""
+    return hypot(*values["wavefront"][3:].tolist()) < thresholds.MILD_RAD or is_geometric(geometry, values)
+
+
+def is_geometric(geometry: Geometry, values: Values) -> bool:
+    """Whether the defocus far outweighs the aberration. Rays then do not cross, and one wavefront fits."""
+    aberration_rad = max(hypot(*values["wavefront"][3:].tolist()), thresholds.MILD_RAD)
+    return geometry.full_diversity_rad > thresholds.GEOMETRIC * aberration_rad

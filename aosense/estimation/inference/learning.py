@@ -1,5 +1,7 @@
 """Learn the bench: offer every group at once, and let the evidence keep those that the frames need."""
 
+from collections.abc import Collection
+
 import numpy as np
 
 from aosense.estimation import thresholds
@@ -10,7 +12,7 @@ from aosense.estimation.blocks.wavefront import CORE_NOLL
 from aosense.estimation.frames.noise import Law
 from aosense.estimation.frames.observation import Observation
 from aosense.estimation.geometry import Geometry
-from aosense.estimation.inference.evidence import Linearised, weigh
+from aosense.estimation.inference.evidence import Candidates, Linearised, weigh
 from aosense.estimation.inference.features import ghost_in, with_shadow
 from aosense.estimation.inference.prior import Prior
 from aosense.estimation.inference.refine import descend_from, fit_of, information_at, objective_for, refine
@@ -18,6 +20,7 @@ from aosense.estimation.inference.residuals import allowance_for, remeasured, sa
 from aosense.estimation.inference.spot_fit import SpotFit
 from aosense.estimation.model.unknowns import unknowns_for
 from aosense.estimation.model.values import asked_for, distance_rad, opened, without
+from aosense.estimation.progress import OutOfTime
 
 _MAPS = [name for name, block in BLOCKS.items() if isinstance(block, RippleMap)]
 _ASKED_WIDTH = 15  # times the usual
@@ -54,11 +57,16 @@ def learn(fit: SpotFit, rounds: int = 6, fresh: bool = True) -> SpotFit:
 
     `fresh` says that most of the fit's misfit is about to be explained.
     """
-    values, tried, allowed = _staying(fit, fit.values, fresh), set[str](), 0.1 if fresh else 1.0
+    values, tried, allowed = staying(fit, fit.values, fresh), set[str](), 0.1 if fresh else 1.0
     for count in range(rounds):
-        before, fit = fit, _round(fit, values, fresh, allowed)
-        values, shadow = _spanning(_staying(fit, fit.values)), None
-        finished = allowed == 1 and fit.converged and _settled(before, fit) and len(values) == len(fit.values)
+        try:
+            before, fit = fit, _round(fit, values, fresh, allowed)
+        except OutOfTime:  # The rounds so far are kept. Whoever goes on with them is stopped in turn.
+            break
+        values, shadow = _spanning(staying(fit, fit.values)), None
+        finished = (
+            allowed == 1 and fit.converged and has_settled(before, fit) and len(values) == len(fit.values)
+        )
         if fit.sharp and (
             fit.unexplained_rad > (thresholds.CLOSE_FIT_RAD if fresh else thresholds.MODEL_ERROR_RAD)
             or fit.amplitude_ripple > thresholds.RIPPLED / 2
@@ -84,53 +92,55 @@ def learn(fit: SpotFit, rounds: int = 6, fresh: bool = True) -> SpotFit:
 
 
 def _round(fit: SpotFit, values: Values, fresh: bool, allowed: float) -> SpotFit:
-    """`allowed` is the share of the misfit to take for model error. A `fresh` fit is too rough a place to
-    learn widths from."""
-    geometry, asked = fit.geometry, asked_for(fit.geometry)
+    """`allowed` is the share of the misfit to take for model error."""
+    geometry, samples = fit.geometry, samples_needed(fit)
     observation, background = remeasured(fit, without_outliers(fit))
     allowance = Law(*(term * allowed for term in allowance_for(fit)))
     observation = observation.allowing(allowance, fit.rendered.spots)
-    values = _to_try(fit, values | {"background": background["background"]}, fresh)
-    learnt = [name for name in values if BLOCKS[name].learnt and (name not in asked or name in _MAPS)]
-    prior, samples = _opening_prior(fit, values, learnt), samples_needed(fit)
+    candidates = candidates_for(fit, values | {"background": background["background"]}, fresh)
 
-    objective = objective_for(geometry, observation, values, {}, prior, samples)
-    vector = objective.unknowns.pack(values)
+    objective = objective_for(geometry, observation, candidates.values, {}, candidates.prior, samples)
+    vector = objective.unknowns.pack(candidates.values)
     objective(vector)
     information = information_at(objective, observation, vector)
-    near = Linearised(objective.unknowns, vector, objective.misfit_gradient, information)
-    optional = [name for name in learnt if name not in (*asked, *prior.carried)]
-    if "oval" not in fit.free or fit.sigma("oval").max() > thresholds.ROUND_WITHIN:
-        optional = [name for name in optional if name != "oval"]  # not seen is not ruled out
-    positive = [name for name in values if BLOCKS[name].is_positive(geometry)]
-    prior, start, covariance = weigh(
-        near, prior, learnt, [n for n in optional if not fresh or n in positive], 0 if fresh else 2, positive
+    start, prior, covariance = weigh(
+        Linearised(objective.unknowns, vector, objective.misfit_gradient, information), candidates
     )
-
-    if len(start) < len(values) or not fresh:
+    if len(start) < len(candidates.values) or not fresh:
         objective = objective_for(geometry, observation, start, {}, prior, samples)
         vector = objective.unknowns.pack(start)
-    tolerance = (
-        200.0 if fresh else max(0.03 * len(vector), 2.0)
-    )  # small beside what noise gives so many unknowns
+    # Small beside what noise gives so many unknowns
+    tolerance = 200.0 if fresh else max(0.03 * len(vector), 2.0)
     vector, converged = descend_from(objective, observation, vector, covariance, 25, tolerance)
     return fit_of(objective, observation, prior, vector, covariance, converged)
 
 
-def _settled(before: SpotFit, after: SpotFit) -> bool:
+def candidates_for(fit: SpotFit, values: Values, fresh: bool, fixed: Collection[str] = ()) -> Candidates:
+    """`values`, and zeros for each other block that this bench could have, but for the `fixed` ones.
+
+    A `fresh` fit is too rough a place to learn widths from.
+    """
+    geometry, asked = fit.geometry, asked_for(fit.geometry)
+    slots = {name: block.wanted_slots(fit, fresh) for name, block in BLOCKS.items() if name not in fixed}
+    values = opened(geometry, values, **slots)
+    learnt = [n for n in slots if n in values and BLOCKS[n].learnt and (n not in asked or n in _MAPS)]
+    prior = _opening_prior(fit, values, learnt)
+    optional = [name for name in learnt if name not in (*asked, *prior.carried)]
+    if "oval" not in fit.free or fit.sigma("oval").max() > thresholds.ROUND_WITHIN:
+        optional = [name for name in optional if name != "oval"]  # not seen is not ruled out
+    positive = [name for name in values if BLOCKS[name].is_positive(geometry)]
+    optional = [name for name in optional if not fresh or name in positive]
+    return Candidates(values, prior, learnt, optional, positive, 0 if fresh else 2)
+
+
+def has_settled(before: SpotFit, after: SpotFit) -> bool:
     """Whether the linearisation and the allowance that `after` was weighed with still hold."""
     moved = distance_rad(after.values, before.values)
     steady = after.excess + after.chance_excess > 0.6 * before.excess
     return moved < 2 * after.noise_rad and steady and not _wants_finer_maps(after)
 
 
-def _to_try(fit: SpotFit, values: Values, first_round: bool) -> Values:
-    """`values`, and zeros for each other block that this bench could have."""
-    slots = {name: block.wanted_slots(fit, first_round) for name, block in BLOCKS.items()}
-    return opened(fit.geometry, values, **slots)
-
-
-def _staying(fit: SpotFit, values: Values, first_round: bool = False) -> Values:
+def staying(fit: SpotFit, values: Values, first_round: bool = False) -> Values:
     """`values`, less the fit's blocks that it has shown to be unreal or beyond these frames."""
     asked = asked_for(fit.geometry)
     blocks = (

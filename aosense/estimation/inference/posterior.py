@@ -18,7 +18,7 @@ class Posterior(Generic[F]):
     rival_rad: how far off another wavefront is that has about as much evidence.
     rim_rad: the further uncertainty from the part of the pupil whose rays miss the window.
     loose: why it is less precise than its covariance says, beyond what may be trusted.
-    better_sampling: a very different sampling that fits much better.
+    finished: the search ended within the time limit.
     """
 
     fit: F
@@ -27,4 +27,4 @@ class Posterior(Generic[F]):
     rival_rad: float = 0.0
     rim_rad: float = 0.0
     loose: Finding | None = None
-    better_sampling: float | None = None
+    finished: bool = True

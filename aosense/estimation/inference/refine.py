@@ -66,9 +66,13 @@ class Objective:
         return Objective(self.model, self.unknowns, self.held, misfit, self.mean, 1 / self.precision)
 
 
-def grid_samples(geometry: Geometry, observation: Observation, spare: float, modes: int = 37) -> int:
+def grid_samples(
+    geometry: Geometry, observation: Observation, spare: float, modes: int = 37, stretch: float = 1.0
+) -> int:
     """A pupil grid whose repeats of the spot lie `spare` wavelength/D beyond the window's width."""
     width = 2 * geometry.reach_of(observation.window.shape) / geometry.setup.optics.band[0]
+    # A finer sampling than was given makes the window wider, in wavelength/D.
+    width *= max(1 / stretch - 0.03, 1)
     return min(geometry.samples_for(width + spare, modes), most_samples(geometry, observation.window))
 
 
@@ -81,13 +85,13 @@ def objective_for(
     blunted = (
         observation.allowance.rise * observation.flux_e > 5 and observation.flux_e < 20 * _BRIGHT_PHOTONS
     )
-    spare = 26 if observation.flux_e > _BRIGHT_PHOTONS and not blunted else 14
+    spare: float = 26 if observation.flux_e > _BRIGHT_PHOTONS and not blunted else 14
     samples = min(samples, most_samples(geometry, observation.window))
-    # A finer sampling than was given makes the window wider, in wavelength/D.
-    wider = 2 * geometry.reach_of(observation.window.shape) * max(1 / stretch_of(held | free) - 1.03, 0)
     # Folded back into the window, the cusp's light would pass for spherical aberration. Far out it is faint.
-    wider += min(1.5 * cusp_reach(geometry.setup.optics), 50)
-    samples = max(samples, grid_samples(geometry, observation, spare + wider, unknowns.modes))
+    spare += min(1.5 * cusp_reach(geometry.setup.optics), 50)
+    samples = max(
+        samples, grid_samples(geometry, observation, spare, unknowns.modes, stretch_of(held | free))
+    )
     model = exact_model(geometry, observation.window, samples, held | free)
     return Objective(model, unknowns, held, Likelihood(observation), *prior.moments(unknowns))
 
@@ -95,7 +99,7 @@ def objective_for(
 def information_at(objective: Objective, observation: Observation, vector: np.ndarray) -> np.ndarray:
     geometry, unknowns = objective.model.geometry, objective.unknowns
     point = unknowns.point(vector, objective.held)
-    least = grid_samples(geometry, observation, 6, unknowns.modes)
+    least = grid_samples(geometry, observation, 6, unknowns.modes, stretch_of(point.shared))
     samples = int(np.clip(objective.model.grid.samples - 16, least, least + 32))
     floor = observation.floor + np.maximum(
         point.light[:, 1] / observation.signal[0].size, -0.5 * observation.floor

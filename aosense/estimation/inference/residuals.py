@@ -16,7 +16,7 @@ from aosense.estimation.inference.spot_fit import SpotFit
 _INDEPENDENT_PLANES = 5
 
 
-def tidy(fit: SpotFit, tolerance: float = 4.0) -> SpotFit:
+def cleaned(fit: SpotFit, tolerance: float = 4.0) -> SpotFit:
     """Mend what `prepare` had to guess, and the grid, now that there is a model to compare with.
 
     A change that could move the fit by less than the chi-square `tolerance` needs no new descent.

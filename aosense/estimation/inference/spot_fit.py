@@ -9,6 +9,7 @@ import numpy as np
 
 from aosense.estimation import thresholds
 from aosense.estimation.blocks.defocus import defocus_scale_of
+from aosense.estimation.blocks.sampling import stretch_of
 from aosense.estimation.copies import changed
 from aosense.estimation.findings import Finding, graded, saturation
 from aosense.estimation.frames.observation import Observation
@@ -18,7 +19,7 @@ from aosense.estimation.inference.fit import Fit, Images, relative_residuals
 from aosense.estimation.model.forward import Pupil
 
 _RAY_STEP = 3  # cells
-_OF_THE_RESIDUALS = ("residuals", "pixels_used", "telling_photons", "_squares", "excess")
+_OF_THE_RESIDUALS = ("residuals", "pixels_used", "telling_photons", "squares", "excess")
 
 
 @lru_cache(maxsize=4)
@@ -84,7 +85,8 @@ class SpotFit(Fit):
         The part of the pupil that they come from is then hardly seen. Further planes that spill do no harm.
         """
         (rows, columns), (in_y, in_x) = self.observation.window.shape, self.geometry.samplings
-        return self.rays_beyond(rows / in_y / 2, columns / in_x / 2)
+        stretch = stretch_of(self.values)
+        return self.rays_beyond(rows / in_y / stretch / 2, columns / in_x / stretch / 2)
 
     def rays_beyond(self, *edges: float) -> float:
         """As `rays_lost`, for edges so many wavelength/D out along y and x."""
@@ -133,7 +135,7 @@ class SpotFit(Fit):
         )
 
     @cached_property
-    def _squares(self) -> tuple[float, float]:
+    def squares(self) -> tuple[float, float]:
         """The sum of squared residuals, and of the products of neighbouring ones."""
         observation = self.observation
         flat = (self.residuals * observation.used).ravel()
@@ -147,12 +149,12 @@ class SpotFit(Fit):
     @property
     def chi_square(self) -> float:
         """Reduced: 1 for noise alone."""
-        return self._squares[0] / self.pixels_used
+        return self.squares[0] / self.pixels_used
 
     @property
     def chance_excess(self) -> float:
         """The smooth chi-square that noise could fake, or hide."""
-        return 6 * self._squares[0] / (2 * self.pixels_used) ** 0.5
+        return 6 * self.squares[0] / (2 * self.pixels_used) ** 0.5
 
     @cached_property
     def excess(self) -> float:
@@ -161,7 +163,7 @@ class SpotFit(Fit):
         A fault of the model is smooth, whereas noise is not, so the products of neighbouring residuals
         show it even when the noise level is known only roughly.
         """
-        (squares, products), count = self._squares, self.pixels_used
+        (squares, products), count = self.squares, self.pixels_used
         smooth = min(2 * products - self.chance_excess, max(squares - 0.7 * count, 0.05 * count))
         return max(smooth, squares - 1.3 * count, 0.0)
 
@@ -234,9 +236,9 @@ class SpotFit(Fit):
         return bool(np.min(unit[1:] @ unit[0]) > 0.995)
 
     def data_findings(self) -> list[Finding | None]:
-        return [self._truncation(), saturation_in([self]), self._outliers()]
+        return [self.truncation(), saturation_in([self]), self.outliers()]
 
-    def _truncation(self) -> Finding | None:
+    def truncation(self) -> Finding | None:
         # The rays of a wrong wavefront say nothing. Light at the window's edge does, and is quicker to test.
         signal = self.observation.filled
         sides = (signal[:, :2], signal[:, -2:], signal[:, :, :2], signal[:, :, -2:])
@@ -261,7 +263,7 @@ class SpotFit(Fit):
             return 0, 0.0
         return count, float(self.rendered.spots[clipped].sum()) * self.observation.flux_e
 
-    def _outliers(self) -> Finding | None:
+    def outliers(self) -> Finding | None:
         share = 1 - self.pixels_used / np.count_nonzero(self.observation.usable)
         sentence = f"{share:.1%} of the pixels were left out as hot, dead or struck by cosmic rays."
         return graded("poor_fit", share, thresholds.OUTLIERS, sentence)

@@ -1,19 +1,22 @@
 """From a solution to its result."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from aosense.estimation import thresholds
 from aosense.estimation.findings import UNSEEN_RIM, Finding
+from aosense.estimation.geometry import Geometry
 from aosense.estimation.inference.posterior import Posterior
 from aosense.estimation.inference.spot_fit import SpotFit
+from aosense.estimation.points.certainty import sure_but_for_rim
 from aosense.estimation.points.named import as_fit, beside_auto, run_method
 from aosense.estimation.points.rim import hidden_rim
 from aosense.estimation.points.state import state_of
-from aosense.estimation.points.tracking import Start
-from aosense.estimation.points.valleys import sure_but_for_rim
-from aosense.estimation.progress import announce
+from aosense.estimation.points.track import Start
+from aosense.estimation.points.tracking import follow
+from aosense.estimation.progress import OutOfTime, announce
 from aosense.estimation.result import Result
 from aosense.estimation.verdict.causes import diversity_of
 from aosense.estimation.verdict.judge import Verdict, judge
@@ -28,22 +31,39 @@ _TOO_STEEP = Finding(
 )
 
 
-def concluded(posterior: Posterior[SpotFit], start: Start, own: Finding | None = None) -> Result:
-    """`start` is what the search began from. A method that was chosen by name is run here, and judged."""
+def concluded(posterior: Posterior[SpotFit], start: Start) -> Result:
+    """`start` is what the search began from."""
+    wavefront = wavefront_of(posterior.fit, posterior.rim_rad)
+    return _result(posterior, wavefront, judge_stack(posterior, wavefront), start)
+
+
+def tracked(geometry: Geometry, stack: np.ndarray, start: Start) -> Result | None:
+    """The result that follows on from `start`, unless it is in doubt: the start may then be to blame."""
+    with suppress(OutOfTime):
+        if start.bench and start.track and (posterior := follow(geometry, stack, start.bench, start.track)):
+            wavefront = wavefront_of(posterior.fit, posterior.rim_rad, start.track.bench_variance)
+            if (verdict := judge_stack(posterior, wavefront)).right_minimum or verdict.status == "saturated":
+                return _result(posterior, wavefront, verdict, start)
+    return None
+
+
+def _result(posterior: Posterior[SpotFit], wavefront: Wavefront, verdict: Verdict, start: Start) -> Result:
+    """A method that was chosen by name is run here, and judged."""
     fit, geometry = posterior.fit, posterior.fit.geometry
-    wavefront = wavefront_of(fit, posterior.rim_rad, start.track.bench_variance if start.track else None)
-    verdict = judge_stack(posterior, wavefront, own)
     state = state_of(posterior, wavefront, verdict.right_minimum, start)
     cliff = hidden_rim(fit) and fit.cliff_rad > thresholds.CLIFF_RAD
     further = {"cliff_nm": fit.cliff_rad * geometry.nm_per_rad} if cliff else {}
     if geometry.setup.method != "auto":
-        announce(f"Running {geometry.setup.method}", 0.85)
-        fit = as_fit(run_method(fit), fit)
-        verdict, wavefront = beside_auto(wavefront_of(fit), wavefront, verdict, geometry)
+        try:
+            announce(f"Running {geometry.setup.method}", 0.85)
+            fit = as_fit(run_method(fit), fit)
+            verdict, wavefront = beside_auto(wavefront_of(fit), wavefront, verdict, geometry)
+        except OutOfTime:
+            verdict = judge(replace(posterior, finished=False), wavefront)
     return report(fit, wavefront, verdict, state, further)
 
 
-def judge_stack(posterior: Posterior[SpotFit], wavefront: Wavefront, own: Finding | None = None) -> Verdict:
+def judge_stack(posterior: Posterior[SpotFit], wavefront: Wavefront) -> Verdict:
     fit = posterior.fit
     unsettled = hidden_rim(fit) or posterior.rim_rad > thresholds.MOST_ERROR_RAD
     # Error bars are local. In faint light, a part of the pupil that is hardly seen has other minima too.
@@ -52,7 +72,7 @@ def judge_stack(posterior: Posterior[SpotFit], wavefront: Wavefront, own: Findin
     )
     loose = UNSEEN_RIM if fit.rays_lost > thresholds.SPILLING else _TOO_STEEP
     posterior = replace(posterior, explained=explains(fit), loose=loose if unsettled or faint else None)
-    verdict = judge(posterior, wavefront, [diversity_of(fit), own])
+    verdict = judge(posterior, wavefront, [diversity_of(fit)])
     # A rim that is hardly seen makes the wavefront imprecise, but may leave its changes to be followed.
     return verdict._replace(right_minimum=False) if unsettled and not sure_but_for_rim(fit) else verdict
 

@@ -13,6 +13,7 @@ from aosense.estimation.inference.refine import refine
 from aosense.estimation.inference.residuals import samples_for_rays
 from aosense.estimation.inference.spot_fit import SpotFit
 from aosense.estimation.model.values import lasting
+from aosense.estimation.progress import checkpoint
 
 _MARGIN = 3.0  # wavelength/D beyond the rays
 _WIDEST = 100.0
@@ -48,4 +49,6 @@ def in_wider_window(fit: SpotFit) -> SpotFit | None:
     wider = refine(
         geometry, observation, start, fit.prior, held=bench, samples=samples, rounds=1, tolerance=100
     )
-    return learn(wider, fresh=False)
+    wider = learn(wider, fresh=False)
+    checkpoint()
+    return wider

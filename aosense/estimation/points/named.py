@@ -14,7 +14,7 @@ from aosense.estimation.inference.descent import descend
 from aosense.estimation.inference.refine import fit_of, objective_for
 from aosense.estimation.inference.spot_fit import SpotFit
 from aosense.estimation.model.values import PLANE_BLOCKS, without
-from aosense.estimation.points.search import plain_fit
+from aosense.estimation.points.problem import plain_fit
 from aosense.estimation.verdict.judge import Verdict
 from aosense.estimation.verdict.wavefront import Wavefront
 

@@ -16,13 +16,14 @@ from aosense.estimation.inference.coarse import shaken
 from aosense.estimation.inference.learning import learn
 from aosense.estimation.inference.posterior import Posterior
 from aosense.estimation.inference.refine import refine, refit
-from aosense.estimation.inference.residuals import tidy
+from aosense.estimation.inference.residuals import cleaned
 from aosense.estimation.inference.spot_fit import SpotFit
 from aosense.estimation.model.values import distance_rad, lasting
-from aosense.estimation.progress import announce
+from aosense.estimation.progress import announce, checkpoint
 from aosense.optics.zernike import zernike_basis
 
 _HOPS_WITHOUT_GAIN = 10
+_KINDS_OF_HOP = 4  # Where the frames are fitted to their noise, and precisely, one of each is enough.
 _MOST_HOPS = 45
 
 
@@ -51,11 +52,17 @@ def hidden_rim(fit: SpotFit) -> bool:
     lost, rough_rad = fit.rays_lost, fit.roughness_rad
     if has_cliff(fit):
         return True
+    if _finer_rad(fit) < thresholds.CLOSE_FIT_RAD:
+        return False
     if fit.mild:
         return rough_rad > thresholds.PLAIN_BENCH_RAD and lost > 2 * thresholds.SPILLING
     if _finer_rad(fit) > thresholds.RIVAL_RAD and fit.noise_rad > thresholds.PRECISE_RAD / 2:
         lost = max(lost, fit.rays_beyond(*[least_width(fit.geometry) / 2] * 2))
-    elif rough_rad < thresholds.PLAIN_BENCH_RAD and not {"cut", "fine_phase"} & fit.values.keys():
+    elif (
+        rough_rad < thresholds.PLAIN_BENCH_RAD
+        and "cut" not in fit.values
+        and fit.fine_rad < thresholds.PRECISE_RAD
+    ):
         return False
     return lost > thresholds.SPILLING
 
@@ -78,6 +85,7 @@ def with_rim_settled(solution: Posterior[SpotFit]) -> Posterior[SpotFit]:
     settled, rim_rad = _settled(held)
     if settled is not held:
         fit = learn(settled, fresh=False) if bench else settled
+    checkpoint()
     # The hops hold the fine map, which could make up for as much again.
     return replace(solution, fit=fit, rim_rad=rim_rad * (2 if "fine_phase" in fit.values else 1))
 
@@ -86,8 +94,10 @@ def _settled(fit: SpotFit) -> tuple[SpotFit, float]:
     """The best minimum near `fit`, and how far off, in radians, others lie that are about as good."""
     rng = np.random.default_rng(0)
     best, found, idle = fit, [(fit.deviance, fit.values)], 0
+    precise = fit.explained and fit.noise_rad < thresholds.PRECISE_RAD / 2
+    patience = _KINDS_OF_HOP if precise else _HOPS_WITHOUT_GAIN
     for hop in range(_MOST_HOPS):
-        start = (_lifted, _extrapolated, _lifted, _shaken)[hop % 4](best, rng)
+        start = (_lifted, _extrapolated, _lifted, _shaken)[hop % _KINDS_OF_HOP](best, rng)
         trial = refine(
             fit.geometry,
             fit.observation,
@@ -104,14 +114,14 @@ def _settled(fit: SpotFit) -> tuple[SpotFit, float]:
         gained = trial.deviance < best.deviance - 6 * fit.dispersion
         idle = 0 if gained and distance_rad(trial.values, best.values) > 0.02 else idle + 1
         best = trial if gained else best
-        if idle == _HOPS_WITHOUT_GAIN:
+        if idle == patience:
             break
     # Still improving when the hops ran out: nothing found on the way can be ruled out.
-    margin = 40 * fit.dispersion if idle == _HOPS_WITHOUT_GAIN else fit.deviance - best.deviance
+    margin = 40 * fit.dispersion if idle == patience else fit.deviance - best.deviance
     spread = max(
         distance_rad(values, best.values) for deviance, values in found if deviance <= best.deviance + margin
     )
-    return (fit if best is fit else tidy(refit(best))), spread
+    return (fit if best is fit else cleaned(refit(best))), spread
 
 
 def _lifted(fit: SpotFit, rng: np.random.Generator) -> Values:

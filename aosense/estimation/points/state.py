@@ -5,14 +5,16 @@ import numpy as np
 from aosense.estimation import thresholds
 from aosense.estimation.blocks import BLOCKS
 from aosense.estimation.frames.window import Window
-from aosense.estimation.inference.memory import MOST_CARRIED, Bench, Track, for_sums, pack_bench, pack_track
 from aosense.estimation.inference.posterior import Posterior
 from aosense.estimation.inference.residuals import samples_for_rays
 from aosense.estimation.inference.spot_fit import SpotFit
+from aosense.estimation.inference.stored import Bench, for_sums, pack_state
 from aosense.estimation.model.values import lasting
 from aosense.estimation.points.framing import window_for_rays
-from aosense.estimation.points.tracking import Start
+from aosense.estimation.points.track import Start, Track
 from aosense.estimation.verdict.wavefront import Wavefront, reported_rad
+
+_MOST_CARRIED = 260  # unknowns whose covariance is worth sending
 
 
 def state_of(solution: Posterior[SpotFit], wavefront: Wavefront, trusted: bool, start: Start) -> np.ndarray:
@@ -21,9 +23,8 @@ def state_of(solution: Posterior[SpotFit], wavefront: Wavefront, trusted: bool, 
     geometry, observation = fit.geometry, fit.observation
     learnt = bool(lasting(fit.free, "bench")) or earlier is None or start.bench is None
     bench = (_bench_of(fit, start) if learnt else start.bench) if trusted else start.bench
-    packed = pack_bench(bench or Bench(), geometry)
     if learnt and not trusted:
-        return packed
+        return pack_state(bench or Bench(), None, geometry)
 
     values, samples = lasting(fit.free, "stack", "frame"), fit.model.grid.samples
     anchor = learnt_at = fit.values["wavefront"]
@@ -39,30 +40,16 @@ def state_of(solution: Posterior[SpotFit], wavefront: Wavefront, trusted: bool, 
     window, covariance = observation.window, wavefront.conditional
     if earlier and fit.covariance is not earlier.covariance and (smaller := _smaller_window(fit)):
         window, samples = smaller, samples_for_rays(fit, smaller)
-    carried = window is observation.window and len(covariance) <= MOST_CARRIED
+    carried = window is observation.window and len(covariance) <= _MOST_CARRIED
+    widths = {name: width for name, width in fit.prior.widths.items() if name in values}
+    striped = observation.stripes is not None or bool(earlier and earlier.striped and not learnt)
     track = Track(
-        values,
-        for_sums(
-            {name: width for name, width in fit.prior.widths.items() if name in values},
-            1 / observation.repeats,
-        ),
-        observation.frame_shape,
-        window,
-        observation.gain,
-        observation.floor_counts2 / observation.repeats,
-        flux_e,
-        samples,
-        trusted_rad if trusted else -1.0,
-        solution.rim_rad,
-        observation.stripes is not None or bool(earlier and earlier.striped and not learnt),
-        observation.allowance,
-        reported_rad(fit, wavefront),
-        anchor,
-        learnt_at,
-        wavefront.bench_variance,
-        covariance if carried else None,
-    )
-    return pack_track(track, packed, geometry)
+        observation.frame_shape, window, observation.gain, observation.floor_counts2 / observation.repeats,
+        flux_e, samples, trusted_rad if trusted else -1.0, solution.rim_rad, striped, observation.allowance,
+        anchor, learnt_at, values, for_sums(widths, 1 / observation.repeats), reported_rad(fit, wavefront),
+        wavefront.bench_variance, covariance if carried else None,
+    )  # fmt: skip
+    return pack_state(bench or Bench(), track, geometry)
 
 
 def _smaller_window(fit: SpotFit) -> Window | None:

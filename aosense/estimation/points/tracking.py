@@ -1,9 +1,7 @@
 """Follow a wavefront from one stack to the next, on the bench that earlier stacks have taught."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from math import isnan, log
-from typing import Any
+from dataclasses import replace
+from math import log
 
 import numpy as np
 
@@ -15,75 +13,19 @@ from aosense.estimation.frames.prepare import prepare
 from aosense.estimation.geometry import Geometry
 from aosense.estimation.inference.coarse import patient_guess
 from aosense.estimation.inference.learning import learn
-from aosense.estimation.inference.memory import Bench, Track, for_sums, unpack_bench, unpack_track
 from aosense.estimation.inference.posterior import Posterior
 from aosense.estimation.inference.refine import FRESH_RAD, refine, refit
-from aosense.estimation.inference.residuals import tidy, without_stripes
+from aosense.estimation.inference.residuals import cleaned, without_stripes
 from aosense.estimation.inference.spot_fit import SpotFit
+from aosense.estimation.inference.stored import Bench, for_sums
 from aosense.estimation.model.values import distance_rad, opened
+from aosense.estimation.points.certainty import beyond_doubt
 from aosense.estimation.points.rim import has_cliff
-from aosense.estimation.points.valleys import beyond_doubt
-from aosense.estimation.progress import announce
-from aosense.estimation.result import Result
-from aosense.units import to_si
+from aosense.estimation.points.track import Track
+from aosense.estimation.progress import announce, checkpoint
 
 NEAR_RAD = 0.5
 _STACKS_TO_LEARN_FROM = 4
-
-
-@dataclass(frozen=True)
-class Start:
-    """What an earlier result offers. `wavefront` is Z2 to Z37 as they are modelled, in radians."""
-
-    bench: Bench | None = None
-    track: Track | None = None
-    wavefront: np.ndarray | None = None
-
-
-def read_start(start: Result | Mapping[str, Any] | None, geometry: Geometry) -> Start:
-    state: object
-    if start is None:
-        return Start()
-    if isinstance(start, Result):
-        state, zernike_nm = start.state, start.zernike_nm
-    elif isinstance(start, Mapping):
-        state, zernike_nm = start.get("state"), start.get("zernike_nm", {})
-    else:
-        raise InputError("start must be an earlier result")
-    bench = track = None
-    if isinstance(state, np.ndarray) and state.ndim == 1 and state.dtype.kind == "f":
-        state = np.ascontiguousarray(state, dtype=float)
-        bench = unpack_bench(state, geometry)
-        track = unpack_track(state, geometry) if bench else None
-    given = _radians(zernike_nm, geometry)
-    if given is None:
-        return Start(bench, track)
-    change = given - track.reported if track else 0 * given
-    if isnan(change @ change):
-        given, change = np.nan_to_num(given), np.nan_to_num(change)
-    # The caller may know better than the track, say what its mirror has just done.
-    if track and change @ change > 1e-18:
-        change = geometry.as_modelled(change, change=True)
-        changes = {"wavefront": change[: CORE_NOLL - 1], "asked_modes": change[CORE_NOLL - 1 :]}
-        track = replace(track, values={name: v + changes.get(name, 0) for name, v in track.values.items()})
-    return Start(bench, track, geometry.as_modelled(given)[: CORE_NOLL - 1])
-
-
-def _radians(zernike_nm: object, geometry: Geometry) -> np.ndarray | None:
-    """From Z2 to the last mode that is fitted, with NaN for those that are not given."""
-    if not isinstance(zernike_nm, Mapping):
-        raise InputError("start's zernike_nm must map Noll indices to nm")
-    nolls, most_nm = range(2, max(geometry.setup.max_noll, CORE_NOLL) + 1), 1e4 * geometry.nm_per_rad
-    values = list(map(zernike_nm.get, nolls))
-    if set(map(type, values)) == {float} and (nm := np.array(values)) @ nm <= most_nm**2:
-        return nm / geometry.nm_per_rad  # as a result has them
-    by_name = {str(noll): nm for noll, nm in zernike_nm.items()}
-    nm = np.array([_nm(by_name[name], name) if name in by_name else np.nan for name in map(str, nolls)])
-    return nm / geometry.nm_per_rad if by_name and not np.any(np.abs(nm) > most_nm) else None
-
-
-def _nm(value: object, noll: str) -> float:
-    return value if type(value) is float and abs(value) < np.inf else to_si(value, "", f"start's Z{noll}")
 
 
 def follow(geometry: Geometry, stack: np.ndarray, bench: Bench, track: Track) -> Posterior[SpotFit] | None:
@@ -123,6 +65,7 @@ def follow(geometry: Geometry, stack: np.ndarray, bench: Bench, track: Track) ->
         fit.irregular_rad,
         learn(fit, fresh=fit.unexplained_rad > 2 * max(track.trusted_rad, thresholds.TIGHT_FIT_RAD)),
     )
+    checkpoint()
     as_before = (
         fit.converged and fit.unexplained_rad < track.trusted_rad and fit.irregular_rad < 1.3 * before_rad
     )
@@ -156,7 +99,7 @@ def _surely_right(fit: SpotFit) -> bool:
 
 
 def _followed(geometry: Geometry, observation: Observation, bench: Bench, track: Track) -> SpotFit:
-    # The window's corners give only a rough floor. If the last one no longer holds, `tidy` finds that out.
+    # The window's corners give only a rough floor. If the last one no longer holds, `cleaned` finds that out.
     observation = observation.with_noise(
         observation.gain, track.floor_counts2 * observation.repeats, bench.scatter
     )
@@ -186,4 +129,4 @@ def _followed(geometry: Geometry, observation: Observation, bench: Bench, track:
                 observation, observation.signal - fit.rendered.frames, fit.rendered.spots
             ),
         )
-    return tidy(fit, 4 * tolerance if bench.values else tolerance)
+    return cleaned(fit, 4 * tolerance if bench.values else tolerance)

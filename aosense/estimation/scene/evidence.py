@@ -7,9 +7,9 @@ import numpy as np
 from aosense.estimation.blocks import BLOCKS
 from aosense.estimation.blocks.turbulence import MOST_PLANES_WITH_AIR
 from aosense.estimation.blocks.wavefront import CORE_NOLL
-from aosense.estimation.inference.evidence import Linearised, weigh
-from aosense.estimation.inference.memory import Bench
+from aosense.estimation.inference.evidence import Candidates, Linearised, weigh
 from aosense.estimation.inference.prior import Prior
+from aosense.estimation.inference.stored import Bench
 from aosense.estimation.model.values import asked_for, opened
 from aosense.estimation.scene.fitting import Trial
 from aosense.optics.ripples import ripples_up_to
@@ -45,7 +45,7 @@ def with_evidence(trial: Trial, bench: Bench) -> tuple[Trial, np.ndarray]:
     gradient = trial.likelihood.cost(vector, unknowns, trial.held, trial.weights)[1]
     learnt = [name for name in values if BLOCKS[name].learnt and name not in asked]
     near = Linearised(unknowns, vector, gradient, offered.information)
-    weighed = weigh(near, offered.prior, learnt, [name for name in learnt if name not in known], 4)
+    weighed = weigh(near, Candidates(values, offered.prior, learnt, set(learnt) - known, (), 4))
     return replace(trial, values=weighed.start, prior=weighed.prior), weighed.covariance
 
 

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from aosense.estimation import thresholds
-from aosense.estimation.blocks.sampling import sampling_sentence
 from aosense.estimation.findings import STATUSES, Finding, note
 from aosense.estimation.inference.fit import Fit
 from aosense.estimation.inference.posterior import Posterior
@@ -55,9 +54,10 @@ def judge(
 ) -> Verdict:
     """`own` are the findings of tests that only this sensor can make."""
     fit = posterior.fit
+    if not posterior.finished:  # What an unfinished fit seems to show is no evidence.
+        sentence = f"The search was cut short by the time limit of {fit.geometry.setup.time_limit:g} s"
+        return Verdict("out_of_time", [f"{sentence}: allow more with --time-limit."], False)
     findings = [*filter(None, own), *causes_in(fit, wavefront)]
-    if found := posterior.better_sampling:  # the other findings are then only its shadows
-        findings = [Finding("wrong_sampling", True, sampling_sentence(found, fit.geometry.sampling))]
     wrong = wrong_minimum(posterior, wording)
     loose = posterior.loose or _imprecision(fit, wavefront, wording)
     fatal = any(each.fatal for each in findings)

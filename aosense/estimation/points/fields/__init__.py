@@ -4,9 +4,11 @@ A method is a function from its own keyword options to a `Plan`, and one line of
 """
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from aosense.checks import integer_within
 from aosense.errors import InputError, unknown_name
@@ -18,10 +20,10 @@ from aosense.estimation.points.fields.copr import copr
 from aosense.estimation.points.fields.gs import gs
 from aosense.estimation.points.fields.lifted import phasecut, phaselift
 from aosense.estimation.points.fields.plan import Plan, excess
-from aosense.estimation.points.fields.rounds import run_rounds
+from aosense.estimation.points.fields.rounds import each_round, run_rounds
 from aosense.estimation.points.fields.scene import Scene
 
-__all__ = ["check_size", "field_guess", "plan_for", "retrieve"]
+__all__ = ["check_size", "field_guesses", "plan_for", "retrieve"]
 
 _METHODS: dict[str, Callable[..., Plan]] = {
     "gs": gs,
@@ -59,10 +61,18 @@ def check_size(geometry: Geometry, observation: Observation) -> None:
         )
 
 
-def field_guess(geometry: Geometry, observation: Observation, bench: Values) -> Values | None:
-    """Gerchberg-Saxton's answer as a start for a fit, or None for a stack too large for it."""
-    scene = Scene(geometry, observation, bench)
-    return None if excess(gs(), scene) else run_rounds(scene, gs())
+def field_guesses(
+    geometry: Geometry, observation: Observation, rounds: Collection[int]
+) -> Iterator[np.ndarray]:
+    """Gerchberg-Saxton's wavefront after so many rounds, and its last; none for a stack too large for it."""
+    scene, unseen = Scene(geometry, observation, {}), None
+    for count, values in enumerate(() if excess(gs(), scene) else each_round(scene, gs())):
+        unseen = values["wavefront"] if np.isfinite(values["wavefront"]).all() else None
+        if count in rounds and unseen is not None:
+            yield unseen
+            unseen = None
+    if unseen is not None:
+        yield unseen
 
 
 def plan_for(method: str, options: Mapping[str, Any]) -> Plan:

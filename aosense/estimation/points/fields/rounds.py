@@ -4,6 +4,8 @@ A smooth basis cannot follow exp(i phase), but it can follow what is left once m
 Starting each round from a smooth pupil also clears the vortices in which a free field gets stuck.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from aosense.estimation.blocks.block import Values
@@ -24,12 +26,24 @@ _CLEARANCE = 12  # wavelength/D between the steepest ray and the window's next r
 
 
 def run_rounds(scene: Scene, plan: Plan) -> Values:
+    *_, last = each_round(scene, plan)
+    return last
+
+
+def each_round(scene: Scene, plan: Plan) -> Iterator[Values]:
+    """The start, and the answer after each round."""
     geometry, observation = scene.geometry, scene.observation
     finer = Scene(geometry, observation, scene.bench, fine=True)
     modes, targets = _modes_of(scene), Targets(scene, plan.mask_spikes)
     wavefront, log_amplitude = np.zeros(scene.max_noll - 1), np.zeros(AMPLITUDE_MODES)
     wavefront[: CORE_NOLL - 1] = flat_start(geometry, observation)["wavefront"]
+
+    def values() -> Values:
+        higher = {"asked_modes": wavefront[CORE_NOLL - 1 :].copy()} if scene.max_noll > CORE_NOLL else {}
+        return {"wavefront": wavefront[: CORE_NOLL - 1].copy(), "amplitude": log_amplitude.copy()} | higher
+
     for count in range(plan.rounds):
+        yield values()
         folds = modes.ray_offsets(wavefront).max(initial=0) + _CLEARANCE > scene.samples - scene.reach
         if folds and count and scene is not finer and not excess(plan, finer):
             scene = targets.scene = finer
@@ -50,10 +64,7 @@ def run_rounds(scene: Scene, plan: Plan) -> Values:
             log_amplitude += shading
             if modes.size_of(step) < _SETTLED_RAD and np.linalg.norm(shading) < _SETTLED_SHADING:
                 break
-    values = {"wavefront": wavefront[: CORE_NOLL - 1], "amplitude": log_amplitude}
-    if scene.max_noll > CORE_NOLL:
-        values["asked_modes"] = wavefront[CORE_NOLL - 1 :]
-    return values
+    yield values()
 
 
 def _modes_of(scene: Scene) -> Modes:

@@ -1,19 +1,24 @@
-"""From a picture to its wavefront: find the valley on a sketch, then fit it exactly and learn the bench."""
+"""An extended scene as a `Problem`. Its coarse model has one transfer function for each cell of frequency."""
 
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
 
 from aosense.estimation import thresholds
 from aosense.estimation.blocks import BLOCKS
+from aosense.estimation.blocks.block import Values
 from aosense.estimation.blocks.wavefront import CORE_NOLL
 from aosense.estimation.geometry import Geometry
-from aosense.estimation.inference.memory import Bench
 from aosense.estimation.inference.prior import Prior
+from aosense.estimation.inference.search import Found, Guess, Problem, Search, search
+from aosense.estimation.inference.stored import Bench
 from aosense.estimation.model.unknowns import point_of
 from aosense.estimation.model.values import asked_for, distance_rad, opened, without
-from aosense.estimation.progress import announce
+from aosense.estimation.progress import OutOfTime, announce
 from aosense.estimation.scene.evidence import first_prior, with_evidence
 from aosense.estimation.scene.fitting import Trial, loosest_steps, ray_reaches, spot_size
 from aosense.estimation.scene.light import with_known_light
@@ -24,7 +29,7 @@ from aosense.estimation.scene.spectra import Spectra, mixed
 from aosense.estimation.scene.weights import frames_power, sketch_weights
 
 
-class Rung(NamedTuple):
+class Stage(NamedTuple):
     """One descent of the sketch: up to this frequency and this mode, with so much misfit allowed for."""
 
     band: float
@@ -33,26 +38,23 @@ class Rung(NamedTuple):
     misfit: float = 3e-3
 
 
-_TOP = Rung(1.3, CORE_NOLL, 25, 1e-3)
+_TOP = Stage(1.3, CORE_NOLL, 25, 1e-3)
 # Coarse detail changes slowly with the wavefront, so it has few false minima. Which of the two ways up does
 # better depends on how much of the aberration is in high orders.
-_LADDERS = (
-    (Rung(0.27, 15, 10), Rung(0.45, CORE_NOLL, 14), _TOP),
-    (Rung(0.2, 10, 10), Rung(0.27, 15, 10), Rung(0.35, 21, 12), Rung(0.5, CORE_NOLL, 15), _TOP),
-    (Rung(0.18, CORE_NOLL, 15), Rung(0.27, CORE_NOLL, 15), Rung(0.4, CORE_NOLL, 15), _TOP),
+_SCHEDULES = (
+    (Stage(0.27, 15, 10), Stage(0.45, CORE_NOLL, 14), _TOP),
+    (Stage(0.2, 10, 10), Stage(0.27, 15, 10), Stage(0.35, 21, 12), Stage(0.5, CORE_NOLL, 15), _TOP),
+    (Stage(0.18, CORE_NOLL, 15), Stage(0.27, CORE_NOLL, 15), Stage(0.4, CORE_NOLL, 15), _TOP),
 )
 # A false minimum is mostly wrong in its high orders. A hop keeps the modes up to one, kicks them, and climbs.
-_HOPS: tuple[tuple[int, float, tuple[Rung, ...]], ...] = (
-    (CORE_NOLL, 1.0, (Rung(0.45, CORE_NOLL, 20), _TOP)),
-    (21, 0.7, (Rung(0.3, 21, 10), Rung(0.5, CORE_NOLL, 15), _TOP)),
+_HOPS: tuple[tuple[int, float, tuple[Stage, ...]], ...] = (
+    (CORE_NOLL, 1.0, (Stage(0.45, CORE_NOLL, 20), _TOP)),
+    (21, 0.7, (Stage(0.3, 21, 10), Stage(0.5, CORE_NOLL, 15), _TOP)),
 )
 _STOOD = (4, 14)  # starts that a valley must survive: if a plain bench explains the frames in it, and if not
-_MOST_STARTS = 48
 _MOST_ROUNDS = 16
 _LOOSE_AXES, _FAR_SIGMA = 3, 7.0
-_DRAW = 20.0  # valleys whose costs differ by less are both possible
 _NEAR_RAD = 0.5
-_ONE_VALLEY_RAD = 0.4  # for the sketch, whose descents stop early
 # RMS shares of the scene's detail that are unexplained. A false minimum seldom leaves as little as the
 # first. The sketch of a plain bench never leaves as much as the second.
 _CLOSE, _ROUGH = 0.01, 0.04
@@ -62,24 +64,18 @@ _RELAPSE = 2.0  # times the least misfit so far
 _UNQUIET = 1.2  # times the noise's variance
 
 
-class Guess(NamedTuple):
+class Previous(NamedTuple):
     """wavefront: Z2 to Z37, as they are modelled. misfit: that of the fit behind it, if that was ok."""
 
     wavefront: np.ndarray | None = None
     misfit: float | None = None
 
 
-class Found(NamedTuple):
-    """covariance: of the trial's unknowns. confirmed, rival_rad: as in a `Solution`.
-
-    alike: the frames do not differ as their diversity must make them.
-    """
+class Settled(NamedTuple):
+    """A trial on the exact model, and the covariance of its unknowns."""
 
     trial: Trial
     covariance: np.ndarray
-    confirmed: bool = False
-    rival_rad: float = 0.0
-    alike: bool = False
 
     @property
     def error_rad(self) -> float:
@@ -109,10 +105,12 @@ class Found(NamedTuple):
         return self.plain and self.error_rad < thresholds.MOST_ERROR_RAD * (0.65 if to_the_noise else 0.4)
 
 
-class Search:
+class SceneProblem(Problem[Settled]):
     """bench: what was learnt on a bead, which is held. If it is empty, the scene must show what it can."""
 
-    def __init__(self, geometry: Geometry, picture: Picture, bench: Bench) -> None:
+    most_guesses = 48
+
+    def __init__(self, geometry: Geometry, picture: Picture, bench: Bench, earlier: Previous) -> None:
         self._geometry, self._picture, self._bench = geometry, picture, bench
         self._held = without(
             bench.values, *(name for name in BLOCKS if not BLOCKS[name].seen_in_scenes), *asked_for(geometry)
@@ -121,35 +119,88 @@ class Search:
         self._spectra = Spectra(picture, 1.0, geometry.blur_radius + 1)
         self._sketch = Sketch(geometry, self._spectra, spot_size(geometry, geometry.blur_radius + 6))
         self._power = frames_power(self._spectra)
+        self._earlier, self.frames_alike = earlier, self._frames_alike()
 
-    def run(self, guess: Guess) -> Found:
-        announce("Finding the wavefront", 0.1)
-        focused = self._focused()
-        if self._frames_alike():
-            trial = self._climbed(focused, _LADDERS[0][:1])
-            trial = trial.reweighted(self._exact(trial))
-            return Found(trial, trial.covariance, alike=True)
-        if guess.wavefront is None:
-            first = self._climbed(focused, _LADDERS[0])
-        elif found := self._followed(guess):
-            return found
-        else:
-            first = self._climbed(guess.wavefront, (_TOP,))
-        best = self._finished(first, patient=False)
-        if best and (best.beyond_doubt or best.hopeless):
-            return best._replace(confirmed=best.beyond_doubt)
-        return self._among_valleys(first, best, focused)
+    def solve(self) -> Found[Settled]:
+        with suppress(OutOfTime):
+            announce("Finding the wavefront", 0.1)
+            if self.frames_alike:
+                trial = self._trial(self._descended(self._focused(), _SCHEDULES[0][:1]))
+                return Found(Settled(trial, trial.covariance), None, 0.0, False, True)
+            if found := self._followed():
+                return found
+        return search(self)
 
-    def _followed(self, guess: Guess) -> Found | None:
+    def _followed(self) -> Found[Settled] | None:
         """The fit next to a trusted one, if it needs no search to vouch for it."""
-        if guess.misfit is None or guess.wavefront is None:
+        wavefront, misfit = self._earlier
+        if misfit is None or wavefront is None:
             return None
-        found = self._finished(self._climbed(guess.wavefront, (_TOP,), tethered=True), patient=True)
-        assert found is not None
-        moved_rad = distance_rad(found.trial.values, {"wavefront": guess.wavefront})
-        as_before = moved_rad < _NEAR_RAD and found.trial.weights.misfit < 2 * guess.misfit + _CLOSE**2
-        sure = as_before or found.beyond_doubt
-        return found._replace(confirmed=sure) if sure or found.hopeless else None
+        fit = self.refined(self._descended(wavefront, (_TOP,), tethered=True), patient=True)
+        assert fit is not None
+        moved_rad = distance_rad(fit.trial.values, {"wavefront": wavefront})
+        as_before = moved_rad < _NEAR_RAD and fit.trial.weights.misfit < 2 * misfit + _CLOSE**2
+        sure = as_before or fit.beyond_doubt
+        return Found(fit, None, 0.0, sure, True) if sure or fit.hopeless else None
+
+    def guesses(self, so_far: Search[Settled]) -> Iterator[Guess]:
+        """Fresh starts, in turn with hops from the deepest minimum."""
+        rng, focused, earlier = np.random.default_rng(0), self._focused(), self._earlier.wavefront
+        yield (
+            self._descended(focused, _SCHEDULES[0]) if earlier is None else self._descended(earlier, (_TOP,))
+        )
+        shape = BLOCKS["wavefront"].shape(CORE_NOLL - 1).clip(max=0.4)
+        for turn in count():
+            start = focused + (turn > 1) * (0.7, 1.4, 1.0)[turn % 3] * shape * rng.normal(size=len(shape))
+            yield self._descended(start, _SCHEDULES[2 if turn % 4 == 1 else 1])
+            last_noll, size, schedule = _HOPS[turn % 2]
+            kept = so_far.deepest.values["wavefront"] * (np.arange(2, CORE_NOLL + 1) <= last_noll)
+            yield self._descended(kept + size * shape * rng.normal(size=len(shape)), schedule)
+
+    def refined(self, guess: Guess, patient: bool) -> Settled | None:
+        announce("Fitting the scene", 0.3)
+        trial = self._trial(guess)
+        if not patient and trial.weights.misfit > _ROUGH**2:
+            return None
+        return self._settled(with_known_light(_hopeful(trial) or trial.descended(10, 5.0)))
+
+    def rough(self, guess: Guess | None) -> Settled:
+        trial = self._trial(guess or Guess(self._flat, np.inf))
+        return Settled(trial, np.diag(trial.prior.moments(trial.unknowns)[1]))
+
+    def _trial(self, guess: Guess) -> Trial:
+        """On the exact model."""
+        higher = max(self._geometry.setup.max_noll - CORE_NOLL, 0)
+        values = opened(self._geometry, guess.values, asked_modes=higher)
+        weights = sketch_weights(self._spectra, *self._power, _TOP.band, _TOP.misfit)
+        trial = Trial(self._sketch, weights, values, self._held, first_prior(self._bench))
+        return trial.reweighted(self._exact(trial))
+
+    def values_of(self, fit: Settled) -> Values:
+        return fit.trial.values
+
+    def costs(self, fits: list[Settled]) -> list[tuple[float, float]]:
+        closest = min(fits, key=lambda fit: fit.trial.weights.misfit).trial
+
+        def cost(fit: Settled) -> float:
+            trial = replace(fit.trial, likelihood=closest.likelihood, weights=closest.weights)
+            trial = trial.descended(8, 0.5, fit.covariance)
+            scale = trial.prior.moments(trial.unknowns)[1] ** -0.5
+            return trial.cost - float(np.linalg.slogdet(fit.covariance * scale * scale[:, None])[1])
+
+        return [(cost(fit), thresholds.DRAW) for fit in fits]
+
+    def slack(self, deepest: Guess) -> float:
+        return 0.03 * deepest.cost + thresholds.DRAW
+
+    def is_certain(self, fit: Settled) -> bool:
+        return fit.beyond_doubt
+
+    def is_hopeless(self, fit: Settled) -> bool:
+        return fit.hopeless
+
+    def is_confirmed(self, fit: Settled | None, agreeing: int, stood: int) -> bool:
+        return agreeing >= 3 and stood >= _STOOD[not (fit and fit.plain)]
 
     def _frames_alike(self) -> bool:
         """Whether the planes' contrast, at each frequency, differs far less than with no aberration."""
@@ -173,7 +224,7 @@ class Search:
             wavefront[2] = -sharpest
         return wavefront
 
-    def _climbed(self, wavefront: np.ndarray, ladder: tuple[Rung, ...], tethered: bool = False) -> Trial:
+    def _descended(self, wavefront: np.ndarray, schedule: tuple[Stage, ...], tethered: bool = False) -> Guess:
         """A `tethered` wavefront is known already, so the sketch's bias must not draw it far away."""
         values = self._flat | {"wavefront": wavefront * (np.arange(len(wavefront)) >= 2)}
         prior = Prior({"wavefront": 1.5, "jitter": 1.5})
@@ -181,57 +232,20 @@ class Search:
             prior = Prior(
                 {"wavefront": 0.2, "jitter": 1.5}, {"wavefront": (values["wavefront"], 0 * wavefront)}
             )
-        for rung in ladder:
-            weights = sketch_weights(self._spectra, *self._power, rung.band, rung.misfit)
-            trial = Trial(self._sketch, weights, values, self._held, prior, rung.last_noll)
-            trial = trial.descended(rung.steps, 0.5 if rung is _TOP else 2.0)
+        for stage in schedule:
+            weights = sketch_weights(self._spectra, *self._power, stage.band, stage.misfit)
+            trial = Trial(self._sketch, weights, values, self._held, prior, stage.last_noll)
+            trial = trial.descended(stage.steps, 0.5 if stage is _TOP else 2.0)
             values = trial.values
-        return trial
+        return Guess(values, trial.cost)
 
-    def _among_valleys(self, first: Trial, found: Found | None, focused: np.ndarray) -> Found:
-        """Start afresh, and hop from the deepest valley, until that has stood for long enough."""
-        rng, ends, finished = np.random.default_rng(0), [first], [(first, found)] if found else []
-        shape = BLOCKS["wavefront"].shape(CORE_NOLL - 1).clip(max=0.4)
-        deepest, stood, confirmed = first, 0, False
-        for count in range(_MOST_STARTS):
-            announce("Looking for other wavefronts", 0.4 + 0.5 * count / _MOST_STARTS)
-            kick, turn = shape * rng.normal(size=len(shape)), count // 2
-            if count % 2:
-                last_noll, size, ladder = _HOPS[turn % 2]
-                start = deepest.values["wavefront"] * (np.arange(2, CORE_NOLL + 1) <= last_noll) + size * kick
-            else:
-                ladder = _LADDERS[2 if turn % 4 == 1 else 1]
-                start = focused + (turn > 1) * (0.7, 1.4, 1.0)[turn % 3] * kick
-            ends.append(end := self._climbed(start, ladder))
-            stood += 1
-            if end.cost < deepest.cost:
-                stood *= distance_rad(end.values, deepest.values) < _ONE_VALLEY_RAD
-                deepest = end
-                if _is_new(end, finished) and (found := self._finished(end, patient=False)):
-                    if found.beyond_doubt or found.hopeless:
-                        return found._replace(confirmed=found.beyond_doubt)
-                    finished.append((end, found))
-            agreeing = sum(distance_rad(each.values, deepest.values) < _ONE_VALLEY_RAD for each in ends)
-            plain = any(found.plain and not _is_new(deepest, [(end, found)]) for end, found in finished)
-            if confirmed := agreeing >= 3 and stood >= _STOOD[not plain]:
-                break
-        # The sketch is biased, so a valley that is nearly as deep on it may be the deeper one.
-        for end in sorted(ends, key=lambda each: each.cost):
-            near = end.cost < 1.03 * deepest.cost + 20 and len(finished) < 2
-            if (near or end is deepest) and _is_new(end, finished):
-                found = self._finished(end, patient=True)
-                assert found is not None
-                finished.append((end, found))
-        fits = [found for _, found in finished]
-        best = _likeliest(fits)
-        if confirmed and (others := self._beside(best)):
-            best = _likeliest(fits + others)
-        return best._replace(confirmed=confirmed)
-
-    def _beside(self, found: Found) -> list[Found]:
-        """Fits in valleys close by. Where the scene is faint the sketch cannot tell them apart."""
-        if not (found.plain and 0.65 < found.error_rad / thresholds.MOST_ERROR_RAD < 1.3):
-            return []
+    def moves(self, so_far: Search[Settled]) -> Iterator[Settled]:
+        """Along the loosest axes. Where the scene is faint, the coarse model cannot tell minima apart."""
+        found = so_far.best
+        if not (found and so_far.confirmed and found.plain and not found.beyond_doubt):
+            return
+        if not 0.65 < found.error_rad / thresholds.MOST_ERROR_RAD < 1.3:
+            return
         trial, others = found.trial, list[Trial]()
         for step in loosest_steps(found.covariance, trial.unknowns.places("wavefront")[2:], _LOOSE_AXES):
             for far in (-_FAR_SIGMA, _FAR_SIGMA):
@@ -241,21 +255,10 @@ class Search:
                 new = all(
                     distance_rad(end.values, each.values) > thresholds.RIVAL_RAD for each in (trial, *others)
                 )
-                others += [end] * (new and end.cost < trial.cost + _DRAW)
-        return [self._settled(end) for end in sorted(others, key=lambda end: end.cost)[:2]]
+                others += [end] * (new and end.cost < trial.cost + thresholds.DRAW)
+        yield from map(self._settled, sorted(others, key=lambda end: end.cost)[: thresholds.MOST_CONTENDERS])
 
-    def _finished(self, sketched: Trial, patient: bool) -> Found | None:
-        """The exact fit. Unless `patient`, it gives up on a valley that only a rough bench could explain."""
-        announce("Fitting the scene", 0.3)
-        geometry = self._geometry
-        values = opened(geometry, sketched.values, asked_modes=max(geometry.setup.max_noll - CORE_NOLL, 0))
-        trial = replace(sketched, values=values, prior=first_prior(self._bench))
-        trial = trial.reweighted(self._exact(trial))
-        if not patient and trial.weights.misfit > _ROUGH**2:
-            return None
-        return self._settled(with_known_light(_hopeful(trial) or trial.descended(10, 5.0)))
-
-    def _settled(self, trial: Trial) -> Found:
+    def _settled(self, trial: Trial) -> Settled:
         """Weights, groups and wavefront are each fitted in turn, until none changes the others."""
         most_misfit = 1.0
         for _ in range(_MOST_ROUNDS):
@@ -265,12 +268,12 @@ class Search:
             left = max(before.weights.misfit, before.weights.coarse_misfit, (_BORNE_OUT * _HOPED) ** 2)
             most_misfit = min(most_misfit, _RELAPSE * left)
             trial = before.descended(25, 0.5, covariance)
-            moved, found = trial.vector - before.vector, Found(trial, covariance)
+            moved, found = trial.vector - before.vector, Settled(trial, covariance)
             still = trial.converged and moved @ np.linalg.solve(covariance, moved) < 15
             hopeless = found.error_rad > 4 * thresholds.MOST_ERROR_RAD
             if (still or hopeless) and not 1.5 < trial.weights.dispersion < 0.93 * dispersion:
                 break
-        return Found(trial, trial.checked(covariance))
+        return Settled(trial, trial.checked(covariance))
 
     def _relearnt(self, trial: Trial, most_misfit: float) -> Trial:
         """With new weights. If more than noise is left, those leave out what has changed between frames."""
@@ -304,28 +307,3 @@ def _hopeful(trial: Trial) -> Trial | None:
         return None
     trial = trial.reweighted(most_misfit=_HOPED**2).descended(10, 5.0).reweighted()
     return trial if trial.weights.coarse_misfit < (_BORNE_OUT * _HOPED) ** 2 else None
-
-
-def _is_new(end: Trial, finished: list[tuple[Trial, Found]]) -> bool:
-    return all(distance_rad(end.values, other.values) > _ONE_VALLEY_RAD for other, _ in finished)
-
-
-def _likeliest(fits: list[Found]) -> Found:
-    """Of fits in several valleys, the most probable, with how far off any other is that draws with it."""
-    if len(fits) == 1:
-        return fits[0]
-    judge = min(fits, key=lambda found: found.trial.weights.misfit).trial
-
-    def cost(found: Found) -> float:
-        """Minus twice the log of its evidence, under the weights of `judge`."""
-        trial = replace(found.trial, likelihood=judge.likelihood, weights=judge.weights)
-        trial = trial.descended(8, 0.5, found.covariance)
-        scale = trial.prior.moments(trial.unknowns)[1] ** -0.5
-        return trial.cost - float(np.linalg.slogdet(found.covariance * scale * scale[:, None])[1])
-
-    (least, best), *others = sorted(((cost(found), found) for found in fits), key=lambda pair: pair[0])
-    draws = [
-        distance_rad(best.trial.values, found.trial.values) for each, found in others if each < least + _DRAW
-    ]
-    rival_rad = max(draws, default=0.0)
-    return best._replace(rival_rad=rival_rad if rival_rad > thresholds.RIVAL_RAD else 0.0)
