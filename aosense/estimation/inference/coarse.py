@@ -12,7 +12,7 @@ from aosense.estimation.inference.misfit import RootMisfit
 from aosense.estimation.inference.prior import Prior
 from aosense.estimation.inference.refine import Objective, grid_samples
 from aosense.estimation.inference.search import Guess
-from aosense.estimation.model.forward import Model, model_for
+from aosense.estimation.model.forward import NYQUIST_DENSITY, Model, model_for
 from aosense.estimation.model.unknowns import Unknowns, point_of, unknowns_for
 from aosense.estimation.model.values import CORE_BLOCKS, PLANE_BLOCKS, blur_of, only, widest_blur, without
 
@@ -56,10 +56,9 @@ def _coarse_model(
     stretch = stretch_of(held)
     stride = max(int(stretch * min(geometry.samplings) / per_width + 0.1 / per_width), 1)
     samples = grid_samples(geometry, observation, spare, stretch=stretch)
-    blurred = widest_blur(geometry, held) > 0.15 or "second_source" in held
-    return model_for(
-        geometry, observation.window, samples, stride, 1.3 / min(stretch, 1) if blurred else 0, 1
-    )
+    # A ghost needs the transfer function too. With no blur, a coarse one makes a sharp spot ring below zero.
+    density = 1.3 if widest_blur(geometry, held) > 0.15 else NYQUIST_DENSITY if "second_source" in held else 0
+    return model_for(geometry, observation.window, samples, stride, density / min(stretch, 1), 1)
 
 
 def settle(
