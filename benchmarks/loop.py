@@ -4,6 +4,7 @@ Each seed draws its own aberration and faults. A run passes if it ends `ok` at 9
 """
 
 import argparse
+import os
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -22,6 +23,7 @@ from aosense_calibration import calibrate, prepare
 GOAL = 0.97
 STEPS = 10
 BENCHES = ("ordinary", *VARIANTS)
+MEASURED = "measured-mirror"  # the ordinary bench, with the table of influence functions in AOSENSE_DATA
 
 
 @dataclass
@@ -67,6 +69,8 @@ def calibrate_once(config: BenchConfig, path: Path, outcome: Outcome, solver: So
 def close(loop: Loop, strehl: Callable[[], float], best: float, outcome: Outcome) -> None:
     loop.close_loop()
     for done in range(STEPS + 1):
+        with loop.operation("measuring") as bench:
+            bench.ring_down()  # The stack begins with one, so this is the shape that it measures.
         true = strehl()
         step = loop.tick(correct=done < STEPS)
         if step is None:
@@ -88,7 +92,11 @@ def run(name: str, source: str, seed: int, method: str, hcipy: bool, solver: Sol
 
             config = load_bench(path := write_bench(folder, name, seed, source))
         else:
-            config = load_bench(name).with_simulation(seed=seed)
+            config = load_bench("ordinary" if name == MEASURED else name).with_simulation(seed=seed)
+            if name == MEASURED:
+                from tests.measured import with_measured_mirror
+
+                config = with_measured_mirror(config, Path(os.environ["AOSENSE_DATA"]))
             config = replace(config, stage=config.stage if source == "stage" else None)
         config = replace(config, estimator=replace(config.estimator, method=method))
         try:
@@ -131,7 +139,7 @@ def table_row(title: str, outcomes: list[Outcome]) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="one seed of the ordinary bench")
-    parser.add_argument("--benches", nargs="+", choices=(*BENCHES, "sim"), default=BENCHES)
+    parser.add_argument("--benches", nargs="+", choices=(*BENCHES, "sim", MEASURED), default=BENCHES)
     parser.add_argument("--source", choices=("stage", "mirror"))
     parser.add_argument("--seeds", type=int, default=20)
     parser.add_argument("--first-seed", type=int, default=0)

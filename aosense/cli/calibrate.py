@@ -64,13 +64,20 @@ def _calibrate(config: "BenchConfig", args: argparse.Namespace) -> int:
 
     if (folder := bench_folder(config)) is not None:
         check_writable(dated_path(folder / "calibrations", "calibration", ".fits"))
-    # The one that the bench file names may be the very one that no longer suits.
-    with running.open_loop(replace(config, calibration=None), args.service) as loop:
-        calibration = running.calibrate_with_progress(loop, args.quick, dark=not args.no_dark)
-        if calibration.panel is not None:
-            loop.go_calibrated()
-    path = folder and store(calibration, folder)
-    _print(calibration, path, args.json, running.export(args, calibration))
+    kept: list[tuple[Calibration, Path | None, dict[str, str]]] = []
+
+    def keep(calibration: "Calibration") -> None:
+        path = folder and store(calibration, folder)
+        kept.append((calibration, path, running.export(args, calibration)))
+
+    try:
+        # The one that the bench file names may be the very one that no longer suits.
+        with running.open_loop(replace(config, calibration=None), args.service) as loop:
+            if running.calibrate_with_progress(loop, args.quick, not args.no_dark, keep).panel is not None:
+                loop.go_calibrated()
+    finally:
+        for calibration, path, exported in kept:  # Whatever failed afterwards, it is on the disk.
+            _print(calibration, path, args.json, exported)
     if folder is None:
         running.say(
             f"Nothing{' else' * bool(args.export)} was saved: "

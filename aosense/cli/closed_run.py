@@ -3,14 +3,16 @@
 import json
 import time
 from collections import deque
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from itertools import count
 from statistics import median
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
+from aosense.cli.run_outputs import RunOutputs
+from aosense.control.faults import CorrectorFault, FrozenCamera
 from aosense.control.loop import TIMED, Loop
 from aosense.control.records import Step
 from aosense.errors import InputError
@@ -21,22 +23,17 @@ _LINE_EVERY_S = 1.0
 _TIMED_TITLES = ("moves", "camera", "estimator", "transport", "control")
 
 
-class Recorder(Protocol):
-    def write(self, record: Mapping[str, Any]) -> None: ...
-
-
 class ClosedRun:
     """steps: how many corrections to make; None goes on until the loop opens or is interrupted."""
 
     def __init__(
-        self, loop: Loop, steps: int | None, as_json: bool, recorders: Sequence[Recorder] = ()
+        self, loop: Loop, steps: int | None, as_json: bool, outputs: RunOutputs | None = None
     ) -> None:
-        self._loop, self._steps, self._as_json, self._recorders = loop, steps, as_json, recorders
+        self._loop, self._steps, self._as_json, self.outputs = loop, steps, as_json, outputs or RunOutputs()
         self.truth = loop.bench.devices.truth
-        self.records: deque[dict[str, Any]] = deque(maxlen=_KEPT_WITHOUT_END if steps is None else None)
+        self.records: deque[dict[str, Any]] = deque()
         self.ends: list[Step] = []  # the first and the last step with a result
         self.status, self.reason = "ok", ""
-        self.files: dict[str, str] = {}
         self._shown_at = 0.0
 
     def run(self, interval_s: float = 0.0) -> None:
@@ -55,14 +52,19 @@ class ClosedRun:
                 if done == self._steps or not loop.state.closed:
                     break
                 time.sleep(max(0.0, began + interval_s - time.monotonic()))
-            by_stack = step is not None and step.dither is None and not loop.state.settings.sharpen
-            if step is not None and by_stack and not self._still_holds(step):
+            broken = isinstance(loop.state.fault, CorrectorFault | FrozenCamera)
+            if (
+                step
+                and step.dither is None
+                and not (loop.state.settings.sharpen or broken)
+                and not self._still_holds(step)
+            ):
                 with suppress(InputError):  # What opened the loop may also spoil this stack.
                     self._record(loop.measure(), self.truth.strehl() if self.truth else None, last=True)
 
     def _still_holds(self, step: Step) -> bool:
         held = self._loop.state.command
-        return held is not None and step.command is not None and np.allclose(held, step.command, 0, 1e-9)
+        return held is None or step.command is None or np.allclose(held, step.command, 0, 1e-9)
 
     @contextmanager
     def _noting_the_end(self) -> Iterator[None]:
@@ -79,11 +81,7 @@ class ClosedRun:
                 self.status, self.reason = "untrusted", " ".join(self.records[-1]["warnings"])
         finally:
             if self.reason:
-                self._send(event_record(f"{self.status}: {self.reason}"))
-
-    def _send(self, record: Mapping[str, Any]) -> None:
-        for recorder in self._recorders:
-            recorder.write(record)
+                self.outputs.write(event_record(f"{self.status}: {self.reason}"))
 
     def _record(self, step: Step, true_strehl: float | None, last: bool) -> None:
         truth = {} if true_strehl is None else {"true_strehl": true_strehl}
@@ -92,13 +90,15 @@ class ClosedRun:
             # Only --json needs the modes, which would fill the memory in a long run.
             record = {key: value for key, value in record.items() if not key.startswith("zernike")}
         self.records.append(record)
+        if self._steps is None and len(self.records) > _KEPT_WITHOUT_END:
+            del self.records[1]  # Entry 0 stays: it is the beam before any correction.
         if step.result is not None:
             self.ends = [*(self.ends[:1] or [step]), step]
-        self._send(step_record(step) | truth)
+        self.outputs.write(step_record(step) | truth)
         due = (
             len(self.records) <= 21
             or last
-            or not step.ok
+            or not step.trusted
             or time.monotonic() - self._shown_at > _LINE_EVERY_S
         )
         if due and not self._as_json:
@@ -137,15 +137,23 @@ class ClosedRun:
         timing_s = {
             name: median([record["timing_s"][name] for record in self.records] or [0.0]) for name in TIMED
         }
-        best = {"best_strehl": self.truth.best_strehl()} if self.truth else {}
+        best = {"best_strehl": self.truth.best_strehl()} if self.truth and self._loop.bench.mirror else {}
         if self._as_json:
-            document = {"status": self.status, "reason": self.reason, "bench": self._loop.config.name, **best}
+            document: dict[str, Any] = {
+                "status": self.status,
+                "reason": self.reason,
+                "bench": self._loop.config.name,
+                **best,
+            }
+            fault = self._loop.state.fault
+            document |= {"fault": fault.name if fault else None, "warnings": self.outputs.warnings}
             if rate := self._frames_per_s():
                 document["frames_per_s"] = rate
             document["frames_taken"] = self._loop.state.frames_taken
             print(
                 json.dumps(
-                    document | {"timing_s": timing_s, "files": self.files, "steps": list(self.records)}
+                    document
+                    | {"timing_s": timing_s, "files": self.outputs.files, "steps": list(self.records)}
                 )
             )
             return
@@ -155,7 +163,7 @@ class ClosedRun:
             first, last = self.records[0]["true_strehl"], self.records[-1]["true_strehl"]
             print(
                 f"True Strehl {first:.3f} -> {last:.3f}: {last / best['best_strehl']:.1%} of the "
-                f"{best['best_strehl']:.3f} that this {self._loop.bench.worded('mirror')} can reach."
+                f"{best['best_strehl']:.3f} that this {self._loop.bench.corrector_kind} can reach."
             )
         if self.records:
             parts = zip(_TIMED_TITLES, timing_s.values(), strict=True)
@@ -167,5 +175,5 @@ class ClosedRun:
             print(f"Frames a second: {rate:.3g}")
         if self._counts_frames():
             print(f"Frames taken: {self._loop.state.frames_taken}")
-        for kind, path in self.files.items():
+        for kind, path in self.outputs.files.items():
             print(f"{kind.capitalize()}: {path}")

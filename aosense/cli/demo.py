@@ -94,7 +94,7 @@ def _headless(config: "BenchConfig", args: argparse.Namespace) -> int:
         path = args.plot or _default_picture(args.overwrite)
         try:
             save_figure(figure, path, args.overwrite)
-            closed.files["picture"] = str(path)
+            closed.outputs.files["picture"] = str(path)
         except InputError as error:
             # A folder that cannot be written to is no reason to withhold the result.
             running.say(f"No picture was written: {error}")

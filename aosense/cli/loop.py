@@ -3,8 +3,6 @@
 import argparse
 import json
 import re
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -15,10 +13,11 @@ from aosense.errors import InputError
 from aosense.units import parse_length
 
 if TYPE_CHECKING:
-    from aosense.cli.closed_run import ClosedRun, Recorder
+    from aosense.cli.closed_run import ClosedRun
+    from aosense.cli.run_outputs import RunOutputs
+    from aosense.control.calibration import Calibration
     from aosense.control.config import BenchConfig
     from aosense.control.loop import Loop
-    from aosense.io.recordings import RunRecorder
 
 EXAMPLE = """aosense loop --bench sim --steps 10
 aosense loop --bench bench.toml --steps 20 --save-flat morning
@@ -123,7 +122,9 @@ def run(args: argparse.Namespace) -> int:
         picture_format(check_writable(args.plot, args.overwrite))
     if args.from_log is not None:
         return _plot_log(args)
-    config = _with_flags(running.chosen_bench(args), args)
+    config = _with_flags(
+        running.chosen_bench(args, needs_corrector=bool(args.save_flat or args.calibration)), args
+    )
     return running.exit_on_signal(lambda: _close_loop(config, args))
 
 
@@ -168,84 +169,49 @@ def _with_flags(config: "BenchConfig", args: argparse.Namespace) -> "BenchConfig
 
 def _close_loop(config: "BenchConfig", args: argparse.Namespace) -> int:
     from aosense.cli.closed_run import ClosedRun
+    from aosense.cli.run_outputs import RunOutputs
 
     closed = None
     try:
-        with ExitStack() as outputs:
-            recorders, files = _open_recorders(config, args, outputs)
-            recording = args.record and outputs.enter_context(_recording(args.record, config))
+        with RunOutputs() as outputs:
+            outputs.open(config, args)
             with running.open_loop(config, args.service) as loop:
-                _calibrate_if_needed(loop, files)
-                if recording:
-                    loop.listen(recording)
-                    files["recording"] = str(args.record)
-                closed = ClosedRun(loop, None if args.forever else args.steps, args.json, recorders)
-                closed.files = files
+                _calibrate_if_needed(loop, outputs)
+                if outputs.recording is not None:
+                    loop.listen(outputs.recording)
+                closed = ClosedRun(loop, None if args.forever else args.steps, args.json, outputs)
                 closed.run(args.interval)
     finally:
         # The mirror is safe by now. What was gained before an interruption or a fault is still kept.
         if closed is not None:
             try:
                 _save(closed, loop, args)
+            except InputError as error:
+                outputs.warnings.append(str(error))
+                raise
             finally:
                 closed.report()
     return 0
 
 
-@contextmanager
-def _recording(folder: Path, config: "BenchConfig") -> Iterator["RunRecorder"]:
-    from aosense.io.recordings import RunRecorder
-
-    recorder = RunRecorder(folder, {"bench": config.name})
-    try:
-        with recorder:
-            yield recorder
-    finally:
-        if recorder.problem:
-            running.say(recorder.problem)
-
-
-def _open_recorders(
-    config: "BenchConfig", args: argparse.Namespace, outputs: ExitStack
-) -> tuple[list["Recorder"], dict[str, str]]:
-    from aosense.io.archive import bench_folder, dated_path
-    from aosense.io.logs import StepLog
-
-    recorders: list[Recorder] = []
-    if args.publish is not None:
-        from aosense.service.address import endpoint, is_local
-        from aosense.service.publisher import Publisher
-
-        if not (is_local(args.publish) or args.insecure):
-            raise InputError(
-                f"{args.publish} is not a loopback address: give --insecure to let anyone listen"
-            )
-        publisher = outputs.enter_context(Publisher(endpoint(args.publish, binding=True)))
-        running.say(f"Publishing on {publisher.address}")
-        recorders.append(publisher)
-    folder = bench_folder(config)
-    path = args.log or (folder and dated_path(folder / "logs", "loop", ".jsonl"))
-    if path is None:
-        return recorders, {}
-    header = {"bench": config.name, "loop": vars(config.loop)}
-    return [*recorders, outputs.enter_context(StepLog(path, header))], {"log": str(path)}
-
-
-def _calibrate_if_needed(loop: "Loop", files: dict[str, str]) -> None:
+def _calibrate_if_needed(loop: "Loop", outputs: "RunOutputs") -> None:
     from aosense.io.archive import bench_folder
     from aosense_calibration import store
 
-    bench = loop.bench
-    if loop.state.calibration is None and (bench.modulator or not loop.config.loop.sharpen):
-        if loop.state.scene == "extended" and not bench.can_change_sample:
-            raise InputError("the bench is not calibrated: put one bead in view, and run aosense calibrate")
-        # A calibration that nothing will keep need not be the thorough one.
-        folder = bench_folder(loop.config)
-        calibration = running.calibrate_with_progress(loop, quick=folder is None, dark=False)
-        for warning in calibration.warnings:
-            running.say(f"Warning: {warning}")
+    bench, folder = loop.bench, bench_folder(loop.config)
+    if loop.state.calibration or not bench.mirror or (loop.config.loop.sharpen and not bench.modulator):
+        return
+    if loop.state.scene == "extended" and not bench.can_change_sample:
+        raise InputError("the bench is not calibrated: put one bead in view, and run aosense calibrate")
+
+    def keep(calibration: "Calibration") -> None:
         if folder is not None:
-            files["calibration"] = str(store(calibration, folder))
+            with outputs.unless_disk_is_full("The calibration was not stored"):
+                outputs.files["calibration"] = str(store(calibration, folder))
+
+    # A calibration that nothing will keep need not be the thorough one.
+    for warning in running.calibrate_with_progress(loop, folder is None, dark=False, keep=keep).warnings:
+        running.say(f"Warning: {warning}")
 
 
 def _save(closed: "ClosedRun", loop: "Loop", args: argparse.Namespace) -> None:
@@ -255,15 +221,15 @@ def _save(closed: "ClosedRun", loop: "Loop", args: argparse.Namespace) -> None:
 
     if args.save_flat is not None and (folder := bench_folder(loop.config)) is not None:
         if loop.state.best is None:
-            running.say(f"No flat was saved: {closed.reason or 'no estimate was ok.'}")
+            closed.outputs.warn(f"No flat was saved: {closed.reason or 'no estimate was ok.'}")
         else:
-            closed.files["flat"] = str(store_flat(flat_of(loop, args.save_flat, best=True), folder))
+            closed.outputs.files["flat"] = str(store_flat(flat_of(loop, args.save_flat, best=True), folder))
     if args.export and (calibration := loop.state.calibration) is not None:
         if loop.state.best is None:
-            running.say(f"Nothing was exported: {closed.reason or 'no estimate was ok.'}")
+            closed.outputs.warn(f"Nothing was exported: {closed.reason or 'no estimate was ok.'}")
         else:
-            closed.files |= running.export(args, calibration, loop.state.best.command)
+            closed.outputs.files |= running.export(args, calibration, loop.state.best.command)
     if args.plot is not None:
         title = "\n".join(filter(None, [f"Loop on {loop.config.name}", closed.reason]))
         save_figure(history_figure(closed.records, title), args.plot, args.overwrite)
-        closed.files["plot"] = str(args.plot)
+        closed.outputs.files["plot"] = str(args.plot)

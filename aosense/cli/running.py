@@ -101,7 +101,7 @@ def seeded(config: "BenchConfig", seed: int | None) -> "BenchConfig":
     return config if seed is None else config.with_simulation(seed=seed)
 
 
-def chosen_bench(args: argparse.Namespace) -> "BenchConfig":
+def chosen_bench(args: argparse.Namespace, needs_corrector: bool = True) -> "BenchConfig":
     """The bench file, as the flags of `add_bench` change it."""
     from aosense.control.bench.sensing import planes_of
     from aosense.io.bench_file import load_bench
@@ -113,7 +113,8 @@ def chosen_bench(args: argparse.Namespace) -> "BenchConfig":
             config, mirror=replace(config.mirror, flat=args.flat or config.mirror.flat, relax=relax)
         )
     elif config.modulator is None:
-        raise InputError(f"the bench {config.name!r} has no [mirror] or [modulator]")
+        if needs_corrector or args.flat or args.relax:
+            raise InputError(f"the bench {config.name!r} has no [mirror] or [modulator]")
     elif args.relax:
         raise InputError("--relax is for a mirror: a modulator has no hysteresis")
     else:
@@ -169,13 +170,16 @@ def open_loop(config: "BenchConfig", service: str | None) -> Iterator["Loop"]:
             yield loop
 
 
-def calibrate_with_progress(loop: "Loop", quick: bool, dark: bool = True) -> "Calibration":
-    """A bar on a terminal, and a line for each stage anywhere else."""
+def calibrate_with_progress(
+    loop: "Loop", quick: bool, dark: bool = True, keep: "Callable[[Calibration], object] | None" = None
+) -> "Calibration":
+    """A bar on a terminal, and a line for each stage anywhere else. keep: see `calibrate`."""
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
     from aosense.cli.waiting import is_terminal
     from aosense_calibration import calibrate
+    from aosense_calibration.camera import OptionalRequest
 
     console = Console(stderr=True)
     columns = (BarColumn(), TaskProgressColumn(), TimeElapsedColumn(), TextColumn("{task.description}"))
@@ -195,10 +199,11 @@ def calibrate_with_progress(loop: "Loop", quick: bool, dark: bool = True) -> "Ca
         def ask(request: str) -> bool:
             if not plain:
                 bar.stop()
-            say(f"{request} Then press Enter{', or s and Enter to skip' * request.startswith('Block')}.")
+            skip = ", or s and Enter to skip" if isinstance(request, OptionalRequest) else ""
+            say(f"{request} Then press Enter{skip}.")
             answer = sys.stdin.readline()
             bar.start()
             return bool(answer) and answer.strip().lower() != "s"  # The end of the input is nobody's word.
 
         attended = dark and is_terminal(sys.stdin)
-        return calibrate(loop, show, ask if attended else None, quick)
+        return calibrate(loop, show, ask if attended else None, quick, keep)

@@ -48,7 +48,7 @@ class Identity:
         """Refuse, naming each difference, unless `bench` is the set-up that `title` was made on."""
         kind = "modulator" if self.panel_size and bench.panel_size else "mirror"
         differences = [
-            f"{name.replace('_', ' ').replace('mirror', kind)} {ours!r} where this bench has {theirs!r}"
+            f"{kind if name == 'mirror' else name.replace('_', ' ')} {ours!r} where this bench has {theirs!r}"
             for (name, ours), theirs in zip(asdict(self).items(), astuple(bench), strict=True)
             if (only is None or name in only)
             and not (isclose(ours, theirs, rel_tol=1e-6) if isinstance(ours, float) else ours == theirs)
@@ -261,10 +261,27 @@ class Calibration:
         rest = np.zeros(actuators) if flat is None else checked_command(flat, actuators, "the flat")
         bounds = limits if isinstance(limits, Bounds) else Bounds.of(limits or MirrorLimits(), self.positions)
         self.require_modes([*settings.target_m, *(settings.modes or ())])
-        if result.status != "ok" or not np.isfinite(measured_m := result.coefficients_m).all():
+        if result.status != "ok":
+            return bounds.limit(present)
+        made = np.zeros(actuators) if inherited is None else checked_command(inherited, actuators)
+        wanted = self.correcting(result, present, settings, bounds, rest, made)
+        # The guard ramps a large move itself. Another system's mirror gets one allowed step at a time.
+        return wanted if isinstance(limits, Bounds) else bounds.ramp(bounds.limit(present), wanted)[0]
+
+    def correcting(
+        self,
+        result: Result,
+        present: np.ndarray,
+        settings: LoopConfig,
+        bounds: Bounds,
+        rest: np.ndarray,
+        inherited: np.ndarray,
+    ) -> np.ndarray:
+        """The law behind `next_command`, for a caller that has judged `result` itself."""
+        if not np.isfinite(measured_m := result.coefficients_m).all():
             return bounds.limit(present)
         correction = present - rest
-        whole = correction if inherited is None else correction + checked_command(inherited, actuators)
+        whole = correction + inherited
         loose = loose_tilts(settings)
         made_m = self.response_m @ correction
         made_m[:2] = self.response_m[:2] @ whole
@@ -277,8 +294,15 @@ class Calibration:
             seen_m[2:] *= self.beam.above_noise(error_m - known_m, result)
         error_m = known_m + seen_m
         kept = present - settings.leak * correction
-        wanted = self.reconstructor(settings.regularisation, loose).step(
-            kept, error_m, whole, settings.gain, bounds
-        )
-        # The guard ramps a large move itself. Another system's mirror gets one allowed step at a time.
-        return wanted if isinstance(limits, Bounds) else bounds.ramp(bounds.limit(present), wanted)[0]
+        reconstructor = self.reconstructor(settings.regularisation, loose)
+        wanted = reconstructor.step(kept, error_m, whole, settings.gain, bounds)
+        return bounds.limit(present + self._drive_for(wanted - present)) if self.hysteresis else wanted
+
+    def _drive_for(self, move: np.ndarray) -> np.ndarray:
+        """The change of command that moves an actuator with hysteresis as far as `move` would one without.
+
+        The response was measured with small pokes. By Rayleigh's law a change c goes further than that
+        predicts, as c (1 + rate |c|), and the measured loop's width gives the rate.
+        """
+        rate = 2 * (self.hysteresis or 0) / (self.hysteresis_swing or 1)
+        return 2 * move / (1 + np.sqrt(1 + 4 * rate * np.abs(move)))

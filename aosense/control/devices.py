@@ -52,6 +52,7 @@ class Camera(Protocol):
     """Setters return the value read back from the device, which may differ from the one asked for.
 
     A camera with a shutter also has `set_shutter(closed: bool)`, so that darks need no operator.
+    One that plays a recording, whose frames may repeat, sets `plays_back` to True.
     """
 
     @property
@@ -87,6 +88,7 @@ class Mirror(Protocol):
     """Commands run from -1 to 1, are linear in the deflection, and are neutral at 0.
 
     A driver whose hardware has limits of its own also has an attribute `limits`, a `MirrorLimits`.
+    One that lets the mirror go to zero as it closes or opens sets `keeps_shape_when_reopened` to False.
     """
 
     @property

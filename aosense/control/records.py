@@ -9,6 +9,7 @@ import numpy as np
 from aosense.control.calibration import Calibration
 from aosense.control.config import LoopConfig, Planes
 from aosense.control.devices import MirrorLimits, Region
+from aosense.control.faults import Fault
 from aosense.estimation.result import Result
 from aosense.estimation.setup import Setup
 
@@ -69,6 +70,11 @@ class Step:
     def ok(self) -> bool:
         return self.result is not None and self.result.status == "ok"
 
+    @property
+    def trusted(self) -> bool:
+        """Whether the loop may act on it. A step that sharpens can be so, with no result to be `ok`."""
+        return self.error_nm is not None or self.sharpness is not None
+
     def to_dict(self) -> dict[str, Any]:
         """The result's JSON keys, and the step's own."""
         document = self.result.to_dict() if self.result else {"status": "unusable", "warnings": [self.note]}
@@ -107,6 +113,7 @@ class LoopState:
     """The loop at one moment. The mirror's fields are None on a bench without one.
 
     activity: what is running, or "". reason: why the loop last opened, unless the operator opened it.
+    fault: the same as a type, if the loop found the fault itself.
     lost: a message for each of "camera", "mirror", "stage" and "service" that failed and awaits `reconnect`.
     cannot_measure, cannot_correct: why not, or "" if it can.
     command: the held shape, after the limits. channels: its "flat", "correction" and "offset".
@@ -146,3 +153,4 @@ class LoopState:
     scene: str = "point"
     scene_diversity: str = "defocus"
     frames_taken: int = 0
+    fault: Fault | None = None

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from aosense.control.config import BenchConfig
 from aosense.errors import InputError
-from aosense.io.atomic import PathLike, check_writable
+from aosense.io.atomic import PathLike, cannot_write, check_writable
 
 _DATED = re.compile(r"(\d{8}T\d{6})Z(?:-(\d+))?$")
 
@@ -23,7 +23,7 @@ def dated_path(folder: Path, name: str, suffix: str) -> Path:
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
-        raise InputError(f"cannot make the folder {folder}: {error.strerror or error}") from None
+        raise cannot_write(folder, error, "make the folder") from None
     plain = re.sub(r"\W+", "-", name)[:40].strip("-") or "unnamed"
     # UTC, so that the order survives a change of the clocks.
     stem = f"{plain}-{datetime.now(UTC):%Y%m%dT%H%M%S}Z"

@@ -1,5 +1,6 @@
 """Writing files whole or not at all, and never over an existing one unless asked."""
 
+import errno
 import os
 import secrets
 from collections.abc import Iterator
@@ -10,6 +11,15 @@ from typing import BinaryIO
 from aosense.errors import InputError
 
 PathLike = str | os.PathLike[str]
+
+
+class DiskFull(InputError):
+    """The path is good, but there is no room."""
+
+
+def cannot_write(path: PathLike, error: OSError, doing: str = "write") -> InputError:
+    full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+    return (DiskFull if full else InputError)(f"cannot {doing} {path}: {error.strerror or error}")
 
 
 def check_writable(path: PathLike, overwrite: bool = False) -> Path:
@@ -88,4 +98,4 @@ def _reported(path: Path) -> Iterator[None]:
     except FileExistsError:
         raise _exists(path) from None
     except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror or error}") from None
+        raise cannot_write(path, error) from None

@@ -11,6 +11,7 @@ import numpy as np
 
 from aosense.control.calibration import Identity
 from aosense.control.correctors.panel.surface import Knots, Surface
+from aosense.control.faults import CorrectorFault
 from aosense.control.limits import Bounds, checked_command
 from aosense.control.loop import Loop
 from aosense.control.records import Step
@@ -18,7 +19,7 @@ from aosense.errors import InputError, unknown_name
 from aosense.io.archive import require_new
 from aosense.io.atomic import PathLike
 from aosense.io.panels import surface_from
-from aosense.io.stored import read_stored, write_stored
+from aosense.io.stored import ForeignFile, read_stored, write_stored
 from aosense.io.vectors import read_vector
 
 # Version 2 added `correction`. Without it, all of a flat is taken as given.
@@ -81,6 +82,8 @@ def flat_of(loop: Loop, name: str, best: bool = False) -> Flat:
     """The shape that the mirror holds, or the best one that was measured."""
     state, mirror = loop.state, loop.bench.require_mirror()
     assert state.command is not None
+    if not best and isinstance(state.fault, CorrectorFault):
+        raise InputError(f"this shape cannot be trusted until the loop has been closed again: {state.fault}")
     if best and state.best is None:
         raise InputError("there is no best shape to save: " + (state.reason or "no estimate has been ok"))
     steps = (state.last if state.last and state.last.dither is None else None, state.best)
@@ -130,9 +133,8 @@ def load_flat(path: PathLike, bench: Identity | None = None) -> Flat:
     """Read a flat of our own. Given a `bench`, refuse one that was made for another mirror."""
     try:
         _, document, arrays, _ = read_stored(path, "flat", VERSION)
-    except InputError as error:
-        foreign = "it is not an aosense flat" in str(error) and " but a " not in str(error)
-        raise InputError(f"{error}{'. Import it with aosense calibrate --import-flat' * foreign}") from None
+    except ForeignFile as error:
+        raise InputError(f"{error}. Import it with aosense calibrate --import-flat") from None
     try:
         facts = msgspec.structs.asdict(msgspec.convert(document, _Facts))
         arrays["command"] = checked_command(arrays["command"], facts["identity"].actuators, "its command")

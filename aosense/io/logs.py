@@ -11,7 +11,7 @@ from aosense import __version__
 from aosense.control.records import Frame, LoopState, Step
 from aosense.errors import InputError
 from aosense.io.archive import require_new
-from aosense.io.atomic import PathLike
+from aosense.io.atomic import PathLike, cannot_write
 
 VERSION = 1
 _SYNC_EVERY_S = 2.0
@@ -28,14 +28,17 @@ def event_record(text: str) -> dict[str, Any]:
 
 
 class StepLog:
-    """A new log file. Give it to `Loop.listen`, or `write` records to it."""
+    """A new log file. Give it to `Loop.listen`, or `write` records to it.
+
+    A full disk is no reason to open a loop. So if a write fails the log ends, and `problem` says why.
+    """
 
     def __init__(self, path: PathLike, header: Mapping[str, Any] | None = None) -> None:
-        self.path = require_new(path, "log")
+        self.path, self.problem = require_new(path, "log"), ""
         try:
             self._file = self.path.open("xb", buffering=0)
         except OSError as error:
-            raise InputError(f"cannot write {path}: {error.strerror or error}") from None
+            raise cannot_write(path, error) from None
         self._synced = time.monotonic()
         self._reason = ""
         self.write({"kind": "aosense log", "version": VERSION, "software": __version__, **(header or {})})
@@ -49,14 +52,18 @@ class StepLog:
                 self.write(event_record(event.reason))
 
     def write(self, record: Mapping[str, Any]) -> None:
+        if self.problem:
+            return
         try:
-            self._file.write(json.dumps(record, separators=(",", ":")).encode() + b"\n")
+            line = json.dumps(record, separators=(",", ":")).encode() + b"\n"
+            while line:  # A disk that fills takes only a part, and refuses the rest.
+                line = line[self._file.write(line) :]
             # A kill loses nothing that was written. This is for a power cut.
             if time.monotonic() - self._synced > _SYNC_EVERY_S:
                 os.fsync(self._file.fileno())
                 self._synced = time.monotonic()
         except OSError as error:
-            raise InputError(f"cannot write {self.path}: {error.strerror or error}") from None
+            self.problem = str(cannot_write(self.path, error))
 
     def close(self) -> None:
         self._file.close()

@@ -12,7 +12,7 @@ from aosense.control.records import Frame, LoopState, Step
 from aosense.errors import InputError
 from aosense.estimation.result import Result
 from aosense.estimation.setup import Setup
-from aosense.io.atomic import PathLike
+from aosense.io.atomic import PathLike, cannot_write
 from aosense.io.folders import OUTPUT_MARK
 from aosense.io.logs import StepLog, event_record, read_log, step_record
 from aosense.io.results import read_result, read_result_setup, write_result
@@ -42,7 +42,7 @@ class RunRecorder:
             if any(self.folder.iterdir()):
                 raise InputError(f"{folder} is not empty, and a recording needs a folder of its own")
         except OSError as error:
-            raise InputError(f"cannot make the folder {folder}: {error.strerror or error}") from None
+            raise cannot_write(folder, error, "make the folder") from None
         self._log = StepLog(self.folder / LOG_NAME, {**(header or {}), "recording": VERSION})
         self._reason = ""
         self._waiting: queue.Queue[Step | dict[str, Any] | None] = queue.Queue(_MOST_WAITING)
@@ -65,6 +65,9 @@ class RunRecorder:
                 try:
                     if not self.problem:
                         self._log.write(self._write_files(item) if isinstance(item, Step) else item)
+                        if self._log.problem:
+                            raise InputError(self._log.problem)
+                        self.steps += isinstance(item, Step)
                 except Exception as error:  # The queue must still be emptied, or the loop would hang on it.
                     self.problem = f"the recording ended after {self.steps} steps: {error}"
 
@@ -74,7 +77,6 @@ class RunRecorder:
         write_stack(stack, step.frames, step.estimator)
         if step.result is not None:
             write_result(result, step.result, step.estimator, source=stack.name)
-        self.steps += 1
         return step_record(step)
 
     def close(self) -> None:

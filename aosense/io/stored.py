@@ -25,6 +25,10 @@ class Stored(NamedTuple):
     header: fits.Header
 
 
+class ForeignFile(InputError):
+    """Another program wrote it."""
+
+
 def write_stored(
     path: PathLike,
     kind: str,
@@ -80,12 +84,12 @@ def read_stored(path: PathLike, kind: str, newest: int) -> Stored:
     with reading(Path(path)):
         with Path(path).open("rb") as file:
             if not file.read(6).startswith((b"SIMPLE", b"\x1f\x8b")):
-                raise InputError(f"it is not an aosense {kind}, which is a FITS file")
+                raise ForeignFile(f"it is not an aosense {kind}, which is a FITS file")
         with open_fits(Path(path)) as units:
             header = units[0].header
             if header.get("AOSKIND") != kind:
                 other = f" but a {header['AOSKIND']}" if "AOSKIND" in header else ""
-                raise InputError(f"it is not an aosense {kind}{other}")
+                raise (InputError if other else ForeignFile)(f"it is not an aosense {kind}{other}")
             version = check_version(header, kind, newest)
             if len(units) <= header.get("NEXTEND", 0):
                 raise InputError("it is truncated: extensions are missing")

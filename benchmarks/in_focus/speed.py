@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from aosense.control import Frame, Loop
-from aosense.control.focus_run import FocusRun
 from aosense.control.registry import open_devices
 from aosense.service import connect
 from aosense_calibration import prepare
@@ -36,9 +35,9 @@ def _played(
         devices.camera.grab = lambda: time.sleep(exposure_s) or next(left)
         devices.mirror._send = lambda command: None
         loop.close_loop()
-        run, wall_s, pairs_s = loop._run, [], []
-        assert isinstance(run, FocusRun)
-        run._solved, run._move_on = timed(run._solved), timed(run._move_on)
+        run, wall_s, pairs_s = loop._runs.closed, [], []
+        assert run is not None
+        run.sensor._solved, run._move = timed(run.sensor._solved), timed(run._move)
         for index in range(len(frames) - 1):
             began = time.perf_counter()
             step = loop.tick()

@@ -20,6 +20,11 @@ from aosense_calibration.frames import dark_statistics, photon_gain
 
 Ask = Callable[[str], bool]
 
+
+class OptionalRequest(str):
+    """A request that the operator may decline."""
+
+
 _FILL_RANGE = (0.45, 0.85)
 _FRAMES = 32
 _BRIEF_FRAMES, _BRIEF_SHARE = 8, 0.01  # of the exposure
@@ -152,7 +157,7 @@ def _darkness(bench: Bench, ask: Ask | None) -> Iterator[bool]:
             with bench.using("camera"):
                 set_shutter(False)
             bench.note_change()
-    elif ask is not None and ask("Block the beam, for a dark."):
+    elif ask is not None and ask(OptionalRequest("Block the beam, for a dark.")):
         yield True
         ask("Unblock the beam.")
         bench.note_change()

@@ -6,7 +6,8 @@ from itertools import pairwise, takewhile
 import numpy as np
 
 from aosense.control import spots
-from aosense.control.corrector import LONGEST_LAG
+from aosense.control.faults import DeafCorrector
+from aosense.control.run.response import LONGEST_LAG
 from aosense.control.sensors.conditions import region_round
 from aosense.errors import InputError
 from aosense_calibration.probe import MOST_LOAD, Probe
@@ -43,10 +44,9 @@ def first_contact(probe: Probe, bowl: np.ndarray) -> tuple[float, int]:
             if moved > max(_VISIBLE_CHANGE, 0.5 * noise):
                 break
         else:
-            raise InputError(
-                "the mirror's commands do not change the spot: check that it is powered, in the beam, "
-                "and not waiting for a trigger"
-            )
+            bench.light_has_changed = True  # or it should have, so a frame that repeats is a frozen camera
+            bench.grab()
+            raise DeafCorrector("mirror", "its commands do not change the spot")
         # The way back is the whole depth in one move, which shows the lag best.
         *back, settled, twin = _frames_after(probe, None, LONGEST_LAG + 2)
         # Each frame's share of the old spot. Two settled frames keep their noise out of the products.

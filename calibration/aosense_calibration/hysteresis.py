@@ -7,6 +7,7 @@ from aosense_calibration.probe import MOST_LOAD, Probe
 
 # What is left of a wider swing could spread the light beyond the region.
 _WIDEST_SWING_RAD = 8.0
+_DYING_SWINGS = 20
 # Trefoil and astigmatism: every mirror makes them, and they have nothing in common with its defocus.
 _SHAPE = {5: 0.6, 6: 0.6, 9: 0.4}
 
@@ -31,8 +32,8 @@ def measure_hysteresis(probe: Probe, calibration: Calibration) -> tuple[float, f
             return None
         left_m.append(beam.coefficients_m(result)[2:])
     # Swings that die away, so that the mirror is left with no memory of the last.
-    for share in (-0.7, 0.5, -0.3, 0.15, 0.0):
-        probe.hold(share * swing)
+    for left in range(_DYING_SWINGS - 1, -1, -1):
+        probe.hold((-1) ** left * left / _DYING_SWINGS * swing)
     travel_m = (beam.weights @ calibration.response_m @ (ends[0] - ends[1]))[2:]
     gap_m = (left_m[0] + left_m[2]) / 2 - left_m[1]  # A steady drift cancels.
     return max(0.0, float(gap_m @ travel_m / (travel_m @ travel_m))), float(

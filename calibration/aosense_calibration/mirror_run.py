@@ -1,17 +1,19 @@
 """A mirror's calibration, in order: the groundwork, orientation, flattening, response, proof."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from datetime import UTC, datetime
 
 import numpy as np
 
 from aosense.control.calibration import LEAST_QUALITY, Calibration, Geometry
 from aosense.control.config import LoopConfig
+from aosense.control.faults import Fault
+from aosense.control.run.run import Run
 from aosense.errors import InputError
 from aosense.reports.bench_summary import bench_lines
 from aosense_calibration import camera, patterns
 from aosense_calibration.actuators import MirrorModel
+from aosense_calibration.flattening import ProbeSensor, flattening
 from aosense_calibration.groundwork import POKE_NOISE_RAD, Groundwork
 from aosense_calibration.hysteresis import measure_hysteresis
 from aosense_calibration.probe import Pokes
@@ -40,6 +42,7 @@ class MirrorRun(Groundwork):
             planes=self.planes,
             defocus_command=None,
             defocus_shape=None,
+            hysteresis=0.0,
             frames_per_plane=self.camera_config.frames_per_plane,
         )
         began_with = self.mirror.held
@@ -49,9 +52,23 @@ class MirrorRun(Groundwork):
         self.measure_first_wavefront(per_depth_m)
         smooth = self.poke_smoothly(per_depth_m)
         rough = rough_response(self.model(), smooth, self.pupil_pitches)
-        self.probe.response_m = rough.response_m
+        self.probe.response_m, so_far = rough.response_m, self.result(rough)
+        try:
+            return self.from_rough(rough, smooth, sharpening, quick)
+        except Fault:
+            raise
+        except InputError:
+            # A mirror that has stopped on the way would be blamed on whatever failed next.
+            self.probe.hold()
+            Run(ProbeSensor(self.probe, so_far, LoopConfig())).test()
+            raise
+
+    def from_rough(self, rough: Response, smooth: Pokes, sharpening: np.ndarray, quick: bool) -> Calibration:
+        """sharpening: the command that made the spot small enough to solve."""
         self.progress("flattening the wavefront", 0.3)
         self.flatten(self.result(rough))
+        self.progress("measuring the hysteresis", 0.33)
+        self.note_hysteresis(self.result(rough))
         if sharpening.any():  # the sharp spot needs less than the wide one did, and shows the bench better
             self.probe.last = None
             self.probe.conditions.ease()
@@ -65,8 +82,6 @@ class MirrorRun(Groundwork):
         self.flatten_further(self.result(response))
         self.progress("checking the result", 0.88)
         self.prove(self.result(response))
-        self.progress("measuring the hysteresis", 0.95)
-        self.note_hysteresis(self.result(response))
         if self.found["focus_m"] is not None:
             # It was measured after the sharpening, which had taken out some of the defocus.
             self.found["focus_m"] += (
@@ -125,20 +140,14 @@ class MirrorRun(Groundwork):
     def flatten(self, rough: Calibration) -> None:
         """Poke about a nearly flat wavefront: estimates are quickest there, and the loop will work there."""
         best_nm, best = np.inf, self.mirror.held
-        settings = LoopConfig(gain=0.8, regularisation=0.03)
-        for _ in range(6):
-            result = self.probe.measure()
-            if result is None or not self.probe.informs(result):
-                self.probe.work_about((best + self.mirror.held) / 2)
-                continue
+        for result in flattening(
+            ProbeSensor(self.probe, rough, LoopConfig(gain=0.8, regularisation=0.03)), 6
+        ):
             gained = result.rms_nm < 0.8 * best_nm
             if result.rms_nm < best_nm:
                 best_nm, best = result.rms_nm, self.mirror.held
             if not gained or 1e-9 * best_nm < 0.2 * self.probe.m_per_rad:
                 break
-            # The next measurement judges this correction, so an uncertain estimate may make it.
-            flat, result = self.mirror.channels["flat"], replace(result, status="ok")
-            self.probe.work_about(rough.next_command(result, best, settings, self.mirror.held_bounds, flat))
         self.probe.work_about(self.short_of_limits(best))
 
     def note_working_point(self) -> None:
@@ -168,18 +177,16 @@ class MirrorRun(Groundwork):
             return
         self.progress("flattening the wavefront further", 0.86)
         best_strehl, best, before_nm = 0.0, self.mirror.held, np.inf
-        for _ in range(_MOST_FURTHER_STEPS):
-            result = self.probe.measure()
-            if result is None or not self.probe.informs(result) or result.strehl < 0.7 * best_strehl:
+        for result in flattening(
+            ProbeSensor(self.probe, calibration, LoopConfig(gain=1.0)), _MOST_FURTHER_STEPS
+        ):
+            if result.strehl < 0.7 * best_strehl:
                 break
             best_strehl, best = max(best_strehl, result.strehl), self.mirror.held
             self.note_working_point()
             if result.status == "ok" and not flat_nm < result.rms_nm < 0.9 * before_nm:
                 break
             before_nm = result.rms_nm if result.status == "ok" else np.inf
-            trusted, flat = replace(result, status="ok"), self.mirror.channels["flat"]
-            settings, bounds = LoopConfig(gain=1.0), self.mirror.held_bounds
-            self.probe.work_about(calibration.next_command(trusted, best, settings, bounds, flat))
         self.probe.work_about(self.short_of_limits(best))
 
     def measure_response(self, rough: Response, smooth: Pokes, quick: bool) -> Response:
@@ -250,6 +257,7 @@ class MirrorRun(Groundwork):
             )
             return
         self.found["hysteresis"], self.found["hysteresis_swing"] = measured
+        self.bench.configure(hysteresis=measured[0])  # The response is measured as the loop will use it.
         if measured[0] > _MUCH_HYSTERESIS:
             self.warnings.append(
                 "With this much hysteresis a stored flat depends on the shapes before it. "

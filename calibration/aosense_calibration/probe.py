@@ -26,6 +26,10 @@ _DOUBT = 4.0
 _FAILURES_IN_A_ROW = 6
 
 
+class _Unusable(InputError):
+    """The estimator refused a stack."""
+
+
 @dataclass(frozen=True, eq=False)
 class Pokes:
     """commands [pattern, actuator], and the Zernikes seen_m [pattern, mode] that they made.
@@ -89,15 +93,24 @@ class Probe:
 
         learn: whether later estimates start from this one. A pattern's fine ripple is no part of the bench.
         """
-        self.frames = self.bench.acquire()
         try:
-            # After two failures, what was learnt of the bench may itself be at fault.
-            result = self.bench.solve(self.frames, self._start() if self._failures < 2 else None, **changes)
+            return self.solve(self.bench.acquire(), learn, **changes)
+        except _Unusable:
+            return None
+
+    def solve(self, frames: np.ndarray, learn: bool = True, **changes: Any) -> Result:
+        self.frames, start = (
+            frames,
+            self._start() if self._failures < 2 else None,
+        )  # Then the start may be at fault.
+        try:
+            result = self.bench.solve(frames, start, **changes)
         except InputError as error:
-            result, self._why = None, f"The stack could not be used: {error}"
-        if result is not None and result.status != "ok":
+            self._failures, self._why = self._failures + 1, f"The stack could not be used: {error}"
+            raise _Unusable(str(error)) from None
+        if result.status != "ok":
             self._why = f"The estimate was {result.status!r}. {' '.join(result.warnings)}".strip()
-        if result is None or not self.informs(result):
+        if not self.informs(result):
             self._failures += 1
             return result
         self._failures = 0

@@ -1,6 +1,6 @@
 """Calibrating a bench, whichever its corrector, and leaving it as it was."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from aosense.control.bench import Bench
@@ -17,7 +17,11 @@ from aosense_calibration.modulator.procedure import calibrate_modulator
 
 
 def calibrate(
-    loop: Loop, progress: Progress | None = None, ask: camera.Ask | None = None, quick: bool = False
+    loop: Loop,
+    progress: Progress | None = None,
+    ask: camera.Ask | None = None,
+    quick: bool = False,
+    keep: Callable[[Calibration], object] | None = None,
 ) -> Calibration:
     """Measure the camera and the corrector, and give the result to `loop`. The corrector ends as it began.
 
@@ -25,6 +29,7 @@ def calibrate(
     ask: see `take_dark`. Without it or a shutter, no dark is taken.
     quick: poke a few smooth modes instead of a full Hadamard set, and model the rest.
     A modulator needs neither of those two. A bench that senses on the sample is calibrated on a bead.
+    keep: called with the calibration as soon as it exists, to store it before anything else can fail.
     """
     with loop.sensing("calibrating") as bench, on_bead(loop, ask):
         bench.require_mirror()
@@ -37,6 +42,8 @@ def calibrate(
                 calibration = calibrate_modulator(bench, bench.modulator, progress)
             else:
                 calibration = MirrorRun(loop, progress).all(ask, quick)
+            if keep is not None:
+                keep(calibration)
         loop.use_calibration(calibration)
         return calibration
 
@@ -52,7 +59,7 @@ def _restoring(bench: Bench) -> Iterator[None]:
         fault = not isinstance(error, InputError | Stopped)
         raise
     finally:
-        bench.configure(sensing)
+        bench.configure(sensing, or_refuse=False)  # Tighter limits may be why it is calibrated again.
         # Even after a fault, so that a safe state of "hold" never holds a test pattern.
         if not (fault and "mirror" in bench.lost):
-            bench.set_mirror(**channels)
+            bench.set_dither(None, **channels)

@@ -10,6 +10,10 @@ from aosense.io.panel_maps import load_pattern
 from aosense_calibration.camera import aim
 
 
+class Loaded(str):
+    """A note that only names a file that was used. Any other note is a warning."""
+
+
 def prepare(loop: Loop) -> list[str]:
     """Load the bench's flat and calibration, and find the region and exposure that it leaves open.
 
@@ -19,12 +23,12 @@ def prepare(loop: Loop) -> list[str]:
     config = loop.config
     assert config.camera is not None
     with loop.operation("starting") as bench:
-        notes = []
+        notes: list[str] = []
         if config.corrector is not None:
             if config.corrector.flat is not None:
                 flat = load_flat(config.corrector.flat, bench.identity)
                 loop.set_flat(flat.command, flat.correction, flat.lasting)
-                notes.append(f"Flat: {config.corrector.flat}")
+                notes.append(Loaded(f"Flat: {config.corrector.flat}"))
             notes += _load_calibration(loop)
             if warning := bench.require_mirror().flat_warning():
                 notes.append(warning)
@@ -32,7 +36,7 @@ def prepare(loop: Loop) -> list[str]:
                 loop.relax()
         if bench.modulator and config.modulator and (path := config.modulator.pattern_file):
             loop.show_pattern(load_pattern(path, bench.modulator.grey_falls))
-            notes.append(f"Pattern: {path}")
+            notes.append(Loaded(f"Pattern: {path}"))
         if bench.sensing.scene == "extended" and bench.modulator is None:
             return notes  # The calibration's region and exposure are the bead's.
         if (calibration := loop.state.calibration) is not None:
@@ -53,7 +57,7 @@ def prepare(loop: Loop) -> list[str]:
 def _load_calibration(loop: Loop) -> list[str]:
     if (named := loop.config.calibration) is not None:
         loop.use_calibration(load_calibration(named), str(named))
-        return [f"Calibration: {named}"]
+        return [Loaded(f"Calibration: {named}")]
     refusals = []
     for path in calibration_files(loop.config):
         try:
@@ -61,5 +65,5 @@ def _load_calibration(loop: Loop) -> list[str]:
         except InputError as error:
             refusals.append(f"Not used: {error}")
         else:
-            return [*refusals[:3], f"Calibration: {path}"]
+            return [*refusals[:3], Loaded(f"Calibration: {path}")]
     return refusals[:3]

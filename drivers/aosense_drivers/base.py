@@ -108,12 +108,12 @@ class CameraDriver(Driver):
 class MirrorDriver(Driver):
     """Set `positions` on opening, and `limits` if the hardware has any.
 
-    keeps_shape_when_reopened: set it only if closing and opening again is known to leave the shape as it was.
+    keeps_shape_when_reopened: set it to False if closing or opening lets the mirror go to zero.
     """
 
     positions: np.ndarray
     limits = MirrorLimits()
-    keeps_shape_when_reopened: bool = False
+    keeps_shape_when_reopened: bool = True
 
     def send(self, command: np.ndarray) -> None:
         """The loop's guard shapes a command to the limits. This refuses whatever did not come through it."""

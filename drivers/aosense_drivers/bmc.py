@@ -22,6 +22,7 @@ class BmcMirror(MirrorDriver):
     library_file: use this C library, and not the SDK's Python module.
     """
 
+    keeps_shape_when_reopened = False
     linearised = True
     _open = False
 

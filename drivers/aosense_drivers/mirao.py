@@ -34,6 +34,7 @@ class MiraoMirror(MirrorDriver):
     smooth: use the SDK's slower move, which does not make the membrane ring.
     """
 
+    keeps_shape_when_reopened = False
     # The header allows a sum of 25 and the manual 24.
     limits = MirrorLimits(max_sum=24.0)
     _open = False

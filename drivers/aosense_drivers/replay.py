@@ -23,6 +23,8 @@ class ReplayCamera(CameraDriver):
     exposure: what the frames were taken with. It cannot be changed.
     """
 
+    plays_back = True
+
     def __init__(
         self, file: str | Path, bit_depth: int | None = None, repeat: bool = True, exposure: str = "10ms"
     ) -> None:

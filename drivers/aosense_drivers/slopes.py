@@ -19,6 +19,7 @@ class SlopesDriver(MirrorDriver):
     Fill in `_read_reference` and `_write_reference`, and call `_take_over` once they work.
     """
 
+    keeps_shape_when_reopened = False
     _reference: np.ndarray | None = None
     _let_go = False  # whether all has been done about the offset that can be
 

@@ -111,8 +111,6 @@ class StreamCamera(_Streams, CameraDriver):
 class StreamMirror(_Streams, MirrorDriver):
     """Writes each command, times `scale`, to a stream with one value for each actuator."""
 
-    keeps_shape_when_reopened = True
-
     def __init__(self, stream: str, positions: np.ndarray, scale: float = 1.0, timeout: str = "3s") -> None:
         self.name, self.positions = f"mirror stream {stream}", positions
         self._scale, self._timeout_s = checked_scale(scale), parse_timeout(timeout)

@@ -35,6 +35,7 @@ class ThorlabsMirror(MirrorDriver):
     hysteresis_compensation: turn the vendor's own on or off. By default it is left as it is.
     """
 
+    keeps_shape_when_reopened = False
     name = "the Thorlabs mirror"
     _session = 0
 

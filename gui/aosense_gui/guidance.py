@@ -8,7 +8,7 @@ from aosense_gui import rules
 from aosense_gui.engine.journal import sentence
 from aosense_gui.engine.phrases import CHOOSE_SCENE
 from aosense_gui.engine.view import Level, View
-from aosense_gui.wording import verdict, worded
+from aosense_gui.wording import verdict
 
 _NEWS_LASTS_S = 8.0
 _FAR_LAMBDA_D = 4.0
@@ -29,7 +29,7 @@ def advise(view: View) -> Advice:
     advice = _most_pressing(view)
     if CHOOSE_SCENE in advice.text and not rules.cannot_change_scene(view):
         advice = advice._replace(button="scene")
-    return advice._replace(text=worded(advice.text, view))
+    return advice
 
 
 def _most_pressing(view: View) -> Advice:
@@ -42,7 +42,7 @@ def _most_pressing(view: View) -> Advice:
         headline = "The bench did not open." if kind == "bench" else f"Lost the {kind}."
         state, safe = view.loop, ""
         if state and state.lost and state.command is not None and "mirror" not in state.lost:
-            safe = " The mirror is in its safe state."
+            safe = f" The {view.corrector} {'holds its shape' if state.fault else 'is in its safe state'}."
         return Advice(f"{headline} {sentence(why)}{safe}", "error", button="reconnect")
     if view.solving:
         return _running("Correcting" if view.closed else "Aligning" if view.aligning else "Measuring", view)
@@ -70,7 +70,7 @@ def _next_step(view: View) -> Advice:
     state, reading = view.loop, view.reading
     if reading is not None and not reading.ok and reading.sharpness is None and not view.outdated:
         _, headline, sentences = verdict(reading)
-        holding = "The loop holds the mirror still. " if view.closed else ""
+        holding = f"The loop holds the {view.corrector} still. " if view.closed else ""
         origin = f"{reading.file}: " if reading.file else ""
         return Advice(f"{origin}{holding}{headline}. {' '.join(sentences)}", "warning")
     if reading is not None and reading.file:
@@ -91,10 +91,11 @@ def _next_step(view: View) -> Advice:
         target = " on the reference" if view.holds_reference else " on the Shape panel's target"
         target = ", in focus" * state.settings.in_focus + target * bool(state.settings.target_m)
         return Advice(
-            f"The loop is closed{target}. STOP, or Esc, opens it and holds the mirror's shape.", "good"
+            f"The loop is closed{target}. STOP, or Esc, opens it and holds the {view.corrector}'s shape.",
+            "good",
         )
     if view.aligning:
-        return Advice("Alignment mode: measuring continuously. No correction goes to the mirror.")
+        return Advice(f"Alignment mode: measuring continuously. No correction goes to the {view.corrector}.")
     if state.settings.sharpen and not rules.cannot_close(view):
         return Advice("Press Close loop to sharpen the image, mode by mode.", invite="loop")
     if state.command is not None and state.calibration is None:
@@ -103,19 +104,22 @@ def _next_step(view: View) -> Advice:
                 "Calibrate first. That needs one bead in view, in place of the sample.", invite="calibrate"
             )
         if state.cannot_measure and state.planes.source == "mirror":
-            text = "Calibrate first. The mirror makes the defocus here, so Measure and Align need that too."
+            text = (
+                f"Calibrate first. The {view.corrector} makes the defocus here, "
+                "so Measure and Align need that too."
+            )
         else:
             also = (
                 sentence(state.cannot_measure) if state.cannot_measure else "Measure and Align work already."
             )
-            text = f"Calibrate the mirror before correcting. {also}"
+            text = f"Calibrate the {view.corrector} before correcting. {also}"
         return Advice(text, invite="calibrate")
     if state.cannot_measure:
         return Advice(sentence(f"Nothing can be measured: {state.cannot_measure}"), "warning")
     if _far_off_centre(view):
         return Advice(
-            "The spot is far from the region's centre, and a correction would spend the mirror's range on "
-            "moving it. Find spot centres the region.",
+            "The spot is far from the region's centre, and a correction would spend "
+            f"the {view.corrector}'s range on moving it. Find spot centres the region.",
             "warning",
         )
     if view.preview is not None:
@@ -130,7 +134,9 @@ def _next_step(view: View) -> Advice:
     if state.command is None:
         return Advice("Measure again, or press Align to measure continuously.")
     if state.channels is not None and state.channels["correction"].any():
-        return Advice("A correction is on the mirror. Press Close loop to keep correcting.", invite="loop")
+        return Advice(
+            f"A correction is on the {view.corrector}. Press Close loop to keep correcting.", invite="loop"
+        )
     if rules.cannot_apply(view):
         return Advice("Press Measure to see the wavefront as it is now.", invite="measure")
     return Advice("Press Apply correction to flatten this wavefront, or Preview it first.", invite="apply")

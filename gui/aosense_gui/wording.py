@@ -1,6 +1,5 @@
 """Numbers with their units, and states in plain words."""
 
-import re
 from math import floor, isfinite, log10
 from typing import NamedTuple
 
@@ -74,11 +73,6 @@ def mode_name(noll: int) -> str:
 
 def limits_text(limits: MirrorLimits) -> str:
     return ", ".join(_LIMITS[name].format(limit) for name, limit in vars(limits).items() if limit is not None)
-
-
-def worded(text: str, view: View) -> str:
-    """A sentence about the mirror, for this bench's corrector."""
-    return re.sub(r"\b([Tt]he) mirror\b", rf"\1 {view.corrector}", text)
 
 
 def minus(text: str) -> str:

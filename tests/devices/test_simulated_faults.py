@@ -115,21 +115,23 @@ def test_stuck_actuators_are_one_half(rig):
 
 
 def test_a_reversed_corrector_makes_the_negative(rig):
-    rig.send(1, CARRIER)
+    rig.send(1)
     made_nm = rig.truth.zernike_nm()[5]
     rig.truth.inject({5: -1e-9 * made_nm})
     assert abs(made_nm) > 20 and rig.truth.strehl() > 0.98
     rig.truth.set_fault("reversed_corrector")
     assert rig.truth.zernike_nm()[5] == pytest.approx(-2 * made_nm, rel=0.02) and rig.truth.strehl() < 0.7
-    rig.send(-1, CARRIER)
+    rig.send(-1)
     assert rig.truth.strehl() > 0.98
 
 
-def test_a_reversed_panel_keeps_its_carrier():
+def test_a_reversed_panel_needs_the_opposite_carrier():
     rig = Rig("modulator", sensor=(128, 128), phase_depth=0.9)
     rig.send(0, CARRIER)
     before = rig.camera.grab().astype(float)
     rig.truth.set_fault("reversed_corrector")
+    assert rig.camera.grab().flat[before.argmax()] < 0.1 * before.max()
+    rig.send(0, np.negative(CARRIER))
     assert rig.camera.grab().flat[before.argmax()] == pytest.approx(before.max(), rel=0.05)
 
 

@@ -202,7 +202,7 @@ def test_the_demo_calibrates_and_measures_by_itself_and_then_invites_each_step(
 ):
     invited = []
 
-    def at_once(loop, progress, ask, quick):
+    def at_once(loop, progress, ask, quick, keep):
         assert quick
         calibration = known_calibration(loop.config, loop.bench.identity, loop.state.max_noll)
         loop.use_calibration(calibration)

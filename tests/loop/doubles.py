@@ -12,6 +12,18 @@ from aosense.io.bench_file import load_bench
 from aosense_drivers.simulated import pupil
 
 MAX_NOLL = 66
+BENCH = """
+[optics]
+wavelength = "635nm"
+f_number = 20
+pixel_size = "5.86um"
+[camera]
+driver = "sim"
+[mirror]
+driver = "sim"
+[simulation]
+aberration_rad = 0.5
+"""
 
 
 def result_of(coefficients_m, status="ok", strehl=0.5):

@@ -10,28 +10,12 @@ import pytest
 import zmq
 
 from aosense.cli.main import main
-from aosense.control import Loop
 from aosense.io.archive import newest_first
-from aosense.io.bench_file import load_bench
-from aosense.io.calibrations import save_calibration
 from aosense.io.flats import load_flat
 from aosense.io.logs import read_log
 from aosense.service.publisher import Publisher
 from aosense_drivers.simulated.mirror import SimulatedMirror
-from tests.loop.doubles import true_calibration
-
-BENCH = """
-[optics]
-wavelength = "635nm"
-f_number = 20
-pixel_size = "5.86um"
-[camera]
-driver = "sim"
-[mirror]
-driver = "sim"
-[simulation]
-aberration_rad = 0.5
-"""
+from tests.loop.doubles import BENCH
 
 # Runs the command line, and writes down all that the simulated mirror is sent.
 SPY = """
@@ -43,18 +27,6 @@ send, sent = SimulatedMirror._send, open("sent.bin", "wb", buffering=0)
 SimulatedMirror._send = lambda self, command: (sent.write(command.tobytes()), send(self, command))
 sys.exit(main())
 """
-
-
-@pytest.fixture
-def lab(tmp_path, monkeypatch):
-    """A folder with a bench that has no stage, and its calibration."""
-    monkeypatch.chdir(tmp_path)
-    (tmp_path / "bench.toml").write_text(BENCH, encoding="utf-8")
-    with Loop(load_bench(tmp_path / "bench.toml")) as loop:
-        calibration = true_calibration(loop.bench.identity, loop.bench.devices.mirror)
-    (tmp_path / "calibrations").mkdir()
-    save_calibration(calibration, tmp_path / "calibrations" / "calibration-20260101T000000Z.fits")
-    return tmp_path
 
 
 def document_of(capsys, *words):

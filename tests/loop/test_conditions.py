@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from aosense.control import Region, spots
+from aosense.control.faults import NoLight
 from tests.loop.doubles import bench
 
 
@@ -60,10 +61,10 @@ def test_more_frames_and_defocus_are_tried_and_given_up_when_no_longer_needed(ri
 def test_a_blocked_beam_changes_nothing_and_is_not_blamed_on_the_mirror(rig):
     made = rig(bench(source="mirror", hot_pixels=300))
     made.camera.set_shutter(True)
-    made.solver.script = ["low_light"] * 9
     assert not any(step.remedy for step in made.run(9))
     state = made.loop.state
-    assert "low_light" in state.reason and (state.exposure_s, state.region) == (0.01, (96, 96, 64, 64))
+    assert isinstance(state.fault, NoLight) and "no light" in state.reason
+    assert (state.exposure_s, state.region) == (0.01, (96, 96, 64, 64))
 
 
 def test_the_last_measurement_of_a_run_is_repeated_until_it_is_ok(rig):

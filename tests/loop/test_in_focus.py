@@ -10,8 +10,8 @@ import pytest
 from aosense import DeviceError, InputError
 from aosense.cli.main import main
 from aosense.control import Loop, LoopConfig, MirrorLimits
-from aosense.control.focus_run import FRAMES_BEFORE_A_STACK
 from aosense.control.registry import open_devices
+from aosense.control.sensors.in_focus import FRAMES_BEFORE_A_STACK
 from aosense.estimation.geometry import Geometry
 from aosense.estimation.inference.stored import Bench, pack_bench
 from aosense.io.calibrations import save_calibration
@@ -33,11 +33,12 @@ class Focused:
         calibration = true_calibration(self.loop.bench.identity, devices.mirror)
         self.calibration = replace(calibration, response_m=sign * calibration.response_m)
         self.loop.use_calibration(self.calibration)
-        self.strehls, self.at_grab, grab = [], lambda: None, self.camera.grab
+        self.strehls, self.modes_nm, self.at_grab, grab = [], [], lambda: None, self.camera.grab
 
         def counted():
             self.at_grab()
             self.strehls.append(self.truth.strehl())
+            self.modes_nm.append(np.array(list(self.truth.zernike_nm(66).values())))
             return grab()
 
         self.camera.grab = counted
@@ -69,10 +70,10 @@ def test_it_captures_holds_and_recovers_from_a_knock_with_one_frame_a_step(focus
     costs = [1 - np.exp(-((step.to_dict()["dither_rms_nm"] * 2 * np.pi / 635) ** 2)) for step in steps[3:]]
     assert min(costs) > 0 and max(costs) <= 0.0051
     # The distance from the target leaves the dither out.
-    held_nm = [
-        635 / (2 * np.pi) * np.sqrt(np.log((1 - c) / s)) for c, s in zip(costs, it.strehls[3:], strict=False)
-    ]
-    assert [step.error_nm for step in steps[8:]] == pytest.approx(held_nm[5:], abs=3.5)
+    for step, strehl, modes_nm in list(zip(steps, it.strehls, it.modes_nm, strict=False))[8:]:
+        dither_nm = 1e9 * step.dither_m[2:]
+        held_nm2 = -np.log(strehl) * (635 / (2 * np.pi)) ** 2 - (2 * modes_nm[2:] - dither_nm) @ dither_nm
+        assert step.error_nm == pytest.approx(held_nm2**0.5, abs=3)
 
     it.truth.inject_random(1.0)
     assert not all(step.ok for step in it.run(12)) and it.loop.state.closed
@@ -95,8 +96,9 @@ def test_the_camera_works_while_the_last_frame_is_solved(focused):
     exposing, solve, overlapped = threading.Event(), it.loop.bench.solve_in_focus, []
     it.at_grab = exposing.set
     it.loop.bench.solve_in_focus = lambda *given: overlapped.append(exposing.wait(30)) or solve(*given)
-    it.loop._run._ended_at = np.inf  # however slow this machine is, there was no pause
-    it.loop._run._ahead = it.loop._run._ahead or it.loop._run._expose()
+    sensor = it.loop._runs.closed.sensor
+    sensor._ended_at = np.inf  # however slow this machine is, there was no pause
+    sensor._ahead = sensor._ahead or sensor._expose()
     exposing.clear()
     assert it.loop.tick().ok and overlapped == [True]
 

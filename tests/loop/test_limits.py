@@ -98,3 +98,14 @@ def test_the_planes_leave_no_defocus_on_a_mirror_with_hysteresis(rig):
         made.loop.measure()
         left_nm.append(abs(made.truth.zernike_nm()[4] - before_nm))
     assert left_nm[1] < left_nm[0] / 3
+
+
+def test_a_mirror_with_hysteresis_has_one_shape_before_during_and_after_a_stack(rig):
+    made = rig(bench(source="mirror", hysteresis=0.2))
+    made.loop.use_calibration(replace(made.loop.state.calibration, hysteresis=0.06, hysteresis_swing=0.3))
+    made.loop.set_flat(made.loop.state.calibration.command_for({4: 300e-9, 7: 100e-9}))
+    shapes_nm = [list(made.truth.zernike_nm().values())]
+    made.at_frame(1, lambda: shapes_nm.append(list(made.truth.zernike_nm().values())))
+    made.loop.measure()
+    shapes_nm.append(list(made.truth.zernike_nm().values()))
+    assert np.ptp(shapes_nm, axis=0).max() < 0.5

@@ -191,7 +191,10 @@ def test_a_bench_without_a_mirror_measures_and_says_why_it_cannot_correct():
         truth = loop.bench.devices.truth.zernike_nm()
         assert step.ok and all(abs(step.result.zernike_nm[noll] - truth[noll]) < 1 for noll in range(4, 38))
         with pytest.raises(InputError, match=r"no \[mirror\]"):
-            loop.close_loop()
+            loop.step()
+        loop.close_loop()
+        steps = [loop.tick(), loop.tick(correct=False)]
+        assert all(step.ok and not step.applied for step in steps) and loop.state.closed
 
 
 def test_an_uncalibrated_mirror_cannot_make_the_planes(rig):

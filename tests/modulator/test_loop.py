@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter
 
-from aosense.control import Loop
+from aosense.control import Loop, faults
 from aosense.control.registry import open_devices
 from aosense.errors import InputError
 from aosense.io.flats import flat_of, load_flat, save_flat
@@ -101,6 +101,7 @@ def test_a_panel_that_dies_opens_the_loop_and_is_named(calibrated):
         loop.close_loop()
         while loop.tick():
             pass
+        assert isinstance(loop.state.fault, faults.DeafCorrector)
         assert "the panel does nothing" in loop.state.reason
 
 

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from aosense.checks import number_within
+from aosense.control import spots
 from aosense.control.bench.sensing import Sensing
 from aosense.control.bench.solver import Solver
 from aosense.control.calibration import Identity
@@ -20,6 +21,7 @@ from aosense.control.correctors.guard import Guard
 from aosense.control.correctors.mirror import GuardedMirror
 from aosense.control.correctors.modulator import GuardedModulator
 from aosense.control.devices import Region
+from aosense.control.faults import FrozenCamera
 from aosense.control.records import Frame, Stopped
 from aosense.control.registry import Devices, open_in_bench
 from aosense.errors import DeviceError, InputError
@@ -33,6 +35,7 @@ class Hardware:
     lost: why each of "camera", "mirror", "stage" and "service" failed, until `reconnect`.
     seconds: the time spent on each kind of work since it was last cleared.
     dithering: whether the in-focus loop's dither is on the mirror.
+    light_has_changed: whether, since `last_pixels` were taken, it has changed by enough to show.
     frames_taken: since the bench was opened or its scene last changed, with those that were dropped.
     exposure_is: on an extended scene "unknown", "found" from its frames, or "chosen" by the operator.
     """
@@ -60,8 +63,9 @@ class Hardware:
             with self.using("stage"):
                 self._focus_m, self._z_m = devices.stage.position_m, 0.0
         self._fresh_since: int | None = None
-        self._longer = 1
-        self._closed = self.dithering = False
+        self._longer = 1.0
+        self._closed = self.dithering = self.light_has_changed = False
+        self.last_pixels = np.zeros((0, 0))
         self.configure(Sensing.of(config, self.identity.actuators))
         self.change_sample()
 
@@ -94,15 +98,15 @@ class Hardware:
             raise
         except Exception as error:
             known = isinstance(error, DeviceError)
-            failed = self.worded(f"the {kind} failed")
+            failed = f"the {self.corrector_kind if kind == 'mirror' else kind} failed"
             self.lost[kind] = str(error) if known else f"{failed}: {type(error).__name__}: {error}"
             raise DeviceError(self.lost[kind]) from error
         finally:
             self.seconds[timed_as] += time.perf_counter() - started
 
-    def worded(self, text: str) -> str:
-        """A message about a mirror, for this bench's corrector."""
-        return self.mirror.worded(text) if self.mirror else text
+    @property
+    def corrector_kind(self) -> str:
+        return self.mirror.kind if self.mirror else "mirror"
 
     def check_stop(self) -> None:
         if self.cancel.is_set():
@@ -115,7 +119,10 @@ class Hardware:
 
     def set_mirror(self, **channels: np.ndarray) -> None:
         with self.using("mirror"):
-            self.require_mirror().set(**channels)
+            mirror = self.require_mirror()
+            diversity = mirror.channels["diversity"]
+            mirror.set(**channels)
+        self.light_has_changed |= not np.array_equal(diversity, mirror.channels["diversity"])
 
     def set_sensing(self, begins: bool) -> None:
         """Begin or end a time in which the camera must see the spot."""
@@ -132,12 +139,15 @@ class Hardware:
             self.set_mirror(diversity=self.require_mirror().zeros, **channels)
             self.dithering = False
 
-    def configure(self, sensing: Sensing | None = None, **changes: Any) -> None:
-        """Change how stacks are taken and solved. Nothing changes if the settings are refused."""
+    def configure(self, sensing: Sensing | None = None, *, or_refuse: bool = True, **changes: Any) -> None:
+        """Change how stacks are taken and solved. Nothing changes if the settings are refused.
+
+        or_refuse: if False, even planes for which the limits leave no room are taken.
+        """
         whole, sensing = sensing is not None, replace(sensing or self.sensing, **changes)
         estimator = sensing.estimator(self.config, self.region, self.exposure_s, self.saturation)
         if self.mirror is not None and (whole or changes.keys() & {"planes", "defocus_command", "optics"}):
-            self.mirror.reserve(sensing.diversity_commands())
+            self.mirror.reserve(sensing.diversity_commands(), or_refuse)
         self.sensing: Sensing = sensing
         self.estimator: Estimator = estimator
 
@@ -186,24 +196,87 @@ class Hardware:
         """A frame that was exposed after the last move. `discard` replaces the settings' `discard_frames`."""
         moves = self.mirror.moves if self.mirror else 0
         discard = self.sensing.discard_frames if discard is None else discard
-        stale = 0 if self._fresh_since == moves else discard
-        for _ in range(stale + 1):
+        before, pixels = self.last_pixels, self._read(0 if self._fresh_since == moves else discard)
+        if self.light_has_changed and np.array_equal(pixels, before, equal_nan=True):
+            pixels = self._new_frame(pixels)
+        self._fresh_since, self.light_has_changed = moves, False
+        frame = Frame(pixels, plane, self.region, self.saturation, self.exposure_s)
+        self.on_frame(frame)
+        return frame
+
+    def _read(self, discard: int = 0) -> np.ndarray:
+        for _ in range(discard + 1):
             self.check_stop()
             with self.using("camera", "camera"):
                 pixels = np.asarray(self.devices.camera.grab())
                 self.frames_taken += 1
                 if pixels.shape != (self.region.height, self.region.width):
                     raise DeviceError(f"the camera sent a frame of {pixels.shape} for {self.region}")
-        self._fresh_since = moves
-        frame = Frame(pixels, plane, self.region, self.saturation, self.exposure_s)
-        self.on_frame(frame)
-        return frame
+        self.last_pixels = pixels
+        return pixels
+
+    def _new_frame(self, repeated: np.ndarray) -> np.ndarray:
+        """Real frames never repeat, for their noise. Those of a recording may, and so may blank ones.
+
+        So do those of a noiseless simulator whose corrector is deaf, but they still follow the exposure.
+        """
+        if getattr(self.devices.camera, "plays_back", False) or not np.ptp(
+            spots.without_hot_pixels(repeated)
+        ):
+            return repeated
+        if not np.array_equal(pixels := self._read(), repeated, equal_nan=True):
+            return pixels
+        if self.exposure_s:
+            longer = self._longer
+            try:
+                self._expose_longer(longer / 2)
+                pixels = self._read()
+            finally:
+                self._expose_longer(longer)
+        if np.array_equal(pixels, repeated, equal_nan=True):
+            self.lost["camera"] = str(fault := FrozenCamera())
+            raise fault
+        return repeated
+
+    def _expose_longer(self, times: float) -> None:
+        if times != self._longer:
+            with self.using("camera", "camera"):
+                self.devices.camera.set_exposure(times * self.exposure_s)
+            self._longer = times
+            self.note_change()
+
+    def grab_with(self, dither: np.ndarray | None) -> np.ndarray:
+        """One frame with this added to the held shape."""
+        self.set_dither(dither)
+        pixels = self.grab().pixels
+        self.set_dither(None)
+        return pixels
+
+    def spot_on_sensor(self) -> spots.Spot | None:
+        """The brightest, at its place on the whole sensor. The region stays as it was."""
+        region, whole = self.region, self.set_region(None)
+        try:
+            spot = spots.locate(self.grab().pixels, self.sensing.optics.pixels_per_lambda_d)
+        finally:
+            if "camera" not in self.lost:
+                self.set_region(region)
+        return spot and spot._replace(x=whole.x + spot.x, y=whole.y + spot.y)
+
+    @property
+    def stale_frames(self) -> int:
+        """How many must be dropped after a move, without the one that a stack drops as a precaution."""
+        assert self.config.camera is not None
+        return self.config.camera.discard_for(self.sensing.stale_frames)
+
+    def note_lag(self, more_frames: int) -> None:
+        stale = self.stale_frames + more_frames
+        self.configure(stale_frames=stale, discard_frames=max(self.sensing.discard_frames, stale))
 
     def _move_stage(self, z_m: float) -> None:
         if z_m == self._z_m:
             return
         assert self.devices.stage and self.config.stage and self._focus_m is not None
-        self._z_m = self._fresh_since = None
+        self._z_m, self._fresh_since, self.light_has_changed = None, None, True
         with self.using("stage"):
             self.devices.stage.move_to(self._focus_m + self.config.stage.direction * z_m)
             self._z_m = z_m

@@ -57,7 +57,7 @@ class Sensing:
     """How stacks are taken and solved now: the bench file's settings, as calibration and operator left them.
 
     planes: with its `source` filled in.
-    gain, dark, defocus_command, defocus_shape, hysteresis: see `Calibration`.
+    gain, dark, defocus_command, defocus_shape, hysteresis, stale_frames: see `Calibration`.
     sample: how the planes are made while `scene` is "extended".
     """
 
@@ -72,6 +72,7 @@ class Sensing:
     defocus_command: np.ndarray | None = None
     defocus_shape: np.ndarray | None = None
     hysteresis: float = 0.0
+    stale_frames: int = 0
     scene: str = "point"
     sample: Sample = Sample("defocus")  # noqa: RUF009  (it is frozen)
 
@@ -113,6 +114,7 @@ class Sensing:
             defocus_command=calibration.defocus_command,
             defocus_shape=calibration.defocus_shape,
             hysteresis=calibration.hysteresis or 0.0,
+            stale_frames=calibration.stale_frames,
             sample=self.sample.calibrated(calibration),
         ).with_frames_for(config, calibration)
 
@@ -121,12 +123,17 @@ class Sensing:
         assert config.camera is not None
         discard, summed = config.camera.discard_frames, config.camera.frames_per_plane
         if calibration is not None:
-            discard = max(discard, calibration.stale_frames)
+            discard = max(discard, self.stale_frames)
             if self.scene == "extended" or calibration.panel is not None:
-                discard = config.camera.discard_for(calibration.stale_frames)
+                discard = config.camera.discard_for(self.stale_frames)
             if self.scene == "point":
                 summed = max(summed, calibration.frames_per_plane or 1)
         return replace(self, discard_frames=discard, frames_per_plane=summed)
+
+    @property
+    def has_hysteresis(self) -> bool:
+        """Less than 1 % is lost in the noise of its measurement."""
+        return self.hysteresis > 0.01
 
     @property
     def source(self) -> str | None:

@@ -7,7 +7,7 @@ import numpy as np
 from aosense.control.bench.hardware import Hardware
 from aosense.errors import DeviceError, InputError
 
-_SLIGHT_HYSTERESIS = 0.01
+_RING_DOWN = (1, -1, 0.75, -0.5, 0.25, 0)
 
 
 class Stacks(Hardware):
@@ -17,7 +17,7 @@ class Stacks(Hardware):
         if (self.mirror if source == "mirror" else self.devices.stage) is None:
             return f"the bench has no [{source}] to make the planes with"
         if source == "mirror" and self.sensing.diversity_commands() is None:
-            return "the mirror makes the planes, so it must be calibrated first"
+            return f"the {self.corrector_kind} makes the planes, so it must be calibrated first"
         return self.mirror.no_room_for(self.sensing.diversity_commands()) if self.mirror else ""
 
     def acquire(self, null: np.ndarray | None = None) -> np.ndarray:
@@ -26,25 +26,21 @@ class Stacks(Hardware):
         null: a command to add to that of every plane, where the corrector makes the planes.
         """
         if reason := self.cannot_measure():
-            raise InputError(self.worded(reason))
+            raise InputError(reason)
         self.set_dither(None)
         repeats = range(self.sensing.frames_per_plane)
         defocus_m = self.sensing.planes.defocus_m(self.sensing.optics)
-        # The plane in focus comes first: it needs no move, and shows the held shape free of hysteresis.
+        # The plane in focus comes first: it needs no move.
         order = sorted(range(len(defocus_m)), key=lambda plane: (defocus_m[plane] != 0, defocus_m[plane]))
         frames, longer = {}, self.longer_exposures()
         try:
+            self.ring_down()
             for plane in order:
                 self.check_stop()
                 self._go_to(plane, null)
                 self._expose_longer(longer[plane])
                 frames[plane] = [self.grab(plane).pixels for _ in repeats]
-            if (
-                self.sensing.hysteresis > _SLIGHT_HYSTERESIS
-                and (swings := self.sensing.diversity_commands()) is not None
-            ):
-                # By Rayleigh's law, a swing half as far the other way leaves no trace of the last plane.
-                self.set_mirror(diversity=-swings[order[-1]] / 2)
+            self.ring_down()
         except BaseException:
             with suppress(DeviceError):
                 self._go_to(None)
@@ -56,6 +52,18 @@ class Stacks(Hardware):
         stack = np.stack([frames[plane] for plane in sorted(frames)], axis=1)
         return stack[0] if len(stack) == 1 else stack
 
+    def ring_down(self) -> None:
+        """If a mirror with hysteresis makes the planes, swing it between them, less each time.
+
+        Their swings would otherwise wipe out part of its memory of the last move in mid-stack, and each plane
+        would show another wavefront. This way the shape is the same before, during and after the stack.
+        """
+        swings = self.sensing.diversity_commands()
+        if self.sensing.has_hysteresis and swings is not None and not self.cannot_measure():
+            ends = swings[np.argsort(self.sensing.planes.defocus_m(self.sensing.optics))[[0, -1]]]
+            for share in _RING_DOWN:
+                self.set_mirror(diversity=abs(share) * ends[int(share > 0)])
+
     def longer_exposures(self) -> list[int]:
         """How many times the usual exposure each plane gets."""
         optics = self.sensing.optics
@@ -63,13 +71,6 @@ class Stacks(Hardware):
         if self.mirror is None or not self.exposure_s or self.estimator.scene != "point":
             return [1] * len(defocus_rad)
         return self.mirror.longer_exposures(defocus_rad)
-
-    def _expose_longer(self, times: int) -> None:
-        if times != self._longer:
-            with self.using("camera", "camera"):
-                self.devices.camera.set_exposure(times * self.exposure_s)
-            self._longer = times
-            self.note_change()
 
     def _go_to(self, plane: int | None, null: np.ndarray | None = None) -> None:
         commands = self.sensing.diversity_commands()

@@ -1,6 +1,5 @@
 """The one way to a corrector, which is a mirror or a modulator."""
 
-import re
 import threading
 from collections.abc import Callable, Mapping
 from types import MappingProxyType
@@ -61,7 +60,7 @@ class Guard:
         raise NotImplementedError
 
     def take_over(self, device: Any) -> None:
-        """Carry on with the same device, opened again and so at rest."""
+        """Carry on with the same device, opened again."""
         raise NotImplementedError
 
     def adopt(self, calibration: Calibration) -> bool:
@@ -85,10 +84,6 @@ class Guard:
 
     # What they share
 
-    def worded(self, text: str) -> str:
-        """A message about a mirror, for this kind."""
-        return re.sub(r"\bmirror\b", self.kind, text)
-
     @property
     def clipped(self) -> np.ndarray:
         """True for each actuator that is at a limit."""
@@ -111,8 +106,9 @@ class Guard:
         cut = np.abs(self.flat - self.held_bounds.limit(self.flat))
         room = "" if self.bounds.load(self.flat) > 1 else ", less the room that its defocus needs,"
         return (
-            f"The flat is clipped. The mirror's limits{room} hold {np.sum(cut > 1e-9)} of {self.actuators} "
-            f"actuators short of it, by up to {cut.max():.2g}. Close the loop, and save a new flat."
+            f"The flat is clipped. The {self.kind}'s limits{room} hold {np.sum(cut > 1e-9)} of "
+            f"{self.actuators} actuators short of it, by up to {cut.max():.2g}. "
+            "Close the loop, and save a new flat."
         )
 
     def set(self, **changes: Any) -> None:
@@ -120,7 +116,7 @@ class Guard:
         for name in changes.keys() - set(CHANNELS):
             raise unknown_name("mirror channel", name, CHANNELS)
         changes = {
-            name: checked_command(value, self.actuators, f"the mirror's {name}")
+            name: checked_command(value, self.actuators, f"the {self.kind}'s {name}")
             for name, value in changes.items()
         }
         with self._lock:
@@ -150,7 +146,7 @@ class Guard:
         with self._lock:
             self.limits = limits.within(getattr(self._device, "limits", None))
             self.bounds = Bounds.of(self.limits, self.positions)
-            self._leave_room_for(self._diversities)
+            self.reserve(self._diversities, or_refuse=False)
             # What the old limits cut off must not spring back under looser ones.
             self.set(correction=self.held_bounds.limit(self.held) - self.rest)
 
@@ -160,15 +156,14 @@ class Guard:
         load = max((self.bounds.load(checked_command(row, self.actuators)) for row in rows), default=0.0)
         if load <= MAX_DIVERSITY_LOAD:
             return ""
-        return f"this defocus would take {load:.0%} of the mirror's limits: choose planes nearer the focus"
+        return (
+            f"this defocus would take {load:.0%} of the {self.kind}'s limits: choose planes nearer the focus"
+        )
 
-    def reserve(self, diversities: np.ndarray | None) -> None:
-        """From the next command on, leave room for each row of `diversities`."""
-        if reason := self.no_room_for(diversities):
+    def reserve(self, diversities: np.ndarray | None, or_refuse: bool = True) -> None:
+        """From the next command on, leave room for each row of `diversities`, if there is any."""
+        if or_refuse and (reason := self.no_room_for(diversities)):
             raise InputError(reason)
-        self._leave_room_for(diversities)
-
-    def _leave_room_for(self, diversities: np.ndarray | None) -> None:
         self._diversities = diversities
         if diversities is None or self.no_room_for(diversities):
             self.held_bounds = self.bounds

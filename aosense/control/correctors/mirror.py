@@ -42,7 +42,9 @@ class GuardedMirror(Guard):
     def take_over(self, device: Mirror) -> None:
         if str(device.name) != self.name or len(device.positions) != self.actuators:
             raise InputError(f"the mirror is now {device.name!r}, not {self.name!r}: open the bench again")
-        self._device, self.command, self._in_step = device, self.zeros, False
+        self._device, self._in_step = device, False
+        if not getattr(device, "keeps_shape_when_reopened", True):
+            self.command = self.zeros
 
     def _send(self, command: np.ndarray) -> None:
         if self._in_step and np.array_equal(command, self.command):

@@ -17,7 +17,7 @@ from aosense.errors import DeviceError, InputError
 
 
 class GuardedModulator(Guard):
-    """A command is a vector of modes: see `Panel`. The panel is blank until it has a calibration.
+    """A command is a vector of modes: see `Panel`. Without a calibration there is none to show.
 
     shown: the pattern that the driver was last sent, which is never changed afterwards.
     own_rad: the user's pattern. It is shown, with the correction, whenever nothing is being measured.
@@ -45,6 +45,10 @@ class GuardedModulator(Guard):
         self.panel, self.flat, self._in_flat, self._in_step = panel, flat, self.zeros, False
         self.set(flat=flat, correction=correction, offset=self.zeros, diversity=self.zeros)
         return True
+
+    def show_next_with(self, panel: Panel | None) -> None:
+        """For calibration, which learns the panel as it corrects. The channels are left as they are."""
+        self.panel, self._in_step = panel, False
 
     def longer_exposures(self, defocus_rad: np.ndarray) -> list[int]:
         return self.panel.longer_exposures(defocus_rad) if self.panel else [1] * len(defocus_rad)
@@ -91,17 +95,17 @@ class GuardedModulator(Guard):
         own = self.own_rad is not None and not self._sensing
         if self._in_step and own == self._shows_own and np.array_equal(command, self.command):
             return
-        if self.panel is None:
-            self.show(np.zeros(self.shape, np.float32))
-        else:
+        if self.panel is not None:
             self.show(self.panel.pattern(command, self.own_rad if own else None))
+        elif self.shown.any():  # It takes off a test pattern of ours, but leaves another program's picture.
+            self.show(np.zeros(self.shape, np.float32))
         command.flags.writeable = False
         self.command, self._shows_own, self._in_step = command, own, True
 
     def _go_to_safe_state(self) -> None:
-        if self._config.safe_state != "zero" or self.panel is None:
+        if self._config.safe_state != "zero":
             super()._go_to_safe_state()
-        elif self.shown.any():
+        elif self.shown.any() or not self.moves:
             self.rest_on(self.zeros)
             self.show(np.zeros(self.shape, np.float32))
 

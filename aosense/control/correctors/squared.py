@@ -28,6 +28,7 @@ class SquaredMirror:
         self._voltage_limits = config.limits.within(getattr(device, "limits", None))
         self.limits = _linear_limits(self._voltage_limits, self._bias)
         self.positions = device.positions
+        self.keeps_shape_when_reopened = getattr(device, "keeps_shape_when_reopened", True)
         # A command now means another voltage, so what was measured without this must not be taken for it.
         self.name = f"{device.name}, squared about {self._bias:g}"
 

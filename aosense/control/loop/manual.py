@@ -36,25 +36,21 @@ class Manual:
     def can_undo(self) -> bool:
         return bool(self._earlier)
 
-    def _now(self) -> _Earlier:
-        channels = self._bench.require_mirror().channels
-        return _Earlier({name: channels[name] for name in HELD_CHANNELS}, self.zernike_m, self.pokes)
-
     def forget(self) -> None:
         self._earlier.clear()
 
-    def remember(self) -> None:
-        self._earlier.append(self._now())
-
     @contextmanager
-    def undoable(self) -> Iterator[None]:
-        """Remember the mirror's shape, if the block changes it."""
-        mirror = self._bench.require_mirror()
-        before, held = self._now(), mirror.held
+    def undoable(self, always: bool = False) -> Iterator[None]:
+        """Remember the mirror's shape if the block changes it, or `always`."""
+        if (mirror := self._bench.mirror) is None:
+            yield
+            return
+        before = _Earlier({name: mirror.channels[name] for name in HELD_CHANNELS}, self.zernike_m, self.pokes)
+        held = mirror.held
         yield
         if not mirror.channels["offset"].any():
             self.zernike_m, self.pokes = {}, {}
-        if not np.array_equal(held, mirror.held):
+        if always or not np.array_equal(held, mirror.held):
             self._earlier.append(before)
 
     def undo(self) -> None:

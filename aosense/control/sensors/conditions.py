@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
-from math import ceil
+from math import ceil, dist
 
 import numpy as np
 
@@ -25,6 +25,7 @@ _NOISY_WAVES = 0.016  # an error bar of 0.1 rad
 # A stage is never sent further than this many times the travel that the operator chose, or than the
 # default planes lie.
 _MORE_DEFOCUS = 2.0
+_GOOD_STEPS_BEFORE_EASING = 10
 
 
 def scaled(planes: Planes, factor: float) -> Planes:
@@ -47,11 +48,24 @@ def summed(frames: np.ndarray) -> np.ndarray:
     return frames if frames.ndim == 3 else frames.mean(axis=0)
 
 
-class Conditions:
-    """Changes the exposure, the region, the frames to sum and the defocus, and remembers what they were."""
+def scale_exposure(bench: Bench, factor: float) -> str:
+    """Says what was done, or "" if the exposure stayed as it was."""
+    before_s = bench.exposure_s
+    wanted_s = min(max(before_s * factor, 1e-9), max(LONGEST_EXPOSURE_S, before_s))
+    if not before_s or factor == 1 or bench.set_exposure(wanted_s) == before_s:
+        return ""
+    return f"the exposure went from {before_s * 1e3:.3g} to {bench.exposure_s * 1e3:.3g} ms"
 
-    def __init__(self, bench: Bench) -> None:
-        self._bench = bench
+
+class Conditions:
+    """Changes the exposure and the region, and remembers what they were.
+
+    stacks: whether it may change the frames to sum and the defocus too.
+    """
+
+    def __init__(self, bench: Bench, stacks: bool = True) -> None:
+        self._bench, self._stacks = bench, stacks
+        self._good_steps, self._ease_after = 0, _GOOD_STEPS_BEFORE_EASING
         # Each holds the setting before and after, so that one which the operator has changed since is left.
         self._region: tuple[Region, Region] | None = None
         self._exposure_s: tuple[float, float] | None = None
@@ -63,10 +77,10 @@ class Conditions:
 
         failures: how many stacks in a row have failed. One alone may be chance, and costs nothing to repeat.
         """
-        bench = self._bench
+        bench, self._good_steps = self._bench, 0
         sampling = bench.sensing.optics.pixels_per_lambda_d
         stack, status = summed(frames), "unusable" if result is None else result.status
-        if done := self._shorten_exposure(stack):
+        if done := self.shorten_exposure(stack):
             return done
         found = [spot for frame in stack if (spot := spots.locate(frame, sampling))]
         if not found:
@@ -79,14 +93,16 @@ class Conditions:
         if status == "low_light" or (
             result is not None and (result.error_nm or 0) > _NOISY_WAVES * wavelength_nm
         ):
-            return self._add_frames() or self._add_defocus()
+            return self.add_frames() or self.add_diversity()
         if status == "ambiguous" or (failures > 2 and status != "truncated"):
-            return self._add_defocus() or self._add_frames()
-        return self._add_frames() if failures > 1 else ""
+            return self.add_diversity() or self.add_frames()
+        return self.add_frames() if failures > 1 else ""
 
     def keep(self) -> None:
-        """The region and the exposure have proved good."""
-        self._region = self._exposure_s = None
+        """The region and the exposure have proved good. In time, try without the other remedies."""
+        self._region, self._exposure_s, self._good_steps = None, None, self._good_steps + 1
+        if self._good_steps == self._ease_after and self.ease():
+            self._good_steps, self._ease_after = 0, 2 * self._ease_after
 
     def ease(self) -> bool:
         """Take back any extra frames and defocus, which cost time and stroke. True if there were any."""
@@ -105,25 +121,23 @@ class Conditions:
             self._bench.set_region(self._region[0])
         if self._exposure_s and self._bench.exposure_s == self._exposure_s[1]:
             self._bench.set_exposure(self._exposure_s[0])
-        self.keep()
+        self._region = self._exposure_s = None
 
-    def _expose(self, factor: float) -> str:
-        bench, before_s = self._bench, self._bench.exposure_s
-        wanted_s = min(max(before_s * factor, 1e-9), max(LONGEST_EXPOSURE_S, before_s))
-        if not before_s or bench.set_exposure(wanted_s) == before_s:
-            return ""
-        self._exposure_s = (self._exposure_s[0] if self._exposure_s else before_s, bench.exposure_s)
-        return f"the exposure went from {before_s * 1e3:.3g} to {bench.exposure_s * 1e3:.3g} ms"
+    def expose(self, factor: float) -> str:
+        before_s = self._exposure_s[0] if self._exposure_s else self._bench.exposure_s
+        if done := scale_exposure(self._bench, factor):
+            self._exposure_s = (before_s, self._bench.exposure_s)
+        return done
 
-    def _shorten_exposure(self, stack: np.ndarray) -> str:
+    def shorten_exposure(self, stack: np.ndarray) -> str:
         full = max(int(np.sum(spots.without_hot_pixels(frame) >= self._bench.saturation)) for frame in stack)
         core = self._bench.sensing.optics.pixels_per_lambda_d**2
-        return self._expose(0.5 if full < core else 0.2 if full < 10 * core else 0.05) if full else ""
+        return self.expose(0.5 if full < core else 0.2 if full < 10 * core else 0.05) if full else ""
 
     def _lengthen_exposure(self, spot: spots.Spot) -> str:
         peak = spots.corrected_peak(spot, self._bench.sensing.optics.pixels_per_lambda_d)
         fill = peak / (self._bench.saturation - spot.background)
-        return self._expose(min(FILL / fill, 30.0)) if fill < _FAINT_FILL else ""
+        return self.expose(min(FILL / fill, 30.0)) if fill < _FAINT_FILL else ""
 
     def _move_region(self, wanted: Region) -> str:
         before = self._bench.region
@@ -137,16 +151,11 @@ class Conditions:
         bench, region = self._bench, self._bench.region
         if (region.height, region.width) == tuple(bench.sensor_shape):
             return ""
-        whole = bench.set_region(None)
-        try:
-            spot = spots.locate(bench.grab().pixels, bench.sensing.optics.pixels_per_lambda_d)
-        finally:
-            if "camera" not in bench.lost:
-                bench.set_region(region)
-        if spot is None:
-            return ""
-        side = max(region.width, region.height)
-        return self._move_region(region_round(bench, whole.x + spot.x, whole.y + spot.y, side))
+        spot, side = bench.spot_on_sensor(), max(region.width, region.height)
+        panel = bench.modulator and bench.modulator.panel
+        if spot is None or (panel and dist((spot.x, spot.y), panel.zero_order_px) < side / 4):
+            return ""  # A panel's zero order never shows its correction.
+        return self._move_region(region_round(bench, spot.x, spot.y, side))
 
     def _hold_all_light(self, stack: np.ndarray, status: str) -> str:
         bench, region = self._bench, self._bench.region
@@ -165,21 +174,25 @@ class Conditions:
         )
         return self._move_region(region_round(bench, region.x + light.x, region.y + light.y, side))
 
-    def _add_frames(self) -> str:
+    def add_frames(self) -> str:
         before = self._bench.sensing.frames_per_plane
-        if before >= MOST_FRAMES:
+        if before >= MOST_FRAMES or not self._stacks:
             return ""
         self._bench.configure(frames_per_plane=(frames := min(4 * before, MOST_FRAMES)))
         self._frames = (self._frames[0] if self._frames else before, frames)
         return f"the frames summed in each plane went from {before} to {frames}"
 
-    def _add_defocus(self) -> str:
+    def add_diversity(self, name: str = "defocus") -> str:
         optics, before = self._bench.sensing.optics, self._bench.sensing.planes
-        if self._planes or not (waves := np.ptp(before.defocus_m(optics)) / optics.wavelength):
+        if (
+            self._planes
+            or not self._stacks
+            or not (waves := np.ptp(before.defocus_m(optics)) / optics.wavelength)
+        ):
             return ""
         for factor in (max(_MORE_DEFOCUS, float(np.ptp(DEFAULT_DEFOCUS_WAVES) / waves)), 1.4):
             with suppress(InputError):  # The mirror may not have the stroke.
                 self._bench.configure(planes=scaled(before, factor))
                 self._planes = (before, self._bench.sensing.planes)
-                return f"the defocus was made {factor:.2g} times as large"
+                return f"the {name} was made {factor:.2g} times as large"
         return ""

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from aosense.control import spots
-from aosense.control.corrector import LONGEST_LAG
 from aosense.control.correctors.panel.response import Response, grating_rad
-from aosense.control.first_order import CHECK_THE_PANEL
+from aosense.control.faults import DeafCorrector
+from aosense.control.run.response import LONGEST_LAG
 from aosense.errors import InputError
 from aosense_calibration.modulator.light import Blob, brightest_blob, copies_in
 from aosense_calibration.modulator.rig import Rig, Shot
@@ -21,7 +21,7 @@ _LEAST_MOVED = 0.06
 _SCALE_RANGE = (0.7, 1.45)  # which allows for 45 degrees of incidence
 _LEVELS = np.array([0.25, 0.5, 0.72, 0.95])
 
-NO_RESPONSE = f"the panel does nothing: gratings leave the light where it was. {CHECK_THE_PANEL}"
+NO_RESPONSE = "the panel does nothing, and gratings leave the light where it was"
 
 
 class Reference(NamedTuple):
@@ -115,7 +115,7 @@ def stale_frames(rig: Rig, reference: Reference, cycles: np.ndarray) -> tuple[in
         if whole > 0.05 and repeat < 0.05 * whole:
             break
     if whole < max(0.01, 3 * repeat):
-        raise InputError(NO_RESPONSE)
+        raise DeafCorrector("modulator", NO_RESPONSE)
     alike = [spots.change(rates[-1], rate, 0) <= max(0.03 * whole, 2 * repeat) for rate in rates]
     return alike.index(True), shot
 
@@ -153,7 +153,7 @@ def map_to_camera(rig: Rig, reference: Reference, first: Shot) -> np.ndarray:
         if len(gratings) == 2:
             return _checked(rig, np.linalg.solve(gratings, shifts).T)
     if stayed > 0.85:
-        raise InputError(NO_RESPONSE)
+        raise DeafCorrector("modulator", NO_RESPONSE)
     raise InputError(
         "the first order is off the sensor: gratings take light from the spot, but it shows nowhere else. "
         f"Move the spot away from the sensor's edge. {check_the_size(rig)}; then check focal_length and "

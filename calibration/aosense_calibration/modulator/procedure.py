@@ -3,6 +3,7 @@
 from contextlib import suppress
 from dataclasses import replace
 from datetime import UTC, datetime
+from functools import partial
 
 import numpy as np
 from scipy import ndimage
@@ -13,10 +14,11 @@ from aosense.control.bench.solver import start_at
 from aosense.control.calibration import Calibration
 from aosense.control.config import Planes
 from aosense.control.correctors.modulator import GuardedModulator
-from aosense.control.correctors.panel.calibrated import MODES, RAD_PER_COMMAND, Panel
-from aosense.control.correctors.panel.surface import Surface
+from aosense.control.correctors.panel.calibrated import MODES, Panel
 from aosense.control.devices import Region
-from aosense.control.law.beam import Beam, resized
+from aosense.control.law.beam import resized
+from aosense.control.records import Step
+from aosense.control.run.run import Run
 from aosense.errors import DeviceError, InputError
 from aosense.estimation.result import Result
 from aosense.optics.system import SAMPLING_RANGE
@@ -26,6 +28,7 @@ from aosense_calibration.modulator import orders
 from aosense_calibration.modulator.field import Seen
 from aosense_calibration.modulator.light import copies_in
 from aosense_calibration.modulator.rig import Rig, Shot
+from aosense_calibration.modulator.sensor import SurveySensor
 from aosense_calibration.modulator.wavefront import Survey
 
 _PUPIL_SAMPLES = 128
@@ -41,9 +44,9 @@ _ODD_SCALE = 0.05
 
 def calibrate_modulator(bench: Bench, modulator: GuardedModulator, progress: Progress) -> Calibration:
     """The camera is left as the loop needs it, or after a failure as it was."""
-    region, exposure_s = bench.region, bench.exposure_s
+    region, exposure_s, panel = bench.region, bench.exposure_s, modulator.panel
     try:
-        return _Run(bench, modulator, progress).all()
+        return _Procedure(bench, modulator, progress).all()
     except BaseException:
         if "camera" not in bench.lost:
             with suppress(DeviceError):
@@ -51,9 +54,11 @@ def calibrate_modulator(bench: Bench, modulator: GuardedModulator, progress: Pro
                 if exposure_s:
                     bench.set_exposure(exposure_s)
         raise
+    finally:
+        modulator.show_next_with(panel)
 
 
-class _Run:
+class _Procedure:
     def __init__(self, bench: Bench, modulator: GuardedModulator, progress: Progress) -> None:
         self.bench, self.modulator, self.progress, config = bench, modulator, progress, bench.config
         assert config.camera is not None and config.modulator is not None
@@ -66,24 +71,24 @@ class _Run:
     def all(self) -> Calibration:
         survey, plain, room_px = self.find_orders()
         self.progress("the beam and its wavefront", 0.3)
-        survey.capture(plain, room_px)
+        sensor = SurveySensor(survey, self.panel_of, lambda: survey.capture(plain, room_px))
+        run = Run(sensor)
+        step = _trusted_step(run)
         self.progress("the beam's faint wings", 0.55)
+        sensor.take = lambda: self.overexpose(survey, sensor)
         for _ in range(_MOST_OVEREXPOSURES):  # Faint wings are found only once their neighbours are right.
-            survey.fit_disc()
-            shown = self.overexpose(survey)
-            survey.refit()
-            if survey.strehl(shown) > _NEAR_STREHL:
+            run.correct(step)
+            if ((step := _trusted_step(run)).sharpness or 0) > _NEAR_STREHL:
                 break
+        sensor.take = lambda: self.take_stack(survey, sensor)
         for count in range(_MOST_STACKS):
             self.progress("the corrected spot", 0.65 + 0.08 * count)
-            survey.fit_disc()
-            shown, defocus_m, shots = self.take_stack(survey)
-            survey.refit()
-            frugal = self.rig.frames < _FRUGAL_FRAMES * (1 + self.stale)
-            if survey.strehl(shown) > (_SETTLED_STREHL if frugal else _NEAR_STREHL):
+            run.correct(step)
+            step, frugal = _trusted_step(run), self.rig.frames < _FRUGAL_FRAMES * (1 + self.stale)
+            if (step.sharpness or 0) > (_SETTLED_STREHL if frugal else _NEAR_STREHL):
                 break
         self.progress("checking the correction", 0.9)
-        calibration = self.proved(survey, shown, defocus_m, shots)
+        calibration = self.proved(survey, sensor, run)
         self.progress("done", 1.0)
         return calibration
 
@@ -164,41 +169,37 @@ class _Run:
             grey_falls=self.modulator.grey_falls,
         )
 
-    def overexpose(self, survey: Survey) -> Surface:
-        """The wings lie below the camera's noise, unless the core saturates. Returns the correction shown."""
-        panel = self.panel_of(survey)
+    def overexpose(self, survey: Survey, sensor: SurveySensor) -> list[Seen]:
+        """The wings lie below the camera's noise, unless the core saturates."""
+        panel = sensor.panel
         defocus_rad = _defocus_rad(panel)
         longer = panel.longer_exposures(np.array([defocus_rad]))[0]
         times = np.clip(_WANTED_RANGE * survey.seen[-1].shot.noise / self.bench.saturation, *_OVEREXPOSED)
         self.rig.expose(times * longer * survey.exposure_for_focus_s())
-        for sign in (1, -1):
-            survey.show(surface := survey.correction(sign * defocus_rad))
-            survey.seen.append(Seen(surface, self.rig.grab()))
-        return survey.correction()
+        return [sensor.defocused(sign * defocus_rad, self.rig.grab) for sign in (1, -1)]
 
-    def take_stack(self, survey: Survey) -> tuple[Surface, np.ndarray, list[Shot]]:
-        """The loop's own planes, about the correction so far. Returns that, their defocus, and the frames."""
-        rig, config, correction = self.rig, self.bench.config, survey.correction()
-        panel = self.panel_of(survey)
+    def take_stack(self, survey: Survey, sensor: SurveySensor) -> list[Seen]:
+        """The loop's own planes, which are kept for the proof."""
+        rig, config, panel = self.rig, self.bench.config, sensor.panel
         if config.planes is None:
             defocus_m = _defocus_rad(panel) * self.m_per_rad * np.array([-1.0, 0.0, 1.0])
         else:
             defocus_m = config.planes.defocus_m(panel.optics(config.optics))
         usual_s = self.camera_config.exposure_s or survey.exposure_for_focus_s()
-        shots: dict[int, Shot] = {}
+        seen: dict[int, Seen] = {}
         longer = panel.longer_exposures(defocus_m / self.m_per_rad)
         for plane in np.argsort(np.abs(defocus_m)):
-            survey.show(surface := survey.correction(defocus_m[plane] / self.m_per_rad))
             rig.expose(longer[plane] * usual_s)
-            shots[plane] = rig.grab() if shots else rig.well_exposed(faint=0.0, most_full=1)
-            usual_s = usual_s if len(shots) > 1 else self.bench.exposure_s / longer[plane]
-            survey.seen.append(Seen(surface, shots[plane]))
+            grab = rig.grab if seen else partial(rig.well_exposed, faint=0.0, most_full=1)
+            seen[plane] = sensor.defocused(defocus_m[plane] / self.m_per_rad, grab)
+            usual_s = usual_s if len(seen) > 1 else self.bench.exposure_s / longer[plane]
         rig.expose(usual_s)
-        return correction, defocus_m, [shots[plane] for plane in sorted(shots)]
+        self.defocus_m, self.shots = defocus_m, [seen[plane].shot for plane in sorted(seen)]
+        return list(seen.values())
 
-    def proved(self, survey: Survey, shown: Surface, defocus_m: np.ndarray, shots: list[Shot]) -> Calibration:
+    def proved(self, survey: Survey, sensor: SurveySensor, run: Run) -> Calibration:
         """The estimator solves the last stack. It learns the bench for the loop, and is the judge."""
-        bench, config = self.bench, self.bench.config
+        bench, config, defocus_m, shots = self.bench, self.bench.config, self.defocus_m, self.shots
         panel, command = self.panel_of(survey).correcting(survey.correction())
         before, after = survey.seen[0].shot.light, shots[int(np.argmin(np.abs(defocus_m)))].light
         region, (rows, columns) = self.region_round(survey)
@@ -211,16 +212,12 @@ class _Run:
         result = bench.solve(
             stack, start_at(None, self.flat_at(in_stack, stack.shape[1:], panel)), scene="point"
         )
-        self.judge(result, survey.strehl(shown))
+        self.judge(result, survey.strehl(sensor.shown), run)
         in_region = in_stack + region[:2] - bench.region[:2]
         working_m = self.flat_at(in_region, (bench.region.height, bench.region.width), panel)
-        return Calibration(
-            identity=bench.identity,
-            panel=replace(panel, frames=self.rig.frames, strehls=(survey.strehl(), result.strehl)),
-            response_m=np.eye(MODES) * RAD_PER_COMMAND * self.m_per_rad,
-            positions=self.modulator.positions,
-            weights=Beam(panel.gram).weights,
-            defocus_command=np.eye(MODES)[2] / (RAD_PER_COMMAND * self.m_per_rad),
+        panel = replace(panel, frames=self.rig.frames, strehls=(survey.strehl(), result.strehl))
+        return replace(
+            sensor.calibration_of(panel),
             exposure_s=bench.exposure_s or None,
             region=bench.region,
             stale_frames=self.stale,
@@ -244,9 +241,10 @@ class _Run:
         off_middle = place - (np.array(shape[::-1]) - 1) / 2
         return resized(-np.pi / 2 * self.m_per_rad * off_middle / panel.disc.sampling, MODES)
 
-    def judge(self, result: Result, expected_strehl: float) -> None:
+    def judge(self, result: Result, expected_strehl: float, run: Run) -> None:
         doubt = "" if result.status == "ok" else f" ({result.status}: {' '.join(result.warnings)})"
         if (strehl := min(result.strehl, expected_strehl)) < _LEAST_STREHL:
+            run.test()  # The panel may have stopped on the way.
             raise InputError(
                 f"no correction was found: the spot did not become sharp{doubt}. "
                 f"{orders.check_the_size(self.rig)}; then that the light is coherent and steady, the camera "
@@ -265,6 +263,13 @@ class _Run:
         rows, columns = crop = self.rig.narrow(survey.axis, reach)
         x, y = (int(at) for at in self.rig.corner)
         return Region(x, y, columns.stop - columns.start, rows.stop - rows.start), crop
+
+
+def _trusted_step(run: Run) -> Step:
+    while not (step := run.measure()).trusted:
+        if run.fault is not None:
+            raise run.fault
+    return step
 
 
 def _defocus_rad(panel: Panel) -> float:

@@ -63,7 +63,8 @@ class Rig:
         self.bench, self.modulator, self.discard = bench, modulator, discard
         self.view: View = (slice(0, bench.region.height), slice(0, bench.region.width))
         self.known_hot: np.ndarray | None = None
-        self.frames, self._changed = 0, True
+        self.frames = 0
+        self._seen_with: tuple[int, float] | None = None  # the panel's count of moves, and the exposure
 
     @property
     def corner(self) -> np.ndarray:
@@ -86,22 +87,21 @@ class Rig:
         self.bench.check_stop()
         with self.bench.using("mirror"):
             self.modulator.show(pattern_rad)
-        self._changed = True
+        self.bench.light_has_changed = True
 
     def expose(self, seconds: float) -> bool:
         """Returns whether the exposure changed."""
         before_s = self.bench.exposure_s
         if before_s:
             self.bench.set_exposure(min(max(seconds, 1e-9), max(LONGEST_EXPOSURE_S, before_s)))
-        self._changed |= self.bench.exposure_s != before_s
         return self.bench.exposure_s != before_s
 
     def grab(self) -> Shot:
-        bench = self.bench
-        for _ in range(1 + self.discard * self._changed):
+        bench, now = self.bench, (self.modulator.moves, self.bench.exposure_s)
+        for _ in range(1 + self.discard * (now != self._seen_with)):
             whole = bench.grab(discard=0).pixels
             self.frames += 1
-        self._changed = False
+        self._seen_with = now
         level, noise = background_of(np.nan_to_num(whole))
         pixels = whole[self.view].copy()
         counts = np.nan_to_num(pixels.astype(np.float32), nan=level)

@@ -71,8 +71,9 @@ class Survey:
         self.show(Surface.of(self._knots, phase))
         return self.add(phase, self.rig.grab())
 
-    def capture(self, plain: Shot, room_px: float) -> None:
-        """From nothing but the carrier's own frame, `plain`."""
+    def capture(self, plain: Shot, room_px: float) -> list[Seen]:
+        """A first guess, from only the carrier's own frame, `plain`. Returns the frames to fit."""
+        self.seen = []
         blob = self.add(lambda points: 0 * points[0], plain)
         outline = outline_beam(self._look, blob, self._shape, self._to_camera, room_px)
         self.disc = self._disc_round(
@@ -88,7 +89,8 @@ class Survey:
         self.aberration = Surface.of(self.disc.knots, lens)
         offsets = np.moveaxis(self.disc.points(64), 0, -1) - outline.centre
         self.amplitude = np.exp(-np.sum((offsets @ outline.whitening()) ** 2, axis=-1) / 4)
-        self.refit()
+        seen, self.seen = self.seen, []
+        return seen
 
     def _narrow(self, reach_px: float) -> None:
         rows, columns = view = self.rig.narrow(self.axis, reach_px)
@@ -153,11 +155,8 @@ class Survey:
         phase -= np.linalg.solve((planes * weights) @ planes.T, planes @ (weights * phase)) @ planes
         return float(abs(np.average(np.exp(1j * phase), weights=weights))) ** 2
 
-    def correction(self, defocus_rad: float = 0.0) -> Surface:
-        """With this much Z4 added."""
-        return replace(self.aberration, coefficients=-self.aberration.coefficients).plus(
-            lambda points: defocus_rad * zernike_basis(4, *self.disc.in_pupil(points))[3]
-        )
+    def correction(self) -> Surface:
+        return replace(self.aberration, coefficients=-self.aberration.coefficients)
 
 
 def resampled(image: np.ndarray, samples: int) -> np.ndarray:

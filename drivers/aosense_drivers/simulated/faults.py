@@ -100,17 +100,10 @@ class Amplifier:
     """Between the computer and a corrector: a mirror's actuators, or a panel's rows of pixels.
 
     move: is given what really drives the corrector, whenever that may have changed.
-    reverse: gives the drive that has the opposite effect.
     """
 
-    def __init__(
-        self,
-        faults: Faults,
-        rest: np.ndarray,
-        move: Callable[[np.ndarray], None],
-        reverse: Callable[[np.ndarray], np.ndarray] = np.negative,
-    ) -> None:
-        self._faults, self._move, self._reverse = faults, move, reverse
+    def __init__(self, faults: Faults, rest: np.ndarray, move: Callable[[np.ndarray], None]) -> None:
+        self._faults, self._move = faults, move
         self._rest = self._asked = self._driven = rest
         faults.on_change = self._follow_faults
 
@@ -134,7 +127,7 @@ class Amplifier:
             return self._rest
         if SimulatedFault.DEAF_CORRECTOR in active:
             return self._driven
-        drive = self._reverse(self._asked) if SimulatedFault.REVERSED_CORRECTOR in active else self._asked
+        drive = -self._asked if SimulatedFault.REVERSED_CORRECTOR in active else self._asked
         if SimulatedFault.STUCK_ACTUATORS in active:
             half = (len(drive) + 1) // 2
             return np.concatenate([self._driven[:half], drive[half:]])

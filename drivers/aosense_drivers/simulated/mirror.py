@@ -27,9 +27,6 @@ _DRAWN_FROM_SEED = (
 class SimulatedMirror(MirrorDriver):
     """`positions` is the nominal layout. Where the actuators really are is in `influence_m` alone."""
 
-    # Reconnecting goes on with the same hidden bench. Only opening a new bench starts from rest.
-    keeps_shape_when_reopened = True
-
     def __init__(
         self,
         positions: np.ndarray,

@@ -20,7 +20,6 @@ from aosense_drivers.simulated.propagation import require_simulated
 
 _DENSITY = 2.6  # samples of the far field per wavelength/D, for cubic splines to interpolate
 _MARGIN = 9  # wavelength/D beyond the frame, for the ghost and the blur to wrap round in
-_BLOCK = 8  # pixels a side over which the other orders of a carrier average away
 
 
 class SimulatedPanel(ModulatorDriver):
@@ -34,7 +33,7 @@ class SimulatedPanel(ModulatorDriver):
         self.made_rad = np.zeros(self.shape, np.float32)
         self.on_show: Any = lambda: None
         self._amplitude = amplitude
-        self._amplifier = Amplifier(faults, self.made_rad, self._move, self._reversed)
+        self._amplifier = Amplifier(faults, self.made_rad, self._move)
 
     def _show(self, phase_rad: np.ndarray) -> None:
         share = phase_rad.astype(np.float32) / np.float32(2 * np.pi)
@@ -44,21 +43,6 @@ class SimulatedPanel(ModulatorDriver):
     def _move(self, made_rad: np.ndarray) -> None:
         self.made_rad = made_rad
         self.on_show()
-
-    def _reversed(self, made_rad: np.ndarray) -> np.ndarray:
-        """The negative of all but the mean tilt, which is the carrier, so that the spot stays in view."""
-        field = self._amplitude * phasor(made_rad)
-        carrier_rad = _mean_tilt_rad(field, 1)
-        carrier_rad += _mean_tilt_rad(field * phasor(-carrier_rad), _BLOCK)
-        return ((2 * carrier_rad - made_rad) % (2 * np.pi)).astype(np.float32)
-
-
-def _mean_tilt_rad(field: np.ndarray, block: int) -> np.ndarray:
-    """The plane with the field's mean slope, from the steps in phase between blocks of pixels."""
-    rows, columns = (np.arange(side) for side in field.shape)
-    blocks = np.add.reduceat(np.add.reduceat(field, rows[::block], 0), columns[::block], 1)
-    down, along = (np.angle(np.vdot(each[:-1], each[1:])) / block for each in (blocks, blocks.T))
-    return down * rows[:, None] + along * columns
 
 
 class Lens:

@@ -14,7 +14,6 @@ from aosense_gui.commands.numbers import NUMBER_COMMANDS
 from aosense_gui.dialogs.small import HelpDialog
 from aosense_gui.engine.view import View
 from aosense_gui.icons import icon
-from aosense_gui.wording import worded
 
 
 def _show_help(w: Reach) -> None:
@@ -52,7 +51,7 @@ COMMANDS = {
     ),
     "help": Command("Shortcuts and about", "List the keys", _show_help, key="F1"),
     "quit": Command(
-        "Quit", "Put the mirror in its safe state, and leave", lambda w: w.desk.close(), key="Ctrl+Q"
+        "Quit", "Put the {corrector} in its safe state, and leave", lambda w: w.desk.close(), key="Ctrl+Q"
     ),
 }
 
@@ -101,8 +100,8 @@ def refresh_actions(actions: dict[str, QAction], view: View) -> None:
             action.setData(mark)
             action.setEnabled(not why_not)
             key = f" ({command.key})" if command.key else ""
-            tip = f"{command.tip}{key}" + (f"\nNot now: {why_not}." if why_not else "")
-            action.setToolTip(worded(tip, view))
+            tip = command.tip.format(corrector=view.corrector) + key
+            action.setToolTip(tip + (f"\nNot now: {why_not}." if why_not else ""))
         if command.is_on is not None and not view.awaiting_echo and action.isChecked() != command.is_on(view):
             action.setChecked(command.is_on(view))
     if (text := "Open loop" if view.closed else "Close loop") != actions["loop"].text():

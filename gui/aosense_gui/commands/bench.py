@@ -22,7 +22,9 @@ def _stop(w: Reach) -> None:
     view = w.view
     w.session.stop()
     if view.task or view.closed or view.aligning or view.remeasuring or view.settled is None:
-        mirror = " The mirror holds its shape." if view.loop and view.loop.command is not None else ""
+        mirror = (
+            f" The {view.corrector} holds its shape." if view.loop and view.loop.command is not None else ""
+        )
         stage = " Check where the stage is." if view.bench and view.bench.manual_stage else ""
         w.session.say(f"Stopped.{mirror}{stage}")
 
@@ -37,7 +39,7 @@ BENCH_COMMANDS = {
     ),
     "align": Command(
         "Align",
-        "Measure continuously, and send no correction to the mirror",
+        "Measure continuously, and send no correction to the {corrector}",
         _align,
         rules.cannot_align,
         "F6",
@@ -60,7 +62,7 @@ BENCH_COMMANDS = {
     ),
     "undo": Command(
         "Undo",
-        "Take back the last change of the mirror, or the whole closed run",
+        "Take back the last change of the {corrector}, or the whole closed run",
         _move(Loop.undo, "Undid the last change"),
         rules.cannot_undo,
         "Ctrl+Z",
@@ -75,7 +77,7 @@ BENCH_COMMANDS = {
     ),
     "flat": Command(
         "Flat",
-        "Open the loop, and leave only the loaded flat on the mirror (zero, if none is loaded)",
+        "Open the loop, and leave only the loaded flat on the {corrector} (zero, if none is loaded)",
         _move(Loop.go_flat, "Went to the flat"),
         rules.no_mirror,
         "Ctrl+F",
@@ -89,7 +91,7 @@ BENCH_COMMANDS = {
     ),
     "relax": Command(
         "Relax",
-        "Open the loop, swing the mirror to and fro to shake out its hysteresis, and go to the flat",
+        "Open the loop, swing the {corrector} to and fro to shake out its hysteresis, and go to the flat",
         _move(Loop.relax, "Relaxed the mirror"),
         rules.no_real_mirror,
     ),
@@ -102,13 +104,13 @@ BENCH_COMMANDS = {
     ),
     "stop": Command(
         "STOP",
-        "End whatever is running, and open the loop. The mirror holds its shape",
+        "End whatever is running, and open the loop. The {corrector} holds its shape",
         _stop,
         key="Esc",
     ),
     "calibrate": Command(
         "Calibrate…",
-        "Measure how the mirror moves the wavefront",
+        "Measure how the {corrector} moves the wavefront",
         lambda w: w.docks.bring_up("Calibration"),
         rules.cannot_calibrate,
         "Ctrl+K",

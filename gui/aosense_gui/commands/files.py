@@ -23,7 +23,7 @@ FILE_COMMANDS = {
     ),
     "close_bench": Command(
         "Close bench",
-        "Put the mirror in its safe state, and release the devices",
+        "Put the {corrector} in its safe state, and release the devices",
         lambda w: tasks.close_bench(w.session),
         lambda view: rules.no_config(view) or rules.loop_closed(view),
     ),
@@ -76,14 +76,14 @@ FILE_COMMANDS = {
     ),
     "save_flat": Command(
         "Save flat…",
-        "Save the shape that the mirror holds",
+        "Save the shape that the {corrector} holds",
         lambda w: w.files.save_flat(),
         rules.no_mirror,
         short="Save…",
     ),
     "keep_flat": Command(
         "Keep as the bench's flat",
-        "Store the mirror's shape as a flat, and name it in the bench file: every start then goes to it",
+        "Store the {corrector}'s shape as a flat, and name it in the bench file: every start then goes to it",
         lambda w: files.keep_flat(w.session),
         rules.cannot_keep_flat,
     ),

@@ -34,6 +34,8 @@ class RunFiles:
                     self._journal.log(f"Logging to {path}")
             if self._log is not None:
                 self._log(event)
+                if self._log.problem:
+                    raise InputError(self._log.problem)
         except InputError as error:
             self._end_log()
             self._journal.say(f"The loop goes on without its log: {error}", "warning")

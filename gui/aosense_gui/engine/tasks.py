@@ -5,6 +5,7 @@ from collections.abc import Callable, Hashable
 from pathlib import Path
 
 import aosense_calibration as procedures
+from aosense.control.calibration import Calibration
 from aosense.control.config import BenchConfig
 from aosense.control.loop import Loop
 from aosense.control.records import Stopped
@@ -12,6 +13,8 @@ from aosense.errors import DeviceError, InputError
 from aosense.io.archive import bench_folder
 from aosense.io.bench_file import load_bench
 from aosense.io.panel_maps import load_pattern
+from aosense_calibration.camera import OptionalRequest
+from aosense_calibration.startup import Loaded
 from aosense_gui.engine import settings
 from aosense_gui.engine.session import Session
 
@@ -24,7 +27,7 @@ def open_bench(session: Session, source: BenchConfig | Path | str) -> None:
     def prepare(loop: Loop) -> None:
         settings.restore_scene(session, loop)
         for note in procedures.prepare(loop):
-            if note.startswith(("Flat:", "Calibration:")):
+            if isinstance(note, Loaded):
                 session.log(note)
             else:
                 session.say(note, "warning")
@@ -180,8 +183,12 @@ def calibrate(session: Session, quick: bool) -> None:
         session.progress = (text, share)
 
     def work(loop: Loop) -> None:
+        def keep(calibration: Calibration) -> None:
+            if (folder := bench_folder(loop.config)) is not None:
+                session.in_background(lambda: session.log(f"Saved {procedures.store(calibration, folder)}"))
+
         session.aligning = False
-        calibration = procedures.calibrate(loop, progress, _asker(session), quick)
+        calibration = procedures.calibrate(loop, progress, _asker(session), quick, keep)
         quality = "" if calibration.quality is None else f", with a quality of {calibration.quality:.0%}"
         for warning in calibration.warnings:
             session.log(warning, "warning")
@@ -189,16 +196,13 @@ def calibrate(session: Session, quick: bool) -> None:
             session.say(f"Calibrated{quality}. {calibration.warnings[0]}", "warning")
         else:
             session.log(f"Calibrated{quality}", "good")
-        if (folder := bench_folder(loop.config)) is not None:
-            session.in_background(lambda: session.log(f"Saved {procedures.store(calibration, folder)}"))
         session.note_move()
 
     session.request(work, CALIBRATING)
 
 
 def _asker(session: Session) -> Callable[[str], bool]:
-    # Only the request to block the beam can be declined: the dark is then left out.
-    return lambda text: session.ask(text, can_skip=text.startswith("Block"))
+    return lambda text: session.ask(text, can_skip=isinstance(text, OptionalRequest))
 
 
 def simulate(session: Session, change: Callable[..., object], note: str) -> None:

@@ -118,7 +118,8 @@ class LoopPanel(Panel):
         self._form.setRowVisible(self.stacks, chosen.in_focus)
         self.remeasure.setChecked(self.session.measure_after_moves)
         best = view.loop.best if view.loop else None
-        self.best.setText(f"Strehl {best.result.strehl:.3f}" if best and best.result else "none yet")
+        sharpest = "the sharpest image" if best else "none yet"
+        self.best.setText(f"Strehl {best.result.strehl:.3f}" if best and best.result else sharpest)
         if view.loop is not None and not view.awaiting_echo:
             self._show_scope(view, view.loop)
             self.gain.display(view.loop.settings.gain)

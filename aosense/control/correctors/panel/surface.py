@@ -110,9 +110,6 @@ class Surface:
     def at(self, points: np.ndarray) -> np.ndarray:
         return (self.knots.design(points) @ self.coefficients.ravel()).reshape(points.shape[1:])
 
-    def plus(self, function: Callable[[np.ndarray], np.ndarray]) -> "Surface":
-        return Surface(self.knots, self.coefficients + Surface.of(self.knots, function).coefficients)
-
     def on_panel(self, shape: tuple[int, int]) -> np.ndarray:
         along, down = _to_panel(self.knots, shape)
         return down @ self.coefficients.astype(np.float32) @ along.T

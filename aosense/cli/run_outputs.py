@@ -1,0 +1,78 @@
+"""Where the records of `aosense loop` go: its log, its recording and its listeners."""
+
+import argparse
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from aosense.cli.running import say
+from aosense.control.config import BenchConfig
+from aosense.errors import InputError
+from aosense.io.archive import bench_folder, dated_path
+from aosense.io.atomic import DiskFull
+from aosense.io.logs import StepLog
+from aosense.io.recordings import RunRecorder
+from aosense.service.address import endpoint, is_local
+from aosense.service.publisher import Publisher
+
+
+class RunOutputs(ExitStack):
+    """A full disk ends a file, and never the run.
+
+    files: what was written. warnings: what was not, and why.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.files: dict[str, str] = {}
+        self.warnings: list[str] = []
+        self.recording: RunRecorder | None = None
+        self._log: StepLog | None = None
+        self._publisher: Publisher | None = None
+
+    def open(self, config: BenchConfig, args: argparse.Namespace) -> None:
+        if args.publish is not None:
+            if not (is_local(args.publish) or args.insecure):
+                raise InputError(
+                    f"{args.publish} is not a loopback address: give --insecure to let anyone listen"
+                )
+            self._publisher = self.enter_context(Publisher(endpoint(args.publish, binding=True)))
+            say(f"Publishing on {self._publisher.address}")
+        with self.unless_disk_is_full("The loop goes on without a log"):
+            folder = bench_folder(config)
+            if path := args.log or (folder and dated_path(folder / "logs", "loop", ".jsonl")):
+                self._log = self.enter_context(
+                    StepLog(path, {"bench": config.name, "loop": vars(config.loop)})
+                )
+                self.files["log"] = str(path)
+        if args.record is not None:
+            with self.unless_disk_is_full("Nothing is recorded"):
+                self.recording = RunRecorder(args.record, {"bench": config.name})
+                self.callback(self._end_recording, self.recording)
+
+    def _end_recording(self, recording: RunRecorder) -> None:
+        recording.close()
+        if recording.steps:
+            self.files["recording"] = str(recording.folder)
+        if recording.problem:
+            self.warn(recording.problem)
+
+    def write(self, record: Mapping[str, Any]) -> None:
+        if self._publisher is not None:
+            self._publisher.write(record)
+        if (log := self._log) is not None:
+            log.write(record)
+            if log.problem:
+                self._log = None
+                self.warn(f"The loop goes on without its log: {log.problem}")
+
+    def warn(self, text: str) -> None:
+        self.warnings.append(text)
+        say(text)
+
+    @contextmanager
+    def unless_disk_is_full(self, consequence: str) -> Iterator[None]:
+        try:
+            yield
+        except DiskFull as error:
+            self.warn(f"{consequence}: {error}")

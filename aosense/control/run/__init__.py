@@ -1,0 +1,1 @@
+"""The one closed run, and the checks that it makes of every sensor and corrector."""
