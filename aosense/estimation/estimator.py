@@ -1,6 +1,8 @@
 """Frames in, wavefront out."""
 
 import time
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -16,14 +18,15 @@ from aosense.estimation.frames.focus import focus_origin_rad
 from aosense.estimation.frames.prepare import as_stack, prepare
 from aosense.estimation.frames.window import Window, least_width
 from aosense.estimation.geometry import Geometry
-from aosense.estimation.inference.stored import Earlier
+from aosense.estimation.inference.stored import Earlier, pack_bench
 from aosense.estimation.limits import LIMITS, check_limit
 from aosense.estimation.numerics import numerics
 from aosense.estimation.points.conclusion import concluded, tracked
+from aosense.estimation.points.many import bench_from
 from aosense.estimation.points.named import check_method
 from aosense.estimation.points.resuming import resume
 from aosense.estimation.points.track import read_start
-from aosense.estimation.progress import Progress, deadline_in, time_is_up, watched_by
+from aosense.estimation.progress import OutOfTime, Progress, deadline_in, time_is_up, watched_by
 from aosense.estimation.result import Result
 from aosense.estimation.scene.detail import IS_A_SCENE, MAY_BE_A_SCENE, looks_extended, may_be_extended
 from aosense.estimation.scene.estimate import estimate_scene
@@ -72,6 +75,24 @@ class Estimator(Setup):
             else:
                 result = self._of_points(stack, start)
         return changed(result, warnings=result.warnings + notes, seconds=time.perf_counter() - began)
+
+    def learn_bench(self, stacks: Sequence[Any], starts: Sequence[Earlier] | None = None) -> np.ndarray:
+        """The bench that several stacks of a point show together, as `Result.bench` has it for one.
+
+        Each may have another wavefront, and a start as for `estimate`. What the first start knows of the
+        bench is added. The array is empty if no stack can be trusted, or if the time limit is reached.
+        """
+        if self.scene != "point" or not len(stacks) or (starts is not None and len(starts) != len(stacks)):
+            raise InputError(
+                "the bench is learnt from stacks of a point, with one start for each or with none"
+            )
+        checked = [as_stack(frames, self.planes, self.detector) for frames in stacks]
+        with numerics(), deadline_in(self.time_limit), suppress(OutOfTime):
+            geometry = self._geometry_for(checked[0])
+            known = [read_start(each, geometry) for each in starts or [None] * len(stacks)]
+            if bench := bench_from(geometry, checked, known):
+                return pack_bench(bench, geometry)
+        return np.empty(0)
 
     def _of_points(self, stack: np.ndarray, earlier: Earlier) -> Result:
         geometry = self._geometry_for(stack)

@@ -6,24 +6,26 @@ are RMS, in wavelength/D. Of a pair, the first earns a warning and the second sp
 
 # ---- What may be called "ok"
 
-# Nothing 0.3 rad off (30 nm at 635 nm) may be "ok". An error bar of about half of that leaves room for
-# its own scatter. It holds both for the RMS over the beam and for the modes over the whole disc.
-MOST_ERROR_RAD = 0.16
+# Nothing so far off (30 nm at 635 nm) may be "ok".
+WRONG_RAD = 0.3
+# An error bar of about half of that leaves room for its own scatter. It holds both for the RMS over the beam
+# and for the modes over the whole disc. There must also be room for the loosest mode to stray so far.
+MOST_ERROR_RAD, ONE_MODE_SIGMA = 0.16, 2.5
 # An error above this is worth a word on what would lessen it.
 NOTABLE_ERROR_RAD = 0.6 * MOST_ERROR_RAD
 # False minima leave more misfit than this: for planes that hardly differ; for up to four, where one of them
 # may be the wrong plane altogether; and for a long series through focus, as from a real microscope.
 MOST_MISFIT_RAD = (0.04, 0.08, 0.17)
-# Mottle and air beyond this can make any wavefront fit.
+# Amplitude ripple and turbulence beyond this can make any wavefront fit.
 MOST_FLEXIBLE_RAD = 0.4
 # Where the fine map dims more of the pupil than this, it stands for an edge that was not found.
 MOST_DIM = 0.01
-# The same goes for a mottled beam that falls below this amplitude, or leaves more than this share dark.
+# The same goes for a rippled beam that falls below this amplitude, or leaves more than this share dark.
 FAINT_AMPLITUDE = 0.15
 WIDELY_DARK = 0.15
 # Half a wave: past it, a peak in the fine phase may be a whole wave out and fit as well.
 SLIP_RAD = 3.0
-# Two wavefronts nearer than this are one valley, since either would do within the promise above.
+# Two wavefronts nearer than this are one minimum, since either would do within the promise above.
 RIVAL_RAD = 0.25
 
 # ---- When the search may stop
@@ -33,9 +35,9 @@ MODEL_ERROR_RAD = 0.006  # what the pupil grid leaves, however much light there 
 TIGHT_FIT_RAD = 0.03  # what noise can hide on an ordinary bench. Finer maps would not repay their time.
 CLOSE_FIT_RAD = 0.06  # on a plain bench, a false minimum leaves several times this
 FAIR_FIT_RAD = 0.1  # what a good model leaves of a measured stack. Above it, its parameters are no evidence.
-POOR_FIT_RAD = 0.21  # more than ordinary faults leave: the beam's shape, a blur or the valley is wrong
-# Two guesses nearer than this are one local minimum: a coarse descent stops early.
-ONE_MINIMUM_RAD = 0.4
+POOR_FIT_RAD = 0.21  # more than ordinary faults leave: the beam's shape, a blur or the minimum is wrong
+# Two wavefronts nearer than this lie in one basin: a descent joins them, and one Fisher matrix serves both.
+NEAR_RAD = 0.4
 # Fits whose evidence differs by less than this chi-square draw. Noise alone moves a difference by several.
 DRAW = 20.0
 # Guesses to refine when the starts have run out
@@ -46,9 +48,9 @@ FALSE_GUESS_RAD = 0.37
 BETTER = 0.7
 # With an error below this, a false minimum cannot hide in the noise.
 PRECISE_RAD = 0.02
-# Fine maps and air this small cannot hide one either.
+# Fine maps and turbulence this small cannot hide one either.
 PLAIN_BENCH_RAD = 0.15
-# A mottle above this may stand for an outline that has not been found.
+# Amplitude ripple above this may stand for an outline that has not been found.
 RIPPLED = 0.04
 # An aberration below this RMS has few false minima.
 MILD_RAD = 1.8
@@ -62,19 +64,19 @@ LOOSE_RIM = 0.005
 CLIFF_RAD = 0.3
 CLIFF_OVER_MEDIAN = 9.0  # of the heights. A smooth aberration seldom peaks so high.
 
-# ---- Which groups are fitted
+# ---- Which blocks are fitted
 
-# Twice the log of the evidence that keeps a group: even odds, and a little more.
+# Twice the log of the evidence that keeps a block: even odds, and a little more.
 LEAST_EVIDENCE = 2.0
 # A feature is looked for in hundreds of places, so it must stand this many standard errors clear of chance.
 FEATURE_SIGMA = 4.0
-# Vanes stand this far above the median direction; a cut or a stop explains this share of the missing light.
-VANE_CONTRAST = 6.0
-SHADOW_SHARE = 0.25
+# The same for a shadow, whose trial costs several rounds. It must also explain this share of the lost light,
+# and be this share as deep as a full one.
+SHADOW_SIGMA, SHADOW_SHARE = 6.0, 0.1
 # A beam is taken as round only once it is measured to be, to this accuracy. Not seen is not ruled out.
 ROUND_WITHIN = 0.002
 # Below the first blur, the finest ripples and a camera's gamma show. Above the second, the pupil's edges,
-# the sampling and the air no longer do.
+# the sampling and the turbulence no longer do.
 SLIGHT_BLUR = 0.25
 SHARP_BLUR = 0.6
 # Noise puts one pixel in two million this far out.

@@ -58,13 +58,16 @@ def _outline(fitted: Mapping[str, Any]) -> list[str]:
 
 
 def _beam(fitted: Mapping[str, Any]) -> list[str]:
-    return _said(
+    phrases = _said(
         fitted,
         edge_amplitude="amplitude {edge_amplitude:.2f} at the edge",
         beam_offset_radii="centred at x {beam_offset_radii[0]:+.2f}, y {beam_offset_radii[1]:+.2f} radii",
         mottle="mottled by {mottle:.0%}",
         fine_phase_nm="{fine_phase_nm:.0f} nm RMS of fine ripple",
     )
+    if "bandwidth_m" in fitted:
+        phrases.append(f"a band {length_text(fitted['bandwidth_m'], 2)} wide")
+    return phrases
 
 
 def _blur(fitted: Mapping[str, Any]) -> list[str]:
@@ -87,6 +90,7 @@ def _blur(fitted: Mapping[str, Any]) -> list[str]:
         fitted,
         defocus_blur_lambda_d="{defocus_blur_lambda_d:.2g} wavelength/D RMS more in the outermost plane",
         halo="{halo:.0%} of the light in a halo",
+        flare="{flare:.0%} in a glow beside the spot",
         ghost="a ghost {ghost:.1%} as bright",
     )
 

@@ -4,11 +4,27 @@ import argparse
 
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from benchmarks.estimator import measured, microscope, misdescribed, ordinary, quality, scaling, speed, stress
+from benchmarks.estimator import (
+    measured,
+    microscope,
+    misdescribed,
+    ordinary,
+    quality,
+    release,
+    scaling,
+    speed,
+    stress,
+)
+
+
+def against_prysm(seed: int, quick: bool) -> None:
+    from benchmarks.estimator import prysm_peer  # only this section needs prysm
+
+    prysm_peer.against_the_peer(seed, quick)
+
 
 SECTIONS = {
     "ordinary": ordinary.accuracy,
-    "ordinary-speed": ordinary.against_the_first_release,
     "ordinary-tracking": ordinary.tracking,
     "ordinary-peer": ordinary.against_the_peer,
     "accuracy": quality.accuracy,
@@ -19,10 +35,12 @@ SECTIONS = {
     "measured": measured.measured,
     "beads": microscope.beads,
     "vector": microscope.vector,
-    "speed": speed.against_the_peer,
+    "speed": against_prysm,
+    "solvephase": speed.against_the_peer,
     "tracking": speed.tracking,
     "peer-capture": speed.peer_capture,
     "scaling": scaling.scaling,
+    "release": release.against_the_release,
 }
 
 

@@ -1,10 +1,9 @@
-"""The public measured stacks, beside the first release."""
+"""The public measured stacks."""
 
 import os
 from functools import partial
 from pathlib import Path
 
-from benchmarks.estimator.earlier import first_release
 from benchmarks.estimator.speed import timed
 from tests import measured as data
 from tests import reference as ref
@@ -17,16 +16,13 @@ def measured(seed: int, quick: bool) -> None:
     folder, results = Path(os.environ["AOSENSE_DATA"]), {}
     cases = {"bead": data.bead(folder), "faint bead": data.faint_bead(folder), "donuts": data.donuts(folder)}
     cases |= {f"poke {volts}": data.poke(folder, volts) for volts in data.POKE_VOLTS}
-    with first_release() as earlier:
-        for name, (estimator, frames) in cases.items():
-            then, _, then_s = ("not run", {}, 0.0) if quick else earlier(estimator, frames)
-            results[name], seconds = result, _ = timed(partial(estimator.estimate, frames))
-            print(
-                f"{name:12} {result.status} {result.warnings}, residual {result.residual:.3f}, without noise",
-                f"{result.excess_residual:.3f}, error {result.error_nm:.1f} nm, {seconds:.1f} s;",
-                f"first release: {then}, {then_s / seconds:.1f} times as long",
-                flush=True,
-            )
+    for name, (estimator, frames) in cases.items():
+        results[name], seconds = result, _ = timed(partial(estimator.estimate, frames))
+        print(
+            f"{name:12} {result.status} {result.warnings}, residual {result.residual:.3f}, without noise",
+            f"{result.excess_residual:.3f}, error {result.error_nm:.1f} nm, {seconds:.1f} s",
+            flush=True,
+        )
     for na, sample_index in ((1.49, 1.33), (1.49, None), (1.3, 1.33), (1.3, None)):
         estimator, frames = data.oil_bead(folder, na, sample_index)
         result = estimator.estimate(frames)

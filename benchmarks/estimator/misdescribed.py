@@ -65,4 +65,4 @@ def misdescribed_bench(seed: int) -> tuple[aosense.Estimator, np.ndarray, dict[i
 
 
 def misdescribed(seed: int, quick: bool) -> None:
-    tally(misdescribed_bench, range(seed, seed + (4 if quick else 500)))
+    tally(misdescribed_bench, range(seed, seed + (4 if quick else 1000)))

@@ -7,7 +7,6 @@ from functools import partial
 import numpy as np
 
 import aosense
-from benchmarks.estimator.earlier import RELEASE, first_release
 from benchmarks.estimator.speed import timed, transform_pair_s
 from tests import hcipy_bench
 from tests.hcipy_bench import DEFOCUS_M, Bench
@@ -22,8 +21,9 @@ def estimator_for(variant: str, method: str = "auto") -> aosense.Estimator:
 
 
 def accuracy(seed: int, quick: bool) -> None:
-    print(f"{'':16} median nm  worst nm  error/bar, by mode  over the beam  median s  statuses")
-    rows = [(variant, "auto", 40) for variant in VARIANTS] + [("ordinary", m, 20) for m in ("copr", "gs")]
+    print(f"{'':16} median nm  worst ok  error/bar, by mode  over the beam  under twice  median s  statuses")
+    rows = [(variant, "auto", 40) for variant in (*VARIANTS, "far")]
+    rows += [("ordinary", method, 20) for method in ("copr", "gs")]
     for variant, method, draws in rows:
         estimator, results, errors, scores = estimator_for(variant, method), [], [], []
         for bench in (Bench(variant, seed + draw) for draw in range(3 if quick else draws)):
@@ -32,28 +32,16 @@ def accuracy(seed: int, quick: bool) -> None:
             errors.append(bench.error_nm(result.zernike_nm))
             truth = bench.true_zernike_nm()
             scores += [(result.zernike_nm[j] - truth[j]) / result.zernike_sigma_nm[j] for j in range(4, 38)]
-        ratios = np.array(errors) / [result.error_nm for result in results]
+        ok = np.array([result.status == "ok" for result in results])
+        ratios = (np.array(errors) / [result.error_nm for result in results])[ok]
         print(
-            f"{variant:10} {method:5} {np.median(errors):9.2f} {max(errors):9.1f} {np.std(scores):19.2f}",
-            f"{np.sqrt(np.mean(ratios**2)):14.2f} {np.median([r.seconds for r in results]):9.2f} ",
+            f"{variant:10} {method:5} {np.median(errors):9.2f} {np.array(errors)[ok].max(initial=0):9.1f}",
+            f"{np.std(np.reshape(scores, (len(ok), -1))[ok]):19.2f}",
+            f"{np.sqrt(np.mean(ratios**2)):14.2f} {np.sum(ratios < 2):6} of {ok.sum():2}",
+            f"{np.median([r.seconds for r in results]):9.2f} ",
             dict(Counter(result.status for result in results)),
             flush=True,
         )
-
-
-def against_the_first_release(seed: int, quick: bool) -> None:
-    estimator, rows, statuses = estimator_for("ordinary"), [], []
-    with first_release() as earlier:
-        for bench in (Bench("ordinary", seed + draw) for draw in range(3 if quick else 41)):
-            frames = bench.stack()
-            status, zernike_nm, seconds = earlier(estimator, frames)
-            result, took = timed(partial(estimator.estimate, frames))
-            rows.append((bench.error_nm(zernike_nm), seconds, bench.error_nm(result.zernike_nm), took))
-            statuses.append(status)
-    (then_nm, then_s, now_nm, now_s), means = np.median(rows[1:], axis=0), np.mean(rows[1:], axis=0)
-    print(f"{RELEASE}: {then_nm:.1f} nm, {then_s:.3f} s, {dict(Counter(statuses[1:]))}")
-    print(f"now: {now_nm:.1f} nm, {now_s:.3f} s")
-    print(f"times faster: {then_s / now_s:.1f} by the medians, {means[1] / means[3]:.1f} by the means")
 
 
 def tracking(seed: int, quick: bool) -> None:

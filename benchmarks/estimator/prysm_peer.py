@@ -1,11 +1,10 @@
-"""A strong peer, written on prysm: python -m benchmarks.estimator.prysm_peer [--quick] [--seed N]
+"""A strong peer, written on prysm.
 
 It is a maximum-likelihood fit of Zernikes, with an analytic gradient, in single precision. It is told the
 camera's bias, gain and read noise, and gives no error bars and no verdict. Its settings were chosen on the
 seeds 0 to 15. Times are CPU time on one BLAS thread, interleaved, with each fit's set-up left out.
 """
 
-import argparse
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
@@ -19,7 +18,6 @@ from prysm.polynomials import noll_to_nm, zernike_nm_sequence
 from scipy.linalg import circulant
 from scipy.ndimage import median_filter
 from scipy.optimize import minimize
-from threadpoolctl import threadpool_limits
 
 import aosense
 from benchmarks.estimator.speed import timed, transform_pair_s
@@ -200,17 +198,7 @@ def ordinary_bench(seeds: Iterable[int]) -> None:
     _compare(fits, ((bench.stack(), bench.error_nm) for bench in benches))
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="a few draws")
-    parser.add_argument("--seed", type=int, default=1000, help="the first draw's seed")
-    args = parser.parse_args()
-    seeds = range(args.seed, args.seed + (4 if args.quick else 41))
-    with threadpool_limits(1):
-        for title, section in (("reference case", reference_case), ("ordinary bench", ordinary_bench)):
-            print(f"\n== {title}", flush=True)
-            section(seeds)
-
-
-if __name__ == "__main__":
-    main()
+def against_the_peer(seed: int, quick: bool) -> None:
+    for title, section in (("The reference case", reference_case), ("The ordinary bench", ordinary_bench)):
+        print(title, flush=True)
+        section(range(seed, seed + (4 if quick else 41)))

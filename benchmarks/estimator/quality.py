@@ -63,8 +63,9 @@ def accuracy(seed: int, quick: bool) -> None:
 def capture(seed: int, quick: bool) -> None:
     estimator = faults.estimator(detector=DETECTOR)
     print("RMS rad  draws  under 10 nm  ok  worst ok nm  median s")
-    for rms_rad, draws in ((3, 10), (4, 20)):
-        cases = [ref.reference_case(seed + draw, rms_rad) for draw in range(2 if quick else draws)]
+    # At 7 rad, only larger frames hold the light.
+    for rms_rad, draws, size in ((3, 10, 64), (4, 20, 64), (7, 30, 192)):
+        cases = [ref.reference_case(seed + draw, rms_rad, size=size) for draw in range(2 if quick else draws)]
         results = [estimator.estimate(frames) for frames, _ in cases]
         errors = np.array([ref.error_nm(r, truth) for r, (_, truth) in zip(results, cases, strict=True)])
         ok = np.array([result.status == "ok" for result in results])

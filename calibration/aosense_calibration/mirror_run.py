@@ -277,7 +277,7 @@ class MirrorRun(Groundwork):
                 self.found[name] = tuple(planes.defocus_m(self.loop.config.optics).tolist())
         if (frames := max(self.loop_frames, sensing.frames_per_plane)) > self.camera_config.frames_per_plane:
             self.found["frames_per_plane"] = frames
-        self.found["bench"] = last.bench if last.bench.size else None
+        self.found["bench"] = bench if (bench := self.probe.learnt_bench()).size else None
         self.found["fitted"] = dict(last.fitted)
         self.found["bench_lines"] = tuple(
             (_BENCH_LABELS.get(label, label), text)

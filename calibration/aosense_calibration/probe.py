@@ -1,5 +1,6 @@
 """Put shapes on the mirror and see what they do."""
 
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from aosense.control.bench.solver import Start, start_at
 from aosense.control.law.beam import Beam, gram_of, sigma_of
 from aosense.control.sensors.conditions import Conditions
 from aosense.errors import InputError
+from aosense.estimation.estimator import Estimator
 from aosense.estimation.result import Result
 
 MOST_LOAD = 0.5
@@ -24,6 +26,7 @@ _MERELY_UNCERTAIN, _MOST_ERROR_RAD = ("ambiguous", "truncated", "wrong_pupil"), 
 # The error bars of any other estimate that is not ok are not to be taken at their word.
 _DOUBT = 4.0
 _FAILURES_IN_A_ROW = 6
+_STACKS_FOR_THE_BENCH = 6  # in pairs of a push and a pull, whose ripples cancel
 
 
 class _Unusable(InputError):
@@ -71,6 +74,7 @@ class Probe:
         self.frames = np.empty((0, 0, 0))
         self.remedies: list[str] = []
         self._failures, self._why = 0, ""
+        self._recent: deque[tuple[Estimator, np.ndarray, Result]] = deque(maxlen=_STACKS_FOR_THE_BENCH)
 
     def hold(self, pattern: np.ndarray | None = None) -> np.ndarray:
         """Returns the whole shape that the limits let through."""
@@ -114,6 +118,8 @@ class Probe:
             self._failures += 1
             return result
         self._failures = 0
+        if result.status == "ok" and not changes:
+            self._recent.append((self.bench.estimator, frames, result))
         if learn and (result.status == "ok" or self.last is None or self.last.status != "ok"):
             self.last, self._last_held = result, self.mirror.held
         if not self.mirror.channels["offset"].any():
@@ -162,6 +168,17 @@ class Probe:
         assert self.last is not None
         modes = len(self.last.zernike_nm)
         return Beam(gram_of(self.last.amplitude, modes + 1) if self.last.amplitude.size else np.eye(modes))
+
+    def learnt_bench(self) -> np.ndarray:
+        """What `last` knows of the bench, refined by the latest stacks, which are fitted together."""
+        assert self.last is not None
+        if not (self._recent and self.last.bench.size):
+            return self.last.bench
+        estimator = self._recent[-1][0]
+        alike = [(frames, result) for used, frames, result in self._recent if used is estimator]
+        starts = [start_at(self.last.bench, result.coefficients_m) for _, result in alike]
+        bench = estimator.learn_bench([frames for frames, _ in alike], starts)
+        return bench if bench.size else self.last.bench
 
     def noise_rad(self) -> float:
         """The RMS error of the last trusted estimate, over the beam."""

@@ -19,7 +19,10 @@ BEADS_PX = [(10, 14), (24, 110), (112, 20), (104, 118)]
 
 @dataclass(frozen=True, eq=False)
 class Fault:
-    """light, counts: change the frames before and after the noise. render: changes the optics."""
+    """light, counts: change the frames before and after the noise. render: changes the optics.
+
+    band: the wavelengths, over the given one. unnamed_by: a sensor whose frames show too little of it.
+    """
 
     status: str
     words: str
@@ -27,8 +30,10 @@ class Fault:
     light: object = None
     counts: object = None
     render: dict = field(default_factory=dict)
+    band: tuple[float, ...] = (1.0,)
     photons: float = 3e5
     moves: bool = True
+    unnamed_by: str = ""
 
 
 def with_ghost(brightness):
@@ -62,6 +67,14 @@ FAULTS = {
     "central stop": Fault(
         "wrong_pupil", "of the pupil is dark", SPOTS, render={"amplitude": ref.disc() - ref.disc(0.55)}
     ),
+    "band": Fault(
+        "ok",
+        "fits a band about 1",
+        SPOTS,
+        band=tuple(np.linspace(0.91, 1.09, 10)),
+        photons=1e6,
+        unnamed_by="in focus",
+    ),
     "stuck": Fault("no_diversity", "", ALL, moves=False),
 }
 
@@ -70,7 +83,8 @@ FAULTS = {
 def spot(fault, extra_nm=(), size=64):
     """`extra_nm` is from Z2, and is lost on a stage or mirror that does not move."""
     added = {noll: nm * fault.moves for noll, nm in enumerate(extra_nm, 2)}
-    frame = ref.render(ref.opd_map_m(TRUTH_NM) + ref.opd_map_m(added), size=size, **fault.render)
+    opd_m, band_m = ref.opd_map_m(TRUTH_NM) + ref.opd_map_m(added), np.multiply(fault.band, ref.WAVELENGTH_M)
+    frame = np.mean([ref.render(opd_m, size=size, wavelength_m=each, **fault.render) for each in band_m], 0)
     return fault.light(frame) if fault.light else frame
 
 
@@ -131,7 +145,7 @@ def test_every_sensor_names_a_cause_alike(name, sensor):
     fault = FAULTS[name]
     result = SENSORS[sensor](fault)
     assert result.status == fault.status, result.warnings
-    if name == "none":
+    if name == "none" or sensor == fault.unnamed_by:
         assert result.warnings == []
     else:
         assert fault.words in result.warnings[0]

@@ -29,19 +29,21 @@ AWAY_FROM_ZERO = {
     "source_size": [0.3],
     "second_source": [0.03, 2.0, -1.0],
     "gamma": [-0.1],
+    "bandwidth": [0.015],
 }
 
 
 @pytest.fixture(scope="module")
 def everything():
-    """A model with every group open at once."""
-    geometry = Geometry(faults.estimator(bandwidth=20e-9, source_size=8e-6))
+    """A model with every block open at once."""
+    geometry = Geometry(faults.estimator(source_size=8e-6))
     observation = prepare(as_stack(faults.plain(0)[1], 3), geometry)
     sizes = dict.fromkeys(BLOCKS) | {"asked_modes": 8, "fine_phase": 60, "fine_amplitude": 30, "vanes": 4}
     unknowns = unknowns_for(geometry, opened(geometry, {}, **sizes))
     values = unknowns.unpack(np.random.default_rng(0).normal(0, 0.01, unknowns.size))
     vector = unknowns.pack(values | AWAY_FROM_ZERO)
-    model = model_for(geometry, observation.window, 56, margin=2)
+    wavelengths = BLOCKS["bandwidth"].wavelengths(np.array(AWAY_FROM_ZERO["bandwidth"]), 15)
+    model = model_for(geometry, observation.window, 56, margin=2, wavelengths=wavelengths)
     counted = np.full(observation.signal.shape, 1e3, np.float32)
     information = information_of(
         model, unknowns, unknowns.point(vector, {}), counted, np.full(3, 1e3), 56, exact=True
@@ -50,18 +52,22 @@ def everything():
 
 
 @pytest.mark.parametrize("name", BLOCKS)
-def test_each_groups_gradient_and_information_match_differences(everything, name):
+def test_each_blocks_gradient_and_information_match_differences(everything, name):
     observation, model, unknowns, vector, information = everything
     where, step = unknowns.where[name], np.zeros(unknowns.size)
     step[where] = np.random.default_rng(1).normal(size=len(step[where]))
     size = 1e-3 if name in ("vanes", "defocus_blur", "oval", "cut") else 5e-3
     step *= size / np.linalg.norm(step)
-    uneven = replace(observation, scatter=0.02).allowing(observation.allowance, observation.signal)
+    uneven = replace(observation, scatter=0.02).with_model_variance(
+        observation.model_variance, observation.signal
+    )
     for misfit in (Likelihood(uneven), RootMisfit(observation, model, 2.0)):
         objective = Objective(model, unknowns, {}, misfit, *Prior().moments(unknowns))
-        slope = objective(vector)[1]
+        gradient = objective(vector)[1]
         difference = (objective(vector + step)[0] - objective(vector - step)[0]) / 2
-        assert slope @ step == pytest.approx(difference, abs=0.02 * size * np.linalg.norm(slope[where]) + 2)
+        assert gradient @ step == pytest.approx(
+            difference, abs=0.02 * size * np.linalg.norm(gradient[where]) + 2
+        )
     ahead, behind = (model.render(unknowns.point(vector + s, {})).frames for s in (step, -step))
     # The derivatives in the pupil see only the separable part of the blur, so not the second source.
     in_pupil = name in PLANE_BLOCKS == "phase" or name in PUPIL_BLOCKS
@@ -69,7 +75,7 @@ def test_each_groups_gradient_and_information_match_differences(everything, name
     assert step @ information @ step == pytest.approx(expected, rel=0.08 if in_pupil else 0.02)
 
 
-def test_the_sketch_gives_the_exact_error_bars_within_a_tenth():
+def test_the_coarse_model_gives_the_exact_error_bars_within_a_tenth():
     geometry = Geometry(faults.estimator())
     values = {"wavefront": np.array(list(faults.truth_of(0).values())) / 101}
     unknowns, model = unknowns_for(geometry, values), model_for(geometry, Window((0, 0), (64, 64)), 56)
@@ -80,11 +86,11 @@ def test_the_sketch_gives_the_exact_error_bars_within_a_tenth():
         np.full((3, 64, 64), 1e6, np.float32),
         np.full(3, 9e-6),
     )
-    sketched, exact = (
+    coarse, exact = (
         np.diag(np.linalg.inv(information_of(*arguments, samples, exact))) ** 0.5
         for samples, exact in ((56, False), (56, True))
     )
-    assert np.sqrt(np.mean((sketched / exact - 1)[:36] ** 2)) < 0.1
+    assert np.sqrt(np.mean((coarse / exact - 1)[:36] ** 2)) < 0.1
 
 
 @pytest.mark.parametrize("variant", ["folded", "telescope"])

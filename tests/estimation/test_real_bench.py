@@ -217,3 +217,18 @@ def test_a_steep_wavefront_gets_a_window_that_holds_its_rays(monkeypatch):
     result = estimator_for(bench).estimate(bench.stack())
     assert (result.status, result.warnings) == ("ok", [])
     assert result.measured.shape[-1] > 120 and bench.error_nm(result.zernike_nm) < 8
+
+
+def test_stacks_fitted_together_show_the_bench_better_than_any_one():
+    bench, rng = Bench("ordinary", 2), np.random.default_rng(0)
+    estimator = estimator_for(bench)
+    stacks = [bench.stack(sum(rng.normal(0, 15e-9) * bench.mode(j) for j in range(4, 12))) for _ in range(5)]
+    stuck = bench.stack(defocus_m=(0, 0, 0))
+    together = unpack_bench(estimator.learn_bench([*stacks, stuck]), Geometry(estimator))
+    alone = unpack_bench(estimator.estimate(stacks[0]).bench, Geometry(estimator))
+    turn, stretch = 2 * bench.oval_angle_rad, ((1 - bench.oval) ** -2 - 1) / 4
+    error = together.values["oval"] - stretch * np.array([np.cos(turn), np.sin(turn)])
+    assert together.stacks == 5 and np.all(np.abs(error) < 3 * np.sqrt(together.variances["oval"]))
+    assert together.variances["oval"].sum() < alone.variances["oval"].sum() / 3
+    with pytest.raises(aosense.InputError, match="one start for each"):
+        estimator.learn_bench(stacks, [None])

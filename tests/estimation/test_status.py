@@ -210,3 +210,11 @@ def test_a_flat_wavefront_that_ends_in_a_cliff_is_not_ok(seed, waves, foot):
     estimator = aosense.Estimator(aosense.Optics(**bench.optics), DEFOCUS_M, max_noll=66)
     result = estimator.estimate(bench.stack(cliff_m))
     assert result.status == "ambiguous" and "rim" in result.warnings[0] and result.fitted["cliff_nm"] > 30
+
+
+def test_faint_specks_are_not_blamed_on_the_camera_or_the_frames_edge():
+    rng = np.random.default_rng(1)
+    frames = rng.poisson(2, (3, 200, 200)) + rng.normal(100, 2, (3, 200, 200))
+    for row, column in rng.integers(5, 190, (4, 2)):
+        frames[:, row : row + 3, column : column + 3] += rng.uniform(10, 80)
+    assert faults.estimator().estimate(frames.round()).status in ("low_light", "poor_fit", "no_diversity")

@@ -8,7 +8,7 @@ from aosense.estimation.frames.prepare import as_stack, prepare
 from aosense.estimation.geometry import Geometry
 from aosense.estimation.points.fields.operators import functions_of, problem_of
 from aosense.estimation.points.fields.plan import Basis
-from aosense.estimation.points.fields.scene import Scene
+from aosense.estimation.points.fields.setting import Setting
 from aosense.estimation.points.fields.unwrap import Modes
 from aosense.optics.radial import RadialBasis
 from aosense.optics.zernike import pupil_coordinates
@@ -22,7 +22,7 @@ def scene_of(sampling=2.2, **optics):
     geometry = Geometry(Estimator(Optics(635e-9, sampling=sampling, **optics), [-1e-7, 0, 2e-7]))
     y, x = np.mgrid[-12 * sampling : 12 * sampling, -14 * sampling : 14 * sampling]
     frames = 1e4 * np.exp(-(x**2 + y**2) / sampling**2) + np.random.default_rng(0).normal(size=(3, *x.shape))
-    return Scene(geometry, prepare(as_stack(frames, 3), geometry), {})
+    return Setting(geometry, prepare(as_stack(frames, 3), geometry), {})
 
 
 def test_plain_radial_functions_are_gaussians_on_a_grid():
@@ -43,10 +43,10 @@ def test_orthonormal_mixtures_span_the_same_fields():
 @pytest.mark.parametrize("kind", ["radial", "zonal"])
 @pytest.mark.parametrize("sampling", [0.8, 2.2, 5.3])
 def test_the_operator_has_its_adjoint_and_lengthens_nothing(kind, sampling):
-    rng, scene = np.random.default_rng(0), scene_of(sampling)
-    functions, rows = functions_of(scene, Basis(kind)), rng.random(scene.shape) > 0.1
-    phase, weights = rng.normal(size=scene.samples**2), rng.uniform(0.9, 1, scene.shape)
-    problem = problem_of(scene, functions, phase, np.ones(scene.shape), rows, weights, True)
+    rng, setting = np.random.default_rng(0), scene_of(sampling)
+    functions, rows = functions_of(setting, Basis(kind)), rng.random(setting.shape) > 0.1
+    phase, weights = rng.normal(size=setting.samples**2), rng.uniform(0.9, 1, setting.shape)
+    problem = problem_of(setting, functions, phase, np.ones(setting.shape), rows, weights, True)
     x, field = complex_normal(rng, problem.unknowns, 2), complex_normal(rng, problem.rows, 2)
     assert np.vdot(field, problem.forward(x)) == pytest.approx(np.vdot(problem.adjoint(field), x), rel=1e-3)
     assert problem.forward(x)[:, 1] == pytest.approx(problem.forward(x[:, 1]), abs=1e-5)
@@ -56,10 +56,10 @@ def test_the_operator_has_its_adjoint_and_lengthens_nothing(kind, sampling):
 
 
 def test_a_phase_of_many_waves_is_unwrapped_across_a_spider():
-    scene = scene_of(obscuration=0.3, spiders=4, spider_width=0.05)
-    modes, truth = Modes(scene.grid, 37), np.zeros(36)
+    setting = scene_of(obscuration=0.3, spiders=4, spider_width=0.05)
+    modes, truth = Modes(setting.grid, 37), np.zeros(36)
     truth[[0, 2, 4, 6, 9]] = 4, 5, -3, 1.5, 0.8
     pupil = modes.pupil(truth, np.zeros(10))
     assert np.ptp(pupil.phase) > 6 * np.pi
-    field = scene.grid.aperture * np.exp(1j * (pupil.phase + 3))
+    field = setting.grid.aperture * np.exp(1j * (pupil.phase + 3))
     assert modes.phase_of(field, np.ones(field.size)) == pytest.approx(truth, abs=0.01)

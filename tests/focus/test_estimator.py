@@ -104,3 +104,18 @@ def test_a_stacks_result_starts_the_capture_on_its_bench():
     first = InFocusEstimator(OPTICS).estimate(frames[1], start=stack)
     assert first.status == "capturing" and not any("damaged" in each for each in first.warnings)
     assert first.fitted["edge_amplitude"] == pytest.approx(stack.fitted["edge_amplitude"])
+
+
+def test_a_hot_pixel_in_a_coarsely_sampled_core_does_not_stop_the_capture():
+    beam = Beam(0.2, seed=1, sampling=1.34, size=40)
+    estimator = InFocusEstimator(
+        aosense.Optics(ref.WAVELENGTH_M, sampling=1.34), detector=aosense.Detector(1.0, 3.0), max_noll=37
+    )
+    result, change_m, dither_m = None, None, np.zeros(36)
+    for _ in range(4):
+        frame, seen_m = beam.frame(), beam.wavefront_m[:36].copy()
+        frame[21, 21] += 20_000
+        result = estimator.estimate(frame, change_m, result)
+        change_m, dither_m = result.dither_m - dither_m, result.dither_m
+        beam.add(change_m)
+    assert result.status == "ok" and np.linalg.norm((result.coefficients_m - seen_m)[2:]) < 10e-9

@@ -11,10 +11,10 @@ from aosense.estimation.inference.prior import Prior
 from aosense.estimation.model.values import opened
 from aosense.estimation.scene.fitting import Trial
 from aosense.estimation.scene.light import log_brightness
-from aosense.estimation.scene.likelihood import Likelihood, Sketch, SpotSize
+from aosense.estimation.scene.likelihood import CoarseLikelihood, SceneLikelihood, SpotSize
 from aosense.estimation.scene.picture import picture_of
 from aosense.estimation.scene.spectra import Spectra
-from aosense.estimation.scene.weights import frames_power, sketch_weights
+from aosense.estimation.scene.weights import coarse_weights, frames_power
 from tests import reference
 from tests.scenes import pictures
 
@@ -37,16 +37,16 @@ def check(result, truth_nm, most_nm):
     assert error_nm < most_nm and 0.4 < error_nm / result.error_nm < 2
 
 
-@pytest.mark.parametrize("kind", [Likelihood, Sketch])
+@pytest.mark.parametrize("kind", [SceneLikelihood, CoarseLikelihood])
 def test_the_gradient_and_the_information_are_the_costs_own(kind):
     frames, truth_nm = pictures.scene_case("gravel", SEED, size=160)
     geometry = Geometry(ESTIMATOR)
     spectra = Spectra(picture_of(frames[None], geometry, Window((0, 0), (160, 160))), 1.0, 4.0)
     values = opened(geometry, {}, wavefront=None, jitter=None, flux=None, amplitude=None, sampling=None)
     values["wavefront"][2:] = [truth_nm[noll] / reference.NM_PER_RAD for noll in range(4, 38)]
-    weights = sketch_weights(spectra, *frames_power(spectra), 1.0, 1e-3)
+    weights = coarse_weights(spectra, *frames_power(spectra), 1.0, 1e-3)
     trial = Trial(kind(geometry, spectra, SpotSize(40, 48)), weights, values, {}, Prior())
-    trial = trial.reweighted() if kind is Likelihood else trial
+    trial = trial.reweighted() if kind is SceneLikelihood else trial
     step = 0.004 * np.random.default_rng(0).normal(size=len(trial.vector))
     step[[0, 1, *trial.unknowns.places("background")]] = 0
     (below, _), (middle, slope), (above, _) = (trial.objective(trial.vector + k * step) for k in (-1, 0, 1))

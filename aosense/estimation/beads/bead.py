@@ -21,7 +21,7 @@ from aosense.estimation.model.values import lasting, without
 
 # How far a neighbour's model may be wrong, as a share of its light: if it is a fitted single bead, and if not
 _NEIGHBOUR_ERROR, _CLUMP_ERROR = 0.05, 0.5
-_PLACED_WITHIN = 25.0  # chi-square
+_FITTED_WITHIN = 25.0  # chi-square
 
 
 @dataclass(eq=False)
@@ -72,7 +72,9 @@ class Bead:
             return seen
         light, doubt = light / np.float32(seen.flux_counts), doubt / np.float32(seen.flux_counts)
         alone = replace(seen, signal=seen.signal - light, stray=light / np.float32(seen.flux_e) + doubt**2)
-        return alone.allowing(seen.allowance, alone.signal if (spots := self.spots) is None else spots)
+        return alone.with_model_variance(
+            seen.model_variance, alone.signal if (spots := self.spots) is None else spots
+        )
 
     def refresh(self) -> None:
         """Take in the neighbours' latest models, and leave out the pixels that are outliers."""
@@ -107,7 +109,7 @@ class Fitter:
         moves[:modes, 2] = self.focus
         information = moves.T @ self._matrices.at(objective, observation, vector) @ moves
         covariance = moves @ covariance_of(information, np.full(len(information), 0.1)) @ moves.T
-        converged = descend_from(objective, observation, vector, covariance, 12, _PLACED_WITHIN)[1]
+        converged = descend_from(objective, observation, vector, covariance, 12, 4 * _FITTED_WITHIN)[1]
         bead.defocus_rad = defocus_rad + float(objective.vector[2] - vector[2]) / self.focus[2]
         bead.fit = fit_of(objective, observation, self.shared.prior, objective.vector, covariance, converged)
 
@@ -120,7 +122,7 @@ class Fitter:
         information = self._matrices.at(objective, observation, vector)
         covariance = np.zeros_like(information)
         covariance[np.ix_(own, own)] = covariance_of(information[np.ix_(own, own)], objective.precision[own])
-        vector, converged = descend_from(objective, observation, vector, covariance, 25, _PLACED_WITHIN)
+        vector, converged = descend_from(objective, observation, vector, covariance, 25, _FITTED_WITHIN)
         return fit_of(objective, observation, self.shared.prior, vector, covariance, converged)
 
     def _objective(self, observation: Observation) -> Objective:

@@ -14,7 +14,7 @@ _CROWD = 6
 _LEAST_SINGLE_SHARE = 0.15
 
 
-class Choice(NamedTuple):
+class Layout(NamedTuple):
     """window: to fit as one spot first, if any. chosen: the `spots` to fit as a field otherwise, if any."""
 
     window: Window | None
@@ -22,12 +22,12 @@ class Choice(NamedTuple):
     chosen: tuple[int, ...] = ()
 
 
-def choose(stack: np.ndarray, geometry: Geometry) -> Choice:
+def choose(stack: np.ndarray, geometry: Geometry) -> Layout:
     if geometry.setup.spot is not None:
         return _at_spot(stack, geometry, *geometry.setup.spot)
     window = find_window(stack, geometry)
     if max(np.divide(stack.shape[2:], geometry.samplings)) < 1.15 * least_width(geometry):
-        return Choice(window)
+        return Layout(window)
     spots = find_spots(stack, geometry)
     bright = np.array(spots.reasons) != FAINT
     beyond = np.count_nonzero(bright & ~_within(spots.places, window))
@@ -36,13 +36,13 @@ def choose(stack: np.ndarray, geometry: Geometry) -> Choice:
     if (crowded or spots.cluttered) and beyond >= _CROWD:
         raise InputError(CROWDED)
     if spots.cluttered:
-        return Choice(window)
+        return Layout(window)
     if len(single) >= _SURELY_A_FIELD or (single and beyond):
-        return Choice(None, spots, single)
-    return Choice(window, spots, single if len(single) > 1 else ())
+        return Layout(None, spots, single)
+    return Layout(window, spots, single if len(single) > 1 else ())
 
 
-def _at_spot(stack: np.ndarray, geometry: Geometry, x: float, y: float) -> Choice:
+def _at_spot(stack: np.ndarray, geometry: Geometry, x: float, y: float) -> Layout:
     height, width = stack.shape[2:]
     if not (-0.5 <= x <= width - 0.5 and -0.5 <= y <= height - 0.5):
         raise InputError(f"spot {x:g},{y:g} is outside the frames, which are {width} wide and {height} high")
@@ -56,8 +56,8 @@ def _at_spot(stack: np.ndarray, geometry: Geometry, x: float, y: float) -> Choic
     place = spots.places[chosen := int(away.argmin())]
     others = np.abs((spots.places - place) / geometry.samplings).max(axis=1) < least
     if np.count_nonzero(others & (spots.heights > 0.05 * spots.heights[chosen])) > 1:
-        return Choice(None, spots, (chosen,))
-    return Choice(window_about(place + 0.5, least, geometry, (height, width)))
+        return Layout(None, spots, (chosen,))
+    return Layout(window_about(place + 0.5, least, geometry, (height, width)))
 
 
 def _within(places: np.ndarray, window: Window) -> np.ndarray:

@@ -21,7 +21,7 @@ from aosense.estimation.inference.coarse import flat_start, patient_guess, quick
 from aosense.estimation.inference.ensemble import Ensemble, EnsembleFit, Sharing, learn_together
 from aosense.estimation.inference.learning import first_fit
 from aosense.estimation.inference.spot_fit import SpotFit
-from aosense.estimation.model.values import lasting, only
+from aosense.estimation.model.values import LIGHT_BLOCKS, lasting, with_modes
 from aosense.estimation.points.certainty import beyond_doubt
 from aosense.estimation.points.conclusion import concluded
 from aosense.estimation.points.problem import may_lack_blocks, solve
@@ -74,7 +74,7 @@ def estimate_field(
             [bead for bead in beads if any(not each.reason for each in (bead, *bead.neighbours))],
         )
         alone = _each_alone(fitter, first, beads)
-        fit = _together(fitter, list(alone), spread := _spread_of(list(alone.values()), fitter))
+        fit, spread = _together(fitter, alone)
         if len(alone) > 1 and may_lack_blocks(fit):
             fit = learn_together(fit)
             if lasting(
@@ -83,7 +83,7 @@ def estimate_field(
                 fitter = Fitter(fit)
                 for bead, member in zip(alone, fit.members, strict=True):
                     bead.fit, alone[bead] = member, fitter.alone(member)
-                fit = _together(fitter, list(alone), spread := _spread_of(list(alone.values()), fitter))
+                fit, spread = _together(fitter, alone)
         posterior = replace(posterior, fit=fit)
         if beyond_doubt(fit):
             posterior = replace(posterior, confirmed=True, rival_rad=0.0)
@@ -139,29 +139,29 @@ def _each_alone(fitter: Fitter, first: Bead, beads: list[Bead]) -> dict[Bead, Sp
     return {bead: fit for bead, fit in alone.items() if not bead.reason}
 
 
-def _spread_of(alone: list[SpotFit], fitter: Fitter) -> np.ndarray:
-    """The variance of each mode from bead to bead, at one focus, beyond what their noise could give."""
-    focus, count = fitter.focus, len(alone)
-    modes = np.array([fit.vector[: len(focus)] - fit.vector[2] / focus[2] * focus for fit in alone])
-    noise = np.array([fit.covariance.diagonal()[: len(focus)] * fit.dispersion for fit in alone])
-    weights = 1 / noise[:, 3:].sum(axis=1)
-    scatter = np.average((modes - np.average(modes, 0, weights)) ** 2, 0, weights) * count / max(count - 1, 1)
-    chance = np.average(noise, 0, weights) * (1 + thresholds.SHOWN_SIGMA * np.sqrt(2 / count))
-    return np.maximum(scatter - chance, 0) * (np.arange(len(focus)) > 2)
-
-
-def _together(fitter: Fitter, beads: list[Bead], spread: np.ndarray) -> EnsembleFit:
-    """They share the bench and the wavefront, but for its `spread`. Its tilt and focus are the first's."""
+def _together(fitter: Fitter, alone: dict[Bead, SpotFit]) -> tuple[EnsembleFit, np.ndarray]:
+    """The fit, whose tilt and focus are the first bead's; and the variance of each mode from bead to bead."""
     announce("Fitting the beads together", 0.9)
-    fits, units, shared = [bead.fit for bead in beads if bead.fit], np.eye(len(spread)), fitter.shared
-    variances = np.tile(np.append(np.full(3, _ANYWHERE_RAD**2), spread[spread > 0]), (len(fits), 1))
+    focus, shared, count = fitter.focus, fitter.shared, len(alone)
+    modes = np.array([fit.vector[: len(focus)] - fit.vector[2] / focus[2] * focus for fit in alone.values()])
+    noise = np.array([fit.covariance.diagonal()[: len(focus)] * fit.dispersion for fit in alone.values()])
+    weights = 1 / noise[:, 3:].sum(axis=1)
+    mean = np.average(modes, 0, weights)
+    scatter = np.average((modes - mean) ** 2, 0, weights) * count / max(count - 1, 1)
+    chance = np.average(noise, 0, weights) * (1 + thresholds.SHOWN_SIGMA * np.sqrt(2 / count))
+    spread = np.maximum(scatter - chance, 0) * (np.arange(len(focus)) > 2)
+
+    fits, units = [bead.fit for bead in alone if bead.fit], np.eye(len(focus))
+    variances = np.tile(np.append(np.full(3, _ANYWHERE_RAD**2), spread[spread > 0]), (count, 1))
     variances[0, :3] = 1e-12
-    offsets = np.vstack([units[:2], fitter.focus, units[spread > 0]])
-    sharing = Sharing(("flux", "background", "background_slope"), offsets, variances, coherent=True)
-    starts = [(fit.observation, fit.values) for fit in fits]
-    values = shared.values | only(fits[0].values, "wavefront", "asked_modes")
+    sharing = Sharing(
+        LIGHT_BLOCKS, np.vstack([units[:2], focus, units[spread > 0]]), variances, coherent=True
+    )
+    start = mean + fits[0].vector[2] / focus[2] * focus
+    start[:2] = fits[0].vector[:2]
+    values, starts = with_modes(shared.values, start), [(fit.observation, fit.values) for fit in fits]
     samples = fits[0].model.grid.samples
-    return Ensemble(shared.geometry, starts, values, shared.prior, sharing, samples).fitted()
+    return Ensemble(shared.geometry, starts, values, shared.prior, sharing, samples).fitted(), spread
 
 
 def _beads_of(

@@ -59,7 +59,7 @@ def _row(bead: Bead, fit: SpotFit | None, whole: Result) -> dict[str, Any]:
     result = report(fit, wavefront, judge_stack(Posterior(fit), wavefront), np.empty(0))
     best = result.at_best_focus()
     row |= {
-        # It started from the shared wavefront, and is in no surer a valley than that.
+        # It started from the shared wavefront, and is in no surer a minimum than that.
         "status": result.status if whole.status == "ok" else whole.status,
         "zernike_nm": {noll: nm for noll, nm in best.zernike_nm.items() if noll > 3},
         "zernike_sigma_nm": {noll: nm for noll, nm in best.zernike_sigma_nm.items() if noll > 3},

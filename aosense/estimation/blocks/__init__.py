@@ -1,8 +1,10 @@
 """The physical effects that a fit can include, one to a class. `block` says what a class must hold."""
 
 from aosense.estimation.blocks import amplitude, blur, defocus, light, outline, wavefront
+from aosense.estimation.blocks.bandwidth import Bandwidth
 from aosense.estimation.blocks.block import Block
 from aosense.estimation.blocks.fine_phase import FinePhase
+from aosense.estimation.blocks.flare import Flare
 from aosense.estimation.blocks.gamma import Gamma
 from aosense.estimation.blocks.ghost import Ghost
 from aosense.estimation.blocks.sampling import Sampling
@@ -12,7 +14,7 @@ from aosense.estimation.blocks.turbulence import Turbulence
 BLOCKS: dict[str, Block] = {
     block.name: block
     for block in (
-        wavefront.Wavefront(),
+        wavefront.CoreModes(),
         wavefront.HigherModes(),
         light.Flux(),
         light.Background(),
@@ -37,5 +39,7 @@ BLOCKS: dict[str, Block] = {
         Sampling(),
         Ghost(),
         Gamma(),
+        Bandwidth(),
+        Flare(),
     )
 }

@@ -57,6 +57,7 @@ class Block:
         from `narrowest` to `widest`: beyond that, a block could mimic any frames.
     wide: a width that does not hold back a large fault, while the search tries the block's `starts`.
     step: how far a descent may move a number at once.
+    probe: for a block too costly to try in every round, a small first number for the score test.
     needs_sharp_frames: in blurred ones, it would only soak up what the blur's model lacks.
     seen_in_scenes: false for what cannot be told from an unknown object.
     """
@@ -71,6 +72,7 @@ class Block:
     narrowest = 0.0
     widest = np.inf
     step = 0.5
+    probe = 0.0
     needs_sharp_frames = False
     seen_in_scenes = True
 
@@ -85,6 +87,10 @@ class Block:
     def is_positive(self, geometry: Geometry) -> bool:
         """Whether its first number has no meaning below zero."""
         return False
+
+    def applies(self, geometry: Geometry) -> bool:
+        """Whether a bench so described can have it at all."""
+        return True
 
     def wanted_slots(self, fit: FitView, first_round: bool) -> int:
         """How many numbers to try from zero in a round of learning; 0 for none. The evidence then decides
@@ -129,6 +135,9 @@ class PlaneBlock(Block):
 class OutlineBlock(Block, ABC):
     """Moves an edge of the pupil."""
 
+    def applies(self, geometry: Geometry) -> bool:
+        return geometry.setup.optics.pupil is None
+
     @abstractmethod
     def outline(
         self, grid: PupilGrid, weights: np.ndarray, numbers: np.ndarray
@@ -141,11 +150,6 @@ class OutlineBlock(Block, ABC):
     ) -> list[tuple[np.ndarray, np.ndarray]]:
         """Candidates for a matched filter: numbers, and which of these places they would darken."""
         return []
-
-    def stands_out(self, share: float, depth: float, contrast: float) -> bool:
-        """Whether the best candidate is worth a fit. It explains this `share` of the missing light, at this
-        `depth` of a full shadow, and `contrast` times as well as the median candidate."""
-        return share > thresholds.SHADOW_SHARE and depth > 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -187,6 +191,20 @@ class BlurBlock(Block):
     def of_variance(self, variance: float) -> np.ndarray | None:
         """The inverse of `variance`."""
         return None
+
+
+class SpectrumBlock(Block, ABC):
+    """Shares the light out between wavelengths, in units of the given one."""
+
+    seen_in_scenes = False
+
+    @abstractmethod
+    def wavelengths(self, numbers: np.ndarray, reach: float) -> tuple[float, ...]:
+        """Enough for numbers like these, in a window that reaches so many wavelength/D from its middle."""
+
+    @abstractmethod
+    def shares(self, wavelengths: np.ndarray, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each one's share of the light, and the derivatives [number, wavelength]."""
 
 
 class CameraBlock(Block, ABC):

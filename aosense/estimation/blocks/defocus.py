@@ -7,7 +7,7 @@ from scipy.linalg import null_space
 
 from aosense.estimation import thresholds
 from aosense.estimation.blocks.block import FitView, PlaneBlock, radial_orders
-from aosense.estimation.blocks.turbulence import air_rad
+from aosense.estimation.blocks.turbulence import turbulence_rad
 from aosense.estimation.blocks.wavefront import planes_may_shift
 from aosense.estimation.findings import Finding, note
 from aosense.estimation.frames.observation import Observation
@@ -93,7 +93,7 @@ class DefocusJitter(PlaneBlock):
         return {"defocus_jitter_m": scatter_m} if self.is_shown(fit) else {}
 
     def cause(self, fit: FitView) -> Finding | None:
-        if not self.is_shown(fit) or air_rad(fit) > thresholds.DEFOCUS_JITTER_RAD:
+        if not self.is_shown(fit) or turbulence_rad(fit) > thresholds.DEFOCUS_JITTER_RAD:
             return None
         if planes_out_of_order(fit) is not None:
             return note("The frames fit the given planes in another order: check how they were saved.")

@@ -10,7 +10,7 @@ from aosense.optics.ripples import FASTEST_RIPPLE, ripple_frequencies, ripples_u
 
 _FIRST_CYCLES, _FINEST_CYCLES = 5, 40.0
 # Of the map. The frames cannot tell: it is all on a rough bench, and little under a hard-driven mirror.
-_POLISH_SHARE = 0.75
+_POLISHING_SHARE = 0.75
 
 
 class RippleMap(Block):
@@ -61,5 +61,5 @@ def unmapped_variance(fit: FitView) -> float:
     # Polishing marks go on to finer scales. A mirror's ripple, which is strongest in one band, does not.
     levels = ((values**2 + variance) * cycles**2.5)[len(values) // 7 :]
     level = min(levels[: len(levels) // 3 + 1].mean(), levels[len(levels) // 2 :].mean())
-    beyond = _POLISH_SHARE * 4 * np.pi * level * (cycles[-1] ** -0.5 - _FINEST_CYCLES**-0.5)
+    beyond = _POLISHING_SHARE * 4 * np.pi * level * (cycles[-1] ** -0.5 - _FINEST_CYCLES**-0.5)
     return float(beyond + variance[cycles > 3].sum())

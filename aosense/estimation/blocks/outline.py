@@ -49,7 +49,7 @@ class Oval(OutlineBlock):
         return weights + (lit - grid.edge(1 - grid.radius)[0]) * grid.full_weight, None, np.array(changes)
 
     def wanted_slots(self, fit: FitView, first_round: bool) -> int:
-        if not fit.sharp or fit.geometry.setup.optics.pupil is not None:
+        if not fit.sharp or not self.applies(fit.geometry):
             return 0
         return 3 if first_round and not fit.values.keys() & {self.name, "sampling"} else 2
 
@@ -172,10 +172,6 @@ class Vanes(OutlineBlock):
         steps = [len(angles) // count for count in (2, 3, 4, 6)]
         sets = [slice(first, None, step) for step in steps for first in range(step)]
         return [(np.array([0.012, *angles[each]]), single[each].max(axis=0)) for each in sets]
-
-    def stands_out(self, share: float, depth: float, contrast: float) -> bool:
-        """They are thin and sharp, so they stand out by their angle and not by their share."""
-        return contrast > thresholds.VANE_CONTRAST and depth > 0.03
 
     def report(self, fit: FitView) -> dict[str, Any]:
         half_width, *angles = fit.values[self.name].tolist()

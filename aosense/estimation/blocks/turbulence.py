@@ -9,7 +9,7 @@ from aosense.estimation.blocks.block import FitView, PlaneBlock, radial_orders
 from aosense.estimation.blocks.wavefront import CORE_NOLL
 from aosense.estimation.findings import Finding, note
 
-MOST_PLANES_WITH_AIR = 5  # among more, it averages out
+MOST_PLANES_WITH_TURBULENCE = 5  # among more, it averages out
 _FIRST_MODES, _WEAK_MODES, _WEAK_RAD = 7, 18, 0.06  # from Z4. Weak turbulence shows only in its low orders.
 
 
@@ -26,7 +26,7 @@ class Turbulence(PlaneBlock):
         return 0.41 * (3 / (radial_orders(range(3, 3 + slots)) + 1)) ** 2.1
 
     def wanted_slots(self, fit: FitView, first_round: bool) -> int:
-        if not (fit.sharp and 1 < fit.geometry.whole_stack <= MOST_PLANES_WITH_AIR):
+        if not (fit.sharp and 1 < fit.geometry.whole_stack <= MOST_PLANES_WITH_TURBULENCE):
             return 0
         if first_round:
             return _FIRST_MODES
@@ -34,10 +34,10 @@ class Turbulence(PlaneBlock):
         return _WEAK_MODES if weak else self.slots
 
     def report(self, fit: FitView) -> dict[str, Any]:
-        return {"air_nm": air_rad(fit) * fit.geometry.nm_per_rad}
+        return {"air_nm": turbulence_rad(fit) * fit.geometry.nm_per_rad}
 
     def cause(self, fit: FitView) -> Finding | None:
-        geometry, changes_rad = fit.geometry, air_rad(fit)
+        geometry, changes_rad = fit.geometry, turbulence_rad(fit)
         if geometry.setup.scene == "extended":  # its frames are sums, or its diversity a mirror's
             own = fit.values.get(self.name, np.zeros(geometry.planes)).reshape(geometry.planes, -1)
             worst_rad = float(np.linalg.norm(own, axis=1).max())
@@ -53,7 +53,7 @@ class Turbulence(PlaneBlock):
         return note(f"{sentence} from frame to frame: shield the beam from draughts, or average more frames.")
 
 
-def air_rad(fit: FitView) -> float:
+def turbulence_rad(fit: FitView) -> float:
     """The RMS of each frame's own wavefront, with the part that all share by chance."""
     if "air" not in fit.values:
         return 0.0

@@ -11,7 +11,7 @@ CORE_NOLL = 37
 _MOST_PLANES_WITH_SHIFTS = 64  # more would slow the fit, and the shifts average out
 
 
-class Wavefront(PlaneBlock):
+class CoreModes(PlaneBlock):
     """Z2 to Z37. Tilt and focus may be anything."""
 
     name, lasts = "wavefront", "stack"

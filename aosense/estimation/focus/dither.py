@@ -6,7 +6,7 @@ from math import log, sqrt
 import numpy as np
 
 from aosense.estimation.blocks.block import radial_orders
-from aosense.estimation.focus.belief import Space
+from aosense.estimation.focus.filter import StateSpace
 from aosense.estimation.focus.outcome import Outcome
 from aosense.estimation.focus.state import Lock
 
@@ -26,11 +26,13 @@ def rad_for_cost(cost: float) -> float:
     return sqrt(-log(1 - cost))
 
 
-def next_dither_rad(space: Space, outcome: Outcome, cost: float) -> np.ndarray:
+def next_dither_rad(space: StateSpace, outcome: Outcome, cost: float) -> np.ndarray:
     """Modes from Z2, for the next frame."""
-    most_rad, motion, frames = rad_for_cost(cost), outcome.state.habits.motion, outcome.state.frames
+    most_rad, motion, frames = rad_for_cost(cost), outcome.state.hyper.motion, outcome.state.frames
     if lock := outcome.state.lock:
-        variances = outcome.belief.covariance.diagonal() + motion.air_rad**2 * space.air_shares
+        variances = (
+            outcome.filtered.covariance.diagonal() + motion.turbulence_rad**2 * space.turbulence_shares
+        )
         error_rad = sqrt(float(variances @ space.even) + motion.drift_rad**2)
         size_rad = max(_OVER_ERROR * error_rad, _LEAST_RAD)
         shape = _holding_shapes(space.modes)[frames // 4 % _SHAPES]
@@ -39,7 +41,7 @@ def next_dither_rad(space: Space, outcome: Outcome, cost: float) -> np.ndarray:
         size_rad = min(size_rad, most_rad)
     else:  # A spot that is spoilt already has little to lose.
         least_rad = min(3 * most_rad, _LEAST_CAPTURING_RAD)
-        size_rad = max(min(space.rms_rad(outcome.belief.mean) / 2, _MOST_CAPTURING_RAD), least_rad)
+        size_rad = max(min(space.rms_rad(outcome.filtered.mean) / 2, _MOST_CAPTURING_RAD), least_rad)
         shape = np.pad(_CAPTURING[frames % 3], (2, space.modes - 7))
         finer = _holding_shapes(space.modes)[frames % _SHAPES] * (space.orders > 2)
         shape += finer * (0.5 * least_rad / size_rad / np.linalg.norm(finer))
@@ -47,12 +49,12 @@ def next_dither_rad(space: Space, outcome: Outcome, cost: float) -> np.ndarray:
     return shape * (size_rad * (-1) ** frames)
 
 
-def _left_over(space: Space, lock: Lock) -> np.ndarray:
-    """The even modes that are believed to remain, which every other pair of dithers probes.
+def _left_over(space: StateSpace, lock: Lock) -> np.ndarray:
+    """The even modes that seem to remain, which every other pair of dithers probes.
 
     They may be light that the model lacks, or have the wrong sign, and correcting them would then build up
     their twin. A larger dither of their own shape reverses them in one frame of the two. If that frame is
-    the worse one, the belief is drawn through zero.
+    the worse one, the filter state is drawn through zero.
     """
     return (lock.steady * space.even)[: space.modes].clip(-_PLAIN_SIGN_RAD, _PLAIN_SIGN_RAD)
 

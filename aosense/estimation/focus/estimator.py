@@ -14,9 +14,9 @@ from aosense.errors import InputError
 from aosense.estimation.copies import changed
 from aosense.estimation.detector import Detector
 from aosense.estimation.focus import DITHER_COST, DITHER_COSTS
-from aosense.estimation.focus.belief import Space, space_for
 from aosense.estimation.focus.capturing import capture
 from aosense.estimation.focus.dither import next_dither_rad
+from aosense.estimation.focus.filter import StateSpace, space_for
 from aosense.estimation.focus.holding import hold
 from aosense.estimation.focus.outcome import WORDING, Outcome
 from aosense.estimation.focus.state import State
@@ -39,14 +39,14 @@ IN_FOCUS_ARRAYS = ("pupil", "dark", "flat", "bad_pixels")
 _NO_BENCH = Bench()
 _UNUSABLE_STATE = "The state is damaged, or is from other settings, so the capture has begun again."
 # What the model lacks is alike in every frame, so its effect does not average out. That is the misfit, and
-# the polish that is too fine to have been mapped. About this share of their RMS passes for wavefront.
+# the ripple that is too fine to have been mapped. About this share of their RMS passes for wavefront.
 _MISFIT_AS_WAVEFRONT = 0.5
-_USUAL_POLISH_RAD = 0.1  # beyond the modes, on a bench of which nothing has been learnt
+_USUAL_FINE_RAD = 0.1  # beyond the modes, on a bench of which nothing has been learnt
 
 
 @dataclass(frozen=True, eq=False)
 class InFocusResult(Result):
-    """The wavefront in one frame, with whatever dither was on the mirror, and without that frame's air.
+    """The wavefront in one frame, with whatever dither was on the mirror, and without its turbulence.
 
     dither_m: the dither for the next frame, in place of the last one, as RMS OPD from Z2.
     locked: whether the estimate follows on from the last. If not, the wavefront is still being captured.
@@ -139,7 +139,7 @@ class InFocusEstimator:
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_geometry"}
 
-    def _read(self, start: Earlier) -> tuple[Space, State | None, list[str]]:
+    def _read(self, start: Earlier) -> tuple[StateSpace, State | None, list[str]]:
         given = state_in(start)
         is_array = isinstance(given, np.ndarray) and given.ndim == 1 and given.dtype == np.float64
         if not is_array and given is not None and np.size(given):
@@ -150,7 +150,7 @@ class InFocusEstimator:
             return space, None, [_UNUSABLE_STATE]
         return space, state, []
 
-    def _change_rad(self, change_m: Any, space: Space) -> np.ndarray:
+    def _change_rad(self, change_m: Any, space: StateSpace) -> np.ndarray:
         change_rad = np.zeros(space.modes)
         if change_m is not None:
             given = real_array(change_m, "change_m", 1, "m")
@@ -164,30 +164,30 @@ class InFocusEstimator:
         return space.geometry.as_modelled(change_rad, change=True)
 
     def _result(self, outcome: Outcome, notes: list[str]) -> InFocusResult:
-        space, belief, newest = outcome.space, outcome.belief, outcome.posterior.fit
+        space, filtered, newest = outcome.space, outcome.filtered, outcome.posterior.fit
         nm_per_rad, state = space.geometry.nm_per_rad, outcome.state
-        vector = belief.mean[:-1].copy()
+        vector = filtered.mean[:-1].copy()
         vector[:2] = newest.vector[:2]  # The spot's place is that in this frame.
         vector[space.light] = newest.vector[space.light]
-        covariance = belief.covariance[:-1, :-1].copy()
-        polish_rad = unmapped_rad2(newest) ** 0.5 if space.bench.stacks else _USUAL_POLISH_RAD
-        misfit_rad = hypot(polish_rad, max(state.habits.misfit_rad, newest.unexplained_rad))
+        covariance = filtered.covariance[:-1, :-1].copy()
+        fine_rad = unmapped_rad2(newest) ** 0.5 if space.bench.stacks else _USUAL_FINE_RAD
+        misfit_rad = hypot(fine_rad, max(state.hyper.misfit_rad, newest.unexplained_rad))
         further = (_MISFIT_AS_WAVEFRONT * misfit_rad) ** 2 * space.drift_shares + space.padded(
             outcome.spread_rad
         ) ** 2
         covariance.ravel()[:: space.size + 1] += further[:-1]
-        fit = newest.believing(vector, covariance / newest.dispersion)
+        fit = newest.with_posterior(vector, covariance / newest.dispersion)
         wavefront = wavefront_of(fit)
         verdict = judge(changed(outcome.posterior, fit=fit), wavefront, outcome.findings, WORDING)
         fields = vars(report(fit, wavefront, verdict, pack_state(space.bench, state, space.geometry)))
-        drift_rad, air_rad = state.habits.motion
+        drift_rad, turbulence_rad = state.hyper.motion
         fields["method"], fields["warnings"] = "in_focus", verdict.warnings + notes
-        if not space.bench.stacks:  # Polish that has not been mapped shows only as a misfit.
-            fields["strehl"] *= exp(-(state.habits.misfit_rad**2))
+        if not space.bench.stacks:  # Ripple that has not been mapped shows only as a misfit.
+            fields["strehl"] *= exp(-(state.hyper.misfit_rad**2))
         fields["fitted"] |= {
             "drift_nm": drift_rad * nm_per_rad,
-            "air_nm": air_rad * nm_per_rad,
-            "mirror_gain": belief.gain,
+            "air_nm": turbulence_rad * nm_per_rad,
+            "mirror_gain": filtered.gain,
         }
         dither_rad = next_dither_rad(space, outcome, self.dither_cost)[: self.max_noll - 1]
         return InFocusResult(
@@ -205,7 +205,7 @@ def _one_frame(frame: Any, detector: Detector | None) -> np.ndarray:
     return as_stack(frame, 1, detector)
 
 
-def _outcome(space: Space, state: State | None, stack: np.ndarray, change_rad: np.ndarray) -> Outcome:
+def _outcome(space: StateSpace, state: State | None, stack: np.ndarray, change_rad: np.ndarray) -> Outcome:
     if state and state.lock and state.camera.frame_shape == stack.shape[2:]:
         try:
             if outcome := hold(space, state, state.lock, stack, change_rad):

@@ -1,8 +1,8 @@
-"""Fit a few frames together under a belief, and hand back the belief that follows.
+"""Fit a few frames together under the filter's prediction, and hand back its next state.
 
 Each frame has a whole set of numbers of its own. The prior ties them together: they differ by the mirror's
-moves, which are known nearly, and by a little drift and air. With one frame, this is a step of an iterated
-Kalman filter.
+moves, which are known nearly, and by a little drift and turbulence. With one frame, this is a step of an
+iterated Kalman filter.
 """
 
 from collections.abc import Sequence
@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from aosense.estimation.copies import changed
-from aosense.estimation.focus.belief import Belief, Motion, Space, inverse
+from aosense.estimation.focus.filter import FilterState, Motion, StateSpace, inverse
 from aosense.estimation.frames.observation import Observation
 from aosense.estimation.inference.descent import descend
 from aosense.estimation.inference.misfit import Likelihood
@@ -26,20 +26,20 @@ from aosense.estimation.model.information import information_of
 _DENSITY = 1.4
 
 
-class Expectation:
-    """The prior of the frames' numbers, [frame x number], from a `belief` about the last frame.
+class Prediction:
+    """The prior of the frames' numbers, [frame x number], from the `filtered` state at the last frame.
 
     changes_rad: the mirror's move before each frame but the first.
     """
 
     def __init__(
-        self, space: Space, belief: Belief, motion: Motion, changes_rad: Sequence[np.ndarray] = ()
+        self, space: StateSpace, filtered: FilterState, motion: Motion, changes_rad: Sequence[np.ndarray] = ()
     ) -> None:
-        self.space, self.belief, size = space, belief, space.size
+        self.space, self.filtered, size = space, filtered, space.size
         frames = len(changes_rad) + 1
         passing = space.passing(motion)
         if frames == 1:
-            self.mean, self.cross = belief.mean[:-1], belief.covariance[:-1]
+            self.mean, self.cross = filtered.mean[:-1], filtered.covariance[:-1]
             self.covariance = self.cross[:, :-1].copy()
         else:
             passing, mapping = np.tile(passing, frames), np.tile(np.eye(size, size + 1), (frames, 1))
@@ -48,7 +48,7 @@ class Expectation:
                 mapping[: later * size, -1] -= np.tile(space.padded(change)[:-1], later)
                 ageing = np.diag(space.ageing(motion, change)[:-1])
                 between[: later * size, : later * size] += np.tile(ageing, (later, later))
-            self.mean, self.cross = mapping @ belief.mean, mapping @ belief.covariance
+            self.mean, self.cross = mapping @ filtered.mean, mapping @ filtered.covariance
             self.covariance = self.cross @ mapping.T + between
         self.covariance.ravel()[:: frames * size + 1] += passing
         self.precision = inverse(self.covariance)
@@ -58,7 +58,7 @@ class Expectation:
 class Joint:
     """vector, covariance: of all the frames' numbers. cost: the chi-square of the frames and the prior."""
 
-    expectation: Expectation
+    prediction: Prediction
     fits: list[SpotFit]
     vector: np.ndarray
     covariance: np.ndarray
@@ -67,31 +67,31 @@ class Joint:
     @cached_property
     def pull(self) -> np.ndarray:
         """How hard the frames pull each number from what was expected, in inverse units."""
-        return self.expectation.precision @ (self.vector - self.expectation.mean)
+        return self.prediction.precision @ (self.vector - self.prediction.mean)
 
     @cached_property
     def mean(self) -> np.ndarray:
-        return self.expectation.belief.mean + self.pull @ self.expectation.cross
+        return self.prediction.filtered.mean + self.pull @ self.prediction.cross
 
     @cached_property
     def pull_covariance(self) -> np.ndarray:
         """That of `pull`, if the prior is right."""
-        precision = self.expectation.precision
+        precision = self.prediction.precision
         return precision - precision @ self.covariance @ precision
 
     @cached_property
-    def belief(self) -> Belief:
-        expectation = self.expectation
+    def filtered(self) -> FilterState:
+        prediction = self.prediction
         if len(self.fits) == 1:
             covariance = (
-                expectation.belief.covariance - expectation.cross.T @ self.pull_covariance @ expectation.cross
+                prediction.filtered.covariance - prediction.cross.T @ self.pull_covariance @ prediction.cross
             )
         else:  # That difference would be lost in the rounding of a wide prior.
-            gain = np.linalg.solve(expectation.covariance, expectation.cross)
+            gain = np.linalg.solve(prediction.covariance, prediction.cross)
             covariance = (
-                expectation.belief.covariance - expectation.cross.T @ gain + gain.T @ self.covariance @ gain
+                prediction.filtered.covariance - prediction.cross.T @ gain + gain.T @ self.covariance @ gain
             )
-        return Belief(self.mean, (covariance + covariance.T) / 2)
+        return FilterState(self.mean, (covariance + covariance.T) / 2)
 
     @property
     def unexplained_rad(self) -> float:
@@ -99,7 +99,7 @@ class Joint:
         return float(np.sqrt(excess / (4 * photons)))
 
 
-class Frames:
+class JointLikelihood:
     """One-plane observations of one window, ready to be fitted.
 
     dispersion: how many times the noise's variance the model's own error makes it act like.
@@ -108,7 +108,7 @@ class Frames:
 
     def __init__(
         self,
-        space: Space,
+        space: StateSpace,
         observations: Sequence[Observation],
         samples: int,
         dispersion: float = 1.0,
@@ -127,8 +127,8 @@ class Frames:
         ]
         self.parts = [slice(k * space.size, (k + 1) * space.size) for k in range(len(observations))]
 
-    def covariance_at(self, expectation: Expectation, vector: np.ndarray) -> np.ndarray:
-        space, precision = self.space, expectation.precision.copy()
+    def covariance_at(self, prediction: Prediction, vector: np.ndarray) -> np.ndarray:
+        space, precision = self.space, prediction.precision.copy()
         samples = max(self.model.grid.samples - 8, min(self.model.grid.samples, 32))
         for observation, part in zip(self.observations, self.parts, strict=True):
             point = space.unknowns.point(vector[part], space.held)
@@ -143,7 +143,7 @@ class Frames:
 
     def fitted(
         self,
-        expectation: Expectation,
+        prediction: Prediction,
         start: np.ndarray,
         steps: int,
         tolerance: float,
@@ -151,16 +151,16 @@ class Frames:
     ) -> Joint:
         """Descend from `start`. The covariance is taken there, unless it is given."""
         if covariance is None:
-            covariance = self.covariance_at(expectation, start)
+            covariance = self.covariance_at(prediction, start)
 
         def objective(vector: np.ndarray) -> tuple[float, np.ndarray]:
-            offset = vector - expectation.mean
-            gradient = 2 * (expectation.precision @ offset)
+            offset = vector - prediction.mean
+            gradient = 2 * (prediction.precision @ offset)
             cost = float(offset @ gradient) / 2
             for each, part in zip(self.objectives, self.parts, strict=True):
-                misfit, slope = each(vector[part])
+                misfit, in_own = each(vector[part])
                 cost += misfit / self.dispersion
-                gradient[part] += slope / self.dispersion
+                gradient[part] += in_own / self.dispersion
             return cost, gradient
 
         space, noise = self.space, 1.3 * sum(each.signal.size for each in self.observations) / self.dispersion
@@ -172,4 +172,4 @@ class Frames:
             fit_of(each, observation, space.prior, vector[part], covariance[part, part], converged)
             for each, observation, part in zip(self.objectives, self.observations, self.parts, strict=True)
         ]
-        return Joint(expectation, fits, vector, covariance, cost)
+        return Joint(prediction, fits, vector, covariance, cost)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aosense.estimation.findings import Finding
-from aosense.estimation.focus.belief import Belief, Space
+from aosense.estimation.focus.filter import FilterState, StateSpace
 from aosense.estimation.focus.state import State
 from aosense.estimation.inference.posterior import Posterior
 from aosense.estimation.inference.spot_fit import SpotFit
@@ -23,14 +23,14 @@ WORDING = Wording(
 
 
 class Outcome(NamedTuple):
-    """posterior: of the newest frame. belief: the wavefront in it, without its air.
+    """posterior: of the newest frame. filtered: the wavefront in it, without its turbulence.
     spread_rad: a further error, by mode, from other wavefronts that may be the true one.
     findings: of the tests that only frames in focus allow.
     """
 
-    space: Space
+    space: StateSpace
     posterior: Posterior[SpotFit]
-    belief: Belief
+    filtered: FilterState
     spread_rad: np.ndarray
     findings: list[Finding]
     state: State

@@ -12,13 +12,13 @@ from aosense.estimation import thresholds
 from aosense.estimation.blocks.block import Values
 from aosense.estimation.blocks.wavefront import CORE_NOLL
 from aosense.estimation.detector import Detector
-from aosense.estimation.focus.belief import Space
-from aosense.estimation.focus.joint import Expectation, Frames, Joint
-from aosense.estimation.focus.state import MOST_FRAMES, Camera, Habits, Hunt
+from aosense.estimation.focus.filter import StateSpace
+from aosense.estimation.focus.joint import Joint, JointLikelihood, Prediction
+from aosense.estimation.focus.state import MOST_FRAMES, Camera, Hyperparameters, RecentFrames
 from aosense.estimation.frames.prepare import prepare
 from aosense.estimation.frames.window import Window
 from aosense.estimation.geometry import Geometry
-from aosense.estimation.inference.coarse import flat_start, patient_guess, quick_guess, shaken
+from aosense.estimation.inference.coarse import flat_start, low_orders, patient_guess, quick_guess, shaken
 from aosense.estimation.inference.residuals import remeasured, samples_needed, without_outliers
 from aosense.estimation.inference.search import Found, Guess, Problem, Search, search
 from aosense.optics.zernike import zernike_map
@@ -29,7 +29,6 @@ _ROUNDS = 4
 # False minima have left 0.06 rad and more. A fit that leaves less than this, with all that noise could hide,
 # needs no other start to vouch for it.
 _BEYOND_DOUBT_RAD = 0.05
-_NO_SLIP_RAD, _LOW_MODES = 0.5, 10
 _FAINT_RINGS_RAD = 0.8
 _CORE = CORE_NOLL - 1
 _MAP_SAMPLES = 48
@@ -45,31 +44,33 @@ class FocusProblem(Problem[Joint]):
 
     most_guesses = 6  # A search that fails goes on with the next frame, from other starts.
 
-    def __init__(self, space: Space, camera: Camera, hunt: Hunt, habits: Habits, seed: int) -> None:
-        self._space, self._hunt, self._habits, self.count = space, hunt, habits, len(hunt.counts)
+    def __init__(
+        self, space: StateSpace, camera: Camera, recent: RecentFrames, hyper: Hyperparameters, seed: int
+    ) -> None:
+        self._space, self._recent, self._hyper, self.count = space, recent, hyper, len(recent.counts)
         self.offsets_rad = np.vstack(
-            [-np.cumsum(hunt.changes_rad[::-1], axis=0)[::-1], np.zeros(space.modes)]
+            [-np.cumsum(recent.changes_rad[::-1], axis=0)[::-1], np.zeros(space.modes)]
         )
-        moves_rad = np.linalg.norm(hunt.changes_rad * space.even[: space.modes], axis=1)
+        moves_rad = np.linalg.norm(recent.changes_rad * space.even[: space.modes], axis=1)
         self.distinct = 1 + np.count_nonzero(moves_rad >= moves_rad.max(initial=0) / 2)
         self.is_ready = self.distinct >= LEAST_FRAMES or self.count == MOST_FRAMES
         maps = zernike_map(self.offsets_rad * (1e-9 * space.geometry.nm_per_rad), _MAP_SAMPLES)
         setup = replace(space.geometry.setup, defocus=None, diversity=maps, detector=Detector(camera.gain))
         self.geometry = Geometry(setup)
-        stack = prepare(hunt.counts[None], self.geometry, Window((0, 0), camera.window.shape), camera.gain)
+        stack = prepare(recent.counts[None], self.geometry, Window((0, 0), camera.window.shape), camera.gain)
         self.stack = replace(
             stack,
             window=camera.window,
             frame_shape=camera.frame_shape,
-            clipped=np.isposinf(hunt.counts),
+            clipped=np.isposinf(recent.counts),
             stack=None,
         )
         observations = [self.stack.of_planes(np.array([plane])) for plane in range(self.count)]
         samples = space.geometry.samples_for(
             2 * space.geometry.reach_of(camera.window.shape) + 14, space.modes + 1
         )
-        self._frames = Frames(space, observations, samples, habits.dispersion)
-        self._expectation = Expectation(space, space.ignorance(), habits.motion, list(hunt.changes_rad))
+        self._frames = JointLikelihood(space, observations, samples, hyper.dispersion)
+        self._prediction = Prediction(space, space.ignorance(), hyper.motion, list(recent.changes_rad))
         self._rng = np.random.default_rng(seed)
 
     def solve(self) -> Found[Joint]:
@@ -84,12 +85,12 @@ class FocusProblem(Problem[Joint]):
         flat = shaken(flat_start(self.geometry, self.stack), np.random.default_rng(0), 0.2, 2.0)
         descend = quick_guess if self.count == 1 else patient_guess
         guess = guess or descend(self.geometry, self.stack, start=flat, held=self._space.held)
-        return self._frames.fitted(self._expectation, self._vector_of(guess), 3, 2.0)
+        return self._frames.fitted(self._prediction, self._vector_of(guess), 3, 2.0)
 
     def guesses(self, so_far: Search[Joint]) -> Iterator[Guess]:
         geometry, stack, held, rng = self.geometry, self.stack, self._space.held, self._rng
         flat = flat_start(geometry, stack)
-        yield quick_guess(geometry, stack, held, flat | {"wavefront": self._hunt.guess_rad[:_CORE]})
+        yield quick_guess(geometry, stack, held, flat | {"wavefront": self._recent.guess_rad[:_CORE]})
         yield patient_guess(geometry, stack, flat, held)
         while True:
             yield patient_guess(geometry, stack, shaken(flat, rng, rng.uniform(0.7, 2.5), 2.0), held)
@@ -120,7 +121,7 @@ class FocusProblem(Problem[Joint]):
     def costs(self, fits: list[Joint]) -> list[tuple[float, float]]:
         """The model's misfit may hide a better fit to the frames, but cannot excuse ignoring the moves."""
         excess = (
-            sum(fit.excess for fit in min(fits, key=lambda joint: joint.cost).fits) / self._habits.dispersion
+            sum(fit.excess for fit in min(fits, key=lambda joint: joint.cost).fits) / self._hyper.dispersion
         )
         return [
             (each.cost, 1.5 * thresholds.DRAW + 0.3 * excess * self._follows_the_moves(each)) for each in fits
@@ -147,7 +148,7 @@ class FocusProblem(Problem[Joint]):
 
     def _refined(self, vector: np.ndarray) -> Joint:
         for _ in range(_ROUNDS):
-            joint = self._frames.fitted(self._expectation, vector, 20, 2.0)
+            joint = self._frames.fitted(self._prediction, vector, 20, 2.0)
             moved, vector = (joint.vector - vector).reshape(self.count, -1), joint.vector
             settled = joint.fits[0].converged and max(map(self._space.rms_rad, moved)) < 0.15
             if settled or not joint.unexplained_rad < thresholds.POOR_FIT_RAD:
@@ -158,12 +159,12 @@ class FocusProblem(Problem[Joint]):
         """A descent can leave a patch of the rim a whole wave out, which has the right field and fits nearly
         as well. A start that frees the high orders last does not."""
         if (
-            self._space.rms_rad(joint.mean) < _NO_SLIP_RAD
+            self._space.rms_rad(joint.mean) < thresholds.NEAR_RAD
             or not joint.unexplained_rad < thresholds.POOR_FIT_RAD
         ):
             return joint
         flux = joint.vector.reshape(self.count, -1)[:, self._space.light[0]]
-        start = {"wavefront": joint.mean[:_CORE] * (np.arange(_CORE) < _LOW_MODES), "flux": flux}
+        start = {"wavefront": low_orders(joint.mean), "flux": flux}
         guess = patient_guess(self.geometry, self.stack, start, self._space.held, stages=2)
         if _alike(guess, joint.mean):
             return joint
@@ -176,31 +177,35 @@ class FocusProblem(Problem[Joint]):
         observations = [remeasured(fit, without_outliers(fit))[0] for fit in joint.fits]
         samples = max(samples_needed(fit) for fit in joint.fits)
         dispersion = float(np.mean([fit.dispersion for fit in joint.fits]))
-        frames = Frames(self._space, observations, max(samples, self._frames.model.grid.samples), dispersion)
-        return frames.fitted(self._expectation, vector.ravel(), 20, 2.0)
+        frames = JointLikelihood(
+            self._space, observations, max(samples, self._frames.model.grid.samples), dispersion
+        )
+        return frames.fitted(self._prediction, vector.ravel(), 20, 2.0)
 
     def stray_rad(self, joint: Joint) -> float:
         """How far the frames differ otherwise than the moves say."""
         changes = np.diff(joint.vector.reshape(self.count, -1)[:, : self._space.modes], axis=0)
-        strays = changes - joint.mean[-1] * self._hunt.changes_rad
+        strays = changes - joint.mean[-1] * self._recent.changes_rad
         return float(np.sqrt(np.mean(np.sum(strays[:, 2:] ** 2, axis=1))))
 
     def is_reversed(self, joint: Joint) -> bool:
         """Whether the odd modes went against the moves. The even ones, as their twins, would hide that."""
         odd = (self._space.orders % 2 == 1) & (self._space.orders > 1)
-        moves = self._hunt.changes_rad * odd
+        moves = self._recent.changes_rad * odd
         changes = np.diff(joint.vector.reshape(self.count, -1)[:, : self._space.modes], axis=0)
         size_rad = float(np.linalg.norm(moves))
-        return size_rad > 2 * self._habits.motion.air_rad and np.vdot(changes, moves) < -0.3 * size_rad**2
+        return (
+            size_rad > 2 * self._hyper.motion.turbulence_rad and np.vdot(changes, moves) < -0.3 * size_rad**2
+        )
 
     def explains(self, joint: Joint) -> bool:
         """Both the frames, and the changes between them."""
         return joint.unexplained_rad < thresholds.FAIR_FIT_RAD and self._follows_the_moves(joint)
 
     def _follows_the_moves(self, joint: Joint) -> bool:
-        space, motion = self._space, self._habits.motion
-        usual = [space.ageing(motion, move)[2 : space.modes].sum() for move in self._hunt.changes_rad]
-        most_rad = _STRAY_OVER_USUAL * np.sqrt(np.mean(usual) + 2 * motion.air_rad**2)
+        space, motion = self._space, self._hyper.motion
+        usual = [space.ageing(motion, move)[2 : space.modes].sum() for move in self._recent.changes_rad]
+        most_rad = _STRAY_OVER_USUAL * np.sqrt(np.mean(usual) + 2 * motion.turbulence_rad**2)
         return bool(self.stray_rad(joint) < most_rad)
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from aosense.estimation.focus.belief import Belief, Motion, Space
+from aosense.estimation.focus.filter import FilterState, Motion, StateSpace
 from aosense.estimation.frames.window import Window
 from aosense.estimation.geometry import Geometry
 from aosense.estimation.inference.stored import Reader, checksum, fingerprint_of
@@ -22,10 +22,10 @@ class Camera(NamedTuple):
     floor_counts2: float
 
 
-class Habits(NamedTuple):
+class Hyperparameters(NamedTuple):
     """What is usual on this bench. These outlast a lost lock.
 
-    misfit_rad: what the model leaves unexplained. dispersion: see `Frames`.
+    misfit_rad: what the model leaves unexplained. dispersion: see `JointLikelihood`.
     """
 
     motion: Motion
@@ -42,7 +42,7 @@ class Lock:
     first_misfit_rad: what the model left unexplained at capture, when a search vouched for it.
     """
 
-    belief: Belief
+    filtered: FilterState
     trend: np.ndarray
     steady: np.ndarray
     pattern: np.ndarray
@@ -51,7 +51,7 @@ class Lock:
 
 
 @dataclass(frozen=True, eq=False)
-class Hunt:
+class RecentFrames:
     """The last few frames of a capture.
 
     guess_rad: the best modes for the last. changes_rad: [frame - 1, mode], the moves between them.
@@ -65,13 +65,13 @@ class Hunt:
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """frames: how many have been seen, which sets the dither's turn. It has either a `lock` or a `hunt`."""
+    """frames: how many have been seen, which sets the dither's turn. It has a `lock` or `recent` frames."""
 
     frames: int
     camera: Camera
-    habits: Habits
+    hyper: Hyperparameters
     lock: Lock | None
-    hunt: Hunt | None
+    recent: RecentFrames | None
 
     @staticmethod
     def tag() -> int:
@@ -89,48 +89,48 @@ class State:
             return None
         if reader.take(2).tolist() != [2, checksum(reader.rest, cls.fingerprint(geometry))]:
             raise ValueError
-        size, frames, kept, age, camera, habits, misfit_rad = reader.read(
-            tuple[int, int, int, int, Camera, Habits, float]
+        size, frames, kept, age, camera, hyper, misfit_rad = reader.read(
+            tuple[int, int, int, int, Camera, Hyperparameters, float]
         )
         if kept:
             phases = reader.take(kept, reader.rest.size / kept - np.prod(camera.window.shape))
             return cls(
                 frames,
                 camera,
-                habits,
+                hyper,
                 None,
-                Hunt(phases[0], phases[1:], reader.take(kept, *camera.window.shape)),
+                RecentFrames(phases[0], phases[1:], reader.take(kept, *camera.window.shape)),
             )
         rows, pattern = reader.take(size + 4, size + 1), reader.take(*camera.window.shape)
-        lock = Lock(Belief(rows[0], rows[1:-2]), rows[-2], rows[-1], pattern, age, misfit_rad)
-        return cls(frames, camera, habits, lock, None)
+        lock = Lock(FilterState(rows[0], rows[1:-2]), rows[-2], rows[-1], pattern, age, misfit_rad)
+        return cls(frames, camera, hyper, lock, None)
 
     def is_sound(self) -> bool:
         (frame_shape, window, gain, floor_counts2), (motion, misfit_rad, dispersion) = (
             self.camera,
-            self.habits,
+            self.hyper,
         )
         usual = all(0 < rad <= 1 for rad in motion) and 0 <= misfit_rad <= 1 <= dispersion < 1e15
         return usual and window.lies_in(frame_shape) and 0 < gain < 1e15 and 0 <= floor_counts2 < 1e15
 
-    def suits(self, space: Space) -> bool:
+    def suits(self, space: StateSpace) -> bool:
         """Whether its arrays are such as this bench's unknowns could have left."""
-        lock, hunt, shape, size = self.lock, self.hunt, self.camera.window.shape, space.size + 1
-        if lock and not hunt:
-            arrays = lock.belief.mean, lock.trend, lock.steady, lock.belief.covariance, lock.pattern
+        lock, recent, shape, size = self.lock, self.recent, self.camera.window.shape, space.size + 1
+        if lock and not recent:
+            arrays = lock.filtered.mean, lock.trend, lock.steady, lock.filtered.covariance, lock.pattern
             if [each.shape for each in arrays] != [(size,)] * 3 + [(size, size), shape] or lock.age < 0:
                 return False
             return (
                 sum(np.vdot(each, each) for each in arrays) < 1e12
-                and lock.belief.covariance.diagonal().min() > 0
+                and lock.filtered.covariance.diagonal().min() > 0
             )
-        if lock or not hunt or not 0 < (kept := len(hunt.counts)) <= MOST_FRAMES:
+        if lock or not recent or not 0 < (kept := len(recent.counts)) <= MOST_FRAMES:
             return False
-        if [each.shape for each in vars(hunt).values()] != [
+        if [each.shape for each in vars(recent).values()] != [
             (space.modes,),
             (kept - 1, space.modes),
             (kept, *shape),
         ]:
             return False
-        too_many = (np.abs(hunt.counts) > 1e15) & ~np.isposinf(hunt.counts)
-        return bool(np.abs([hunt.guess_rad, *hunt.changes_rad]).max() < 1e5 and not too_many.any())
+        too_many = (np.abs(recent.counts) > 1e15) & ~np.isposinf(recent.counts)
+        return bool(np.abs([recent.guess_rad, *recent.changes_rad]).max() < 1e5 and not too_many.any())

@@ -1,1 +1,1 @@
-"""Stage 1: from raw frames to a window round the spot, with its noise and its bad pixels."""
+"""From raw frames to a window round the spot, with its noise and its bad pixels."""

@@ -30,7 +30,7 @@ class Observation:
     rounding_counts2: the least variance to assume, for frames of whole counts.
     repeats: how many frames each plane is the sum of.
     stripes: the rows' and columns' offsets that were taken off. stripe_sizes: the RMS of each kind.
-    allowance: further variance, for the model's own error.
+    model_variance: further variance, for the model's own error.
     trust: each pixel's weight beside what shot and read noise alone would give it. None is all ones.
     response: of each pixel of a colour mosaic. `signal` has been divided by it, and its noise with it.
     stray: further variance in each pixel, from the light of other beads that was taken off.
@@ -53,7 +53,7 @@ class Observation:
     scatter: float = 0.0
     stripes: np.ndarray | None = None
     stripe_sizes: tuple[float, float] = (0.0, 0.0)
-    allowance: Law = Law()  # noqa: RUF009  (a tuple)
+    model_variance: Law = Law()  # noqa: RUF009  (a tuple)
     trust: np.ndarray | None = None
     response: np.ndarray | None = None
     stray: np.ndarray | None = None
@@ -96,18 +96,20 @@ class Observation:
         floor = floor_of(max(floor_counts2, self.rounding_counts2) * gain**2, flux_e)
         return changed(self, gain=gain, flux_e=flux_e, floor=floor, scatter=scatter, gain_guessed=False)
 
-    def allowing(self, allowance: Law, frames: np.ndarray) -> "Observation":
-        """With this allowance, and the `trust` that follows from it and the scatter at these frames."""
+    def with_model_variance(self, model_variance: Law, frames: np.ndarray) -> "Observation":
+        """With this `model_variance`, and the `trust` that it and the scatter give at these frames."""
         uneven = self.response is not None or self.stray is not None
-        if not (self.scatter or any(allowance) or uneven):
-            return changed(self, allowance=allowance, trust=None)
+        if not (self.scatter or any(model_variance) or uneven):
+            return changed(self, model_variance=model_variance, trust=None)
         light = np.maximum(frames, 0)
         plain = light + np.float32(self.floor)
         if uneven:
-            variance = self.flux_e * (self.variance_at(light) + allowance.at(light))
-            return changed(self, allowance=allowance, trust=(plain / variance).astype(np.float32))
-        further = Law(*(float(self.flux_e * term) for term in np.add(allowance, (0, 0, self.scatter**2))))
-        return changed(self, allowance=allowance, trust=plain / (plain + further.at(light)))
+            variance = self.flux_e * (self.variance_at(light) + model_variance.at(light))
+            return changed(self, model_variance=model_variance, trust=(plain / variance).astype(np.float32))
+        further = Law(
+            *(float(self.flux_e * term) for term in np.add(model_variance, (0, 0, self.scatter**2)))
+        )
+        return changed(self, model_variance=model_variance, trust=plain / (plain + further.at(light)))
 
     def cropped(self, part: Window) -> "Observation":
         """`part`'s corner counts from that of this window."""

@@ -108,7 +108,7 @@ def prepare(
         response=response,
         stack=stack,
     )
-    return observation if response is None else observation.allowing(Law(), signal)
+    return observation if response is None else observation.with_model_variance(Law(), signal)
 
 
 def calibrated(

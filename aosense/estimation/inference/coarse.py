@@ -1,4 +1,4 @@
-"""From no start to the right valley, on a coarse model."""
+"""From no start to the right minimum, on a coarse model."""
 
 import numpy as np
 
@@ -137,6 +137,11 @@ def shaken(values: Values, rng: np.random.Generator, rms_rad: float, falloff: fl
     """`values` with a random aberration added, whose modes fall as radial order to the -`falloff`."""
     kick = rng.normal(size=len(_ORDERS)) * (_ORDERS > 1) / _ORDERS**falloff
     return values | {"wavefront": values["wavefront"] + kick * (rms_rad / np.linalg.norm(kick))}
+
+
+def low_orders(wavefront: np.ndarray) -> np.ndarray:
+    """Up to Z11. A start from these frees the high orders last, and so leaves no patch a whole wave out."""
+    return wavefront[: len(_ORDERS)] * (np.arange(len(_ORDERS)) < 10)
 
 
 def twin(geometry: Geometry, values: Values) -> Values:

@@ -41,19 +41,19 @@ def descend(
     for _ in range(steps):
         checkpoint()
         step = -inverse.times(gradient)
-        slope = float(step @ gradient)
-        if not -slope / 2 > tolerance + relative * max(cost - noise, 0):
-            return Descent(vector + step, cost, True) if np.isfinite(slope) else Descent(vector, cost, False)
+        rate = float(step @ gradient)
+        if not -rate / 2 > tolerance + relative * max(cost - noise, 0):
+            return Descent(vector + step, cost, True) if np.isfinite(rate) else Descent(vector, cost, False)
         length = min(1.0, 1 / float(np.abs(step / longest_step).max()))
         for _ in range(8):
             trial = vector + length * step
             new_cost, new_gradient = objective(trial)
-            if new_cost <= cost + 1e-4 * length * slope:
+            if new_cost <= cost + 1e-4 * length * rate:
                 break
-            curvature = new_cost - cost - length * slope
-            length *= min(max(-length * slope / (2 * curvature), 0.1), 0.5) if np.isfinite(curvature) else 0.1
+            curvature = new_cost - cost - length * rate
+            length *= min(max(-length * rate / (2 * curvature), 0.1), 0.5) if np.isfinite(curvature) else 0.1
         else:
-            return Descent(vector, cost, -slope < 1e-3 * cost)  # rounding hides the slope
+            return Descent(vector, cost, -rate < 1e-3 * cost)  # rounding hides the fall
         inverse.update(length * step, new_gradient - gradient)
         vector, cost, gradient = trial, new_cost, new_gradient
     return Descent(vector, cost, False)

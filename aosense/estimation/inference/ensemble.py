@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from aosense.estimation import thresholds
 from aosense.estimation.blocks.block import Values
 from aosense.estimation.findings import Finding
 from aosense.estimation.frames.noise import Law
@@ -22,14 +23,13 @@ from aosense.estimation.inference.fit import Images
 from aosense.estimation.inference.learning import candidates_for, has_settled, staying
 from aosense.estimation.inference.prior import Prior
 from aosense.estimation.inference.refine import (
-    FRESH_RAD,
     Objective,
     covariance_of,
     fit_of,
     information_at,
     objective_for,
 )
-from aosense.estimation.inference.residuals import allowance_for, without_outliers
+from aosense.estimation.inference.residuals import model_variance_of, without_outliers
 from aosense.estimation.inference.spot_fit import SpotFit, saturation_in
 from aosense.estimation.model.values import only
 from aosense.estimation.progress import checkpoint
@@ -105,7 +105,10 @@ class FisherMatrices:
         scale, modes = np.sqrt(np.maximum(scale, 1e-30)), vector[where["wavefront"]][2:].copy()
         modes[0] /= 3  # the planes span much more defocus than that
         for matrix, known_scale, known_modes in self._known:
-            if 0.5 < scale[0] / known_scale[0] < 2 and np.linalg.norm(modes - known_modes) < FRESH_RAD:
+            if (
+                0.5 < scale[0] / known_scale[0] < 2
+                and np.linalg.norm(modes - known_modes) < thresholds.NEAR_RAD
+            ):
                 return matrix * np.outer(scale / known_scale, scale / known_scale)
         self._known.append((matrix := information_at(objective, observation, vector), scale, modes))
         return matrix
@@ -231,8 +234,10 @@ def learn_together(fit: EnsembleFit) -> EnsembleFit:
     for _ in range(_ROUNDS):
         starts, times = [], len(fit.members) if sharing.coherent else 1
         for each in fit.members:
-            allowance = Law(*(times * term for term in allowance_for(each)))
-            starts.append((without_outliers(each).allowing(allowance, each.rendered.spots), each.values))
+            model_variance = Law(*(times * term for term in model_variance_of(each)))
+            starts.append(
+                (without_outliers(each).with_model_variance(model_variance, each.rendered.spots), each.values)
+            )
         candidates = candidates_for(fit, staying(fit, fit.values), fresh=False, fixed=sharing.own)
         samples = max(each.model.grid.samples for each in fit.members)
         near = Ensemble(geometry, starts, candidates.values, candidates.prior, sharing, samples).linearised()

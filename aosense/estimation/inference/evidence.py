@@ -1,4 +1,4 @@
-"""How wide each group's prior should be, and which groups the frames do not need.
+"""How wide each block's prior should be, and which blocks the frames do not need.
 
 Near a fit the model is linear, so the evidence has a closed form. MacKay's update climbs it (Bayesian
 interpolation, Neural Computation 4, 1992).
@@ -63,7 +63,7 @@ def weigh(near: Linearised, candidates: Candidates) -> Weighed:
         offset -= root @ ((near.gradient / 2 + offset / variance) @ root)
         if update == updates:
             break
-        # The evidence peaks where the prior's pull on a group is as large as its measured share expects.
+        # The evidence peaks where the prior's pull on a block is as large as its measured share expects.
         pull = np.square(offset / variance * unknowns.shape)
         expected = (1 - np.einsum("ij,ij->i", root, root) / variance) / variance * unknowns.shape**2
         factors = {
@@ -95,12 +95,12 @@ def _pruned(
     optional: Collection[str],
     positive: Collection[str],
 ) -> tuple[Values, np.ndarray]:
-    """The start and the covariance, once the groups that earn no keep are known to be zero."""
+    """The start and the covariance, once the blocks that earn no keep are known to be zero."""
     unknowns, vector, kept = near.unknowns, near.vector.copy(), list(near.unknowns.names)
     known = np.empty((unknowns.size, 0))  # knowing them takes known @ known.T from the covariance
 
     def weighed(name: str) -> tuple[float, np.ndarray | None]:
-        """Twice the log of a group's evidence, by the Savage-Dickey ratio; and its covariance's factor."""
+        """Twice the log of a block's evidence, by the Savage-Dickey ratio; and its covariance's factor."""
         where = unknowns.where[name]
         factor, failed = lapack.dpotrf(covariance[where, where] - known[where] @ known[where].T)
         if failed:
@@ -109,7 +109,7 @@ def _pruned(
         gain = float(scores @ scores + 2 * np.log(np.diag(factor)).sum() - np.log(variance[where]).sum())
         return -np.inf if name in positive and offset[where.start] < 0 else gain, factor
 
-    # Weakest first, and each afresh: of two groups that can stand in for each other, one must stay.
+    # Weakest first, and each afresh: of two blocks that can stand in for each other, one must stay.
     for first_gain, name in sorted((weighed(name)[0], name) for name in optional):
         gain, factor = weighed(name) if first_gain < thresholds.LEAST_EVIDENCE else (np.inf, None)
         if gain < thresholds.LEAST_EVIDENCE:

@@ -94,6 +94,10 @@ class Fit(ABC):
     def why_imprecise(self, error_rad: float, spoilt: bool) -> Finding | None:
         """What in the frames leaves so large an error, which may have `spoilt` the result."""
 
+    def hold_light(self, planes: np.ndarray) -> np.ndarray:
+        """Those of these planes, fitted as dark, whose frames hold the light as a higher background."""
+        return planes[:0]
+
     @property
     def geometry(self) -> Geometry:
         return self.model.geometry
@@ -117,7 +121,7 @@ class Fit(ABC):
 
     @property
     def sharp(self) -> bool:
-        """Whether the frames hold the fine detail that shows the pupil's edges, the air and the sampling."""
+        """Whether the frames hold the detail that shows the pupil's edges, turbulence and the sampling."""
         return widest_blur(self.geometry, self.values) < thresholds.SHARP_BLUR
 
     @property
@@ -126,14 +130,14 @@ class Fit(ABC):
         return self.sharp and self.blur < thresholds.SLIGHT_BLUR
 
     def sigma(self, name: str) -> np.ndarray:
-        """The standard errors of a group's numbers. Those of a held group are as they were carried."""
+        """The standard errors of a block's numbers. Those of a held block are as they were carried."""
         if name not in self.free:
             return np.sqrt(self.prior.carried[name][1]) if name in self.prior.carried else 0 * self.held[name]
         return np.sqrt(np.maximum(self.covariance.diagonal()[self.unknowns.where[name]], 0))
 
     @cached_property
     def complexity(self) -> float:
-        """What the free groups cost in evidence, in units of chi-square: their prior, and Occam's factor."""
+        """What the free blocks cost in evidence, in units of chi-square: their prior, and Occam's factor."""
         mean, variance = self.prior.moments(self.unknowns)
         scale = variance**-0.5
         narrowing = -np.linalg.slogdet(self.covariance * scale * scale[:, None])[1]
@@ -174,8 +178,8 @@ class Fit(ABC):
     @cached_property
     def flexible_rad(self) -> float:
         """The RMS of the blocks that can make a wrong wavefront fit: amplitude ripple and turbulence."""
-        air = float(np.linalg.norm(self.values["air"])) if "air" in self.values else 0.0
-        return hypot(air / self.geometry.planes**0.5, 0.7 * self.amplitude_ripple)
+        own_rad = float(np.linalg.norm(self.values["air"])) if "air" in self.values else 0.0
+        return hypot(own_rad / self.geometry.planes**0.5, 0.7 * self.amplitude_ripple)
 
     @property
     def irregular_rad(self) -> float:
@@ -202,7 +206,7 @@ class Fit(ABC):
 
     @cached_property
     def noise_rad(self) -> float:
-        """The RMS error over Z4 to Z37 of the wavefront's own group."""
+        """The RMS error over Z4 to Z37 of the wavefront's own block."""
         return hypot(*self.sigma("wavefront")[2:].tolist())
 
     @property

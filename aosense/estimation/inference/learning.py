@@ -1,4 +1,4 @@
-"""Learn the bench: offer every group at once, and let the evidence keep those that the frames need."""
+"""Learn the bench: try every block at once, and let the evidence keep those that the frames need."""
 
 from collections.abc import Collection
 
@@ -13,13 +13,18 @@ from aosense.estimation.frames.noise import Law
 from aosense.estimation.frames.observation import Observation
 from aosense.estimation.geometry import Geometry
 from aosense.estimation.inference.evidence import Candidates, Linearised, weigh
-from aosense.estimation.inference.features import ghost_in, with_shadow
+from aosense.estimation.inference.features import ghost_in, probed, with_shadow
 from aosense.estimation.inference.prior import Prior
 from aosense.estimation.inference.refine import descend_from, fit_of, information_at, objective_for, refine
-from aosense.estimation.inference.residuals import allowance_for, remeasured, samples_needed, without_outliers
+from aosense.estimation.inference.residuals import (
+    model_variance_of,
+    remeasured,
+    samples_needed,
+    without_outliers,
+)
 from aosense.estimation.inference.spot_fit import SpotFit
 from aosense.estimation.model.unknowns import unknowns_for
-from aosense.estimation.model.values import asked_for, distance_rad, opened, without
+from aosense.estimation.model.values import asked_for, distance_rad, only, opened, without
 from aosense.estimation.progress import OutOfTime
 
 _MAPS = [name for name, block in BLOCKS.items() if isinstance(block, RippleMap)]
@@ -34,7 +39,7 @@ def first_fit(
     prior: Prior | None = None,
     rounds: int = 3,
 ) -> SpotFit:
-    """A plain bench, or the `held` one: the wavefront, the light, and the groups that the user asked for."""
+    """A plain bench, or the `held` one: the wavefront, the light, and the blocks that the user asked for."""
     setup, held = geometry.setup, held or {}
     slots: dict[str, int | None] = {name: None for name in asked_for(geometry) if name not in _MAPS}
     slots["asked_modes"] = max(setup.max_noll - CORE_NOLL, 0)
@@ -45,15 +50,15 @@ def first_fit(
     widths = {name: _ASKED_WIDTH * BLOCKS[name].width for name in slots if BLOCKS[name].learnt}
     start = opened(geometry, {name: held[name] for name in slots if name in held} | start, **slots)
     prior = (prior or Prior()).with_widths(widths | ({"amplitude": 0.5} if "amplitude" in slots else {}))
-    # The Fisher matrix steers the last, unchecked step less well in the groups that can be asked for.
+    # The Fisher matrix steers the last, unchecked step less well in the blocks that can be asked for.
     tolerance = 1.0 if setup.fit else 20.0
     return refine(
         geometry, observation, start, prior, held=without(held, *start), rounds=rounds, tolerance=tolerance
     )
 
 
-def learn(fit: SpotFit, rounds: int = 6, fresh: bool = True) -> SpotFit:
-    """Rounds of: look for features, measure the noise, linearise, weigh the groups, descend.
+def learn(fit: SpotFit, rounds: int = 8, fresh: bool = True) -> SpotFit:
+    """Rounds of: look for features, measure the noise, linearise, weigh the blocks, descend.
 
     `fresh` says that most of the fit's misfit is about to be explained.
     """
@@ -63,40 +68,48 @@ def learn(fit: SpotFit, rounds: int = 6, fresh: bool = True) -> SpotFit:
             before, fit = fit, _round(fit, values, fresh, allowed)
         except OutOfTime:  # The rounds so far are kept. Whoever goes on with them is stopped in turn.
             break
-        values, shadow = _spanning(staying(fit, fit.values)), None
+        values = _spanning(staying(fit, fit.values))
         finished = (
             allowed == 1 and fit.converged and has_settled(before, fit) and len(values) == len(fit.values)
         )
-        if fit.sharp and (
-            fit.unexplained_rad > (thresholds.CLOSE_FIT_RAD if fresh else thresholds.MODEL_ERROR_RAD)
-            or fit.amplitude_ripple > thresholds.RIPPLED / 2
-        ):
-            shadow = with_shadow(fit, values, tried)
-        if shadow:
-            tried.add(shadow[0])
-            values, finished = shadow[1], False
-        elif "second_source" not in (*tried, *values) and fit.sharp and (ghost := ghost_in(fit)) is not None:
-            tried.add("second_source")
-            values, finished = values | {"second_source": ghost}, False
+        shadow, more = (
+            _proposed(fit, values, {*tried, *values}, allowed) if count < rounds - 1 else (None, {})
+        )
+        tried.update(more)
+        values, finished = (shadow or values) | more, finished and not more
         # Of a long series, a few planes need only get near. All of them have the last word.
         near_enough = (
             fit.geometry.planes < fit.geometry.whole_stack and not fit.crisp and not (fresh or shadow)
         )
         if finished or near_enough:
             break
-        fresh = bool(shadow) and count < rounds - 2  # the last round must weigh the groups
+        fresh = bool(shadow) and count < rounds - 2  # the last round must weigh the blocks
         # While a misfit far above the noise is still falling, most of it is not the model's error.
         falling = fit.chi_square > 2 and fit.excess < 0.8 * before.excess and count < rounds - 2
         allowed = 0.1 if fresh else 0.3 if falling else 1.0
     return fit
 
 
+def _proposed(fit: SpotFit, values: Values, tried: set[str], allowed: float) -> tuple[Values | None, Values]:
+    """Starts for further blocks. A shadow also replaces `values`, since the maps have stood in for it."""
+    if not fit.sharp:
+        return None, {}
+    suspect = bool(fit.excess or fit.amplitude_ripple)
+    rough = allowed < 1 and fit.unexplained_rad < thresholds.CLOSE_FIT_RAD  # its next round will explain that
+    if suspect and not rough and (shadow := with_shadow(fit, values, tried, allowed)):
+        return shadow[1], only(shadow[1], shadow[0])
+    more = probed(fit, tried) if suspect and allowed > 0.1 and fit.is_evidence else {}
+    if "second_source" not in tried and (ghost := ghost_in(fit)) is not None:
+        more["second_source"] = ghost
+    return None, more
+
+
 def _round(fit: SpotFit, values: Values, fresh: bool, allowed: float) -> SpotFit:
     """`allowed` is the share of the misfit to take for model error."""
     geometry, samples = fit.geometry, samples_needed(fit)
     observation, background = remeasured(fit, without_outliers(fit))
-    allowance = Law(*(term * allowed for term in allowance_for(fit)))
-    observation = observation.allowing(allowance, fit.rendered.spots)
+    model_variance = Law(*(term * allowed for term in model_variance_of(fit)))
+    observation = observation.with_model_variance(model_variance, fit.rendered.spots)
     candidates = candidates_for(fit, values | {"background": background["background"]}, fresh)
 
     objective = objective_for(geometry, observation, candidates.values, {}, candidates.prior, samples)
@@ -134,7 +147,7 @@ def candidates_for(fit: SpotFit, values: Values, fresh: bool, fixed: Collection[
 
 
 def has_settled(before: SpotFit, after: SpotFit) -> bool:
-    """Whether the linearisation and the allowance that `after` was weighed with still hold."""
+    """Whether the linearisation and the model's variance that `after` was weighed with still hold."""
     moved = distance_rad(after.values, before.values)
     steady = after.excess + after.chance_excess > 0.6 * before.excess
     return moved < 2 * after.noise_rad and steady and not _wants_finer_maps(after)
@@ -170,7 +183,7 @@ def wavefront_width(values: Values) -> float:
 
 
 def _opening_prior(fit: SpotFit, values: Values, learnt: list[str]) -> Prior:
-    """A group that was dropped starts again from a modest width, and one that was proposed from its size."""
+    """A block that was dropped starts again from a modest width, and one that was proposed from its size."""
     unknowns, widths = unknowns_for(fit.geometry, values), {}
     for name in learnt:
         if name in fit.prior.carried and name in fit.held:

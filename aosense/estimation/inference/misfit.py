@@ -1,4 +1,4 @@
-"""Ways to score model frames against an observation. Each gives chi-square and its slope in the frames."""
+"""Ways to score model frames against an observation. Each gives chi-square and its gradient in the frames."""
 
 from functools import cached_property, lru_cache
 from typing import Protocol
@@ -41,11 +41,11 @@ class Likelihood:
         variance = np.maximum(level, 0.1 * self._floor)
         difference = variance - self._data
         cost = difference - self._data * _log_ratio(variance, self._positive)
-        slope = (level - self._data) / variance
+        gradient = (level - self._data) / variance
         if level.min() < 0.1 * self._floor:
-            cost += (level - variance) * (slope + difference / variance) / 2
-        slope *= self._scale
-        return float(np.vdot(cost, self._scale)), slope
+            cost += (level - variance) * (gradient + difference / variance) / 2
+        gradient *= self._scale
+        return float(np.vdot(cost, self._scale)), gradient
 
 
 class RootMisfit:
@@ -71,10 +71,10 @@ class RootMisfit:
         roots = np.sqrt(np.maximum(level, 0.1 * self._floor))
         difference = (level / roots + roots) * np.float32(0.5) - self._roots  # a straight line below the cut
         weighted = difference if self._trust is None else difference * self._trust
-        slope = weighted / roots * np.float32(self._scale)
+        gradient = weighted / roots * np.float32(self._scale)
         if self._blur:
-            slope = self._blur.adjoint(slope)
-        return self._scale * float(np.vdot(difference, weighted)), slope * self._used
+            gradient = self._blur.adjoint(gradient)
+        return self._scale * float(np.vdot(difference, weighted)), gradient * self._used
 
 
 @lru_cache(maxsize=32)

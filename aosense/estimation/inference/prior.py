@@ -1,4 +1,4 @@
-"""What is expected of each group of parameters before the frames are seen."""
+"""What is expected of each block of parameters before the frames are seen."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -14,8 +14,8 @@ from aosense.estimation.model.unknowns import Unknowns
 class Prior:
     """Independent Gaussians.
 
-    widths: by group, where they are not the usual ones.
-    carried: by group, the means and variances that earlier stacks have left. The width then says how
+    widths: by block, where they are not the usual ones.
+    carried: by block, the means and variances that earlier stacks have left. The width then says how
         far the bench has changed since.
     """
 

@@ -1,8 +1,9 @@
-"""The descent to the most probable parameters, from a start in the right valley."""
+"""The descent to the most probable parameters, from a start in the right minimum."""
 
 import numpy as np
 from scipy.linalg import lapack
 
+from aosense.estimation import thresholds
 from aosense.estimation.blocks.block import Values
 from aosense.estimation.blocks.sampling import stretch_of
 from aosense.estimation.frames.observation import Observation
@@ -18,7 +19,6 @@ from aosense.estimation.model.unknowns import Unknowns, unknowns_for
 from aosense.estimation.model.values import distance_rad
 from aosense.optics.vector import cusp_reach
 
-FRESH_RAD = 0.35  # the Fisher matrix holds this far from where it was taken
 _FAR_RAD = 0.12
 _BRIGHT_PHOTONS = 2e5
 
@@ -56,8 +56,8 @@ class Objective:
     def _evaluate(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
         point = self.unknowns.point(vector, self.held)
         self.rendered = self.model.render(point)
-        self.misfit, slope = self.score(self.rendered.frames)
-        self.misfit_gradient = self.unknowns.gather(*self.model.gradient(point, self.rendered, slope))
+        self.misfit, in_frames = self.score(self.rendered.frames)
+        self.misfit_gradient = self.unknowns.gather(*self.model.gradient(point, self.rendered, in_frames))
         offset = vector - self.mean
         pull = self.precision * offset
         return self.misfit + float(pull @ offset), self.misfit_gradient + 2 * pull
@@ -83,7 +83,7 @@ def objective_for(
     unknowns = unknowns_for(geometry, free)
     # Only in bright light does the faint repeat of the spot's wings matter.
     blunted = (
-        observation.allowance.rise * observation.flux_e > 5 and observation.flux_e < 20 * _BRIGHT_PHOTONS
+        observation.model_variance.rise * observation.flux_e > 5 and observation.flux_e < 20 * _BRIGHT_PHOTONS
     )
     spare: float = 26 if observation.flux_e > _BRIGHT_PHOTONS and not blunted else 14
     samples = min(samples, most_samples(geometry, observation.window))
@@ -149,7 +149,7 @@ def descend_from(
     longest = np.maximum(objective.unknowns.steps, 0.3 * np.abs(vector))
     gradient = objective(vector)[1]
     if gradient @ covariance @ gradient > 16 * observation.flux_e * len(observation.signal) * _FAR_RAD**2:
-        # From afar, the likelihood's steep walls at dark pixels throw a descent into side valleys.
+        # From afar, the likelihood's steep walls at dark pixels throw a descent into false minima.
         gentle = objective.with_misfit(RootMisfit(observation, objective.model))
         vector = descend(gentle, vector, covariance, steps, tolerance, 0.05, longest).vector
     # Beyond the noise, a misfit is the model's, and its last hundredth is not worth finding.
@@ -171,7 +171,7 @@ def refine(
     steps: int = 20,
     tolerance: float = 4.0,
 ) -> SpotFit:
-    """Fit the groups of `start`, under a prior that is taken as it is.
+    """Fit the blocks of `start`, under a prior that is taken as it is.
 
     `covariance`, from a fit near by, spares the Fisher matrix. `tolerance` is the chi-square that the
     last, unchecked step may promise.
@@ -184,7 +184,7 @@ def refine(
             covariance = covariance_of(information_at(objective, observation, vector), objective.precision)
         anchor = vector
         vector, converged = descend_from(objective, observation, vector, covariance, steps, tolerance)
-        if converged and distance_rad(unknowns.unpack(vector), unknowns.unpack(anchor)) < FRESH_RAD:
+        if converged and distance_rad(unknowns.unpack(vector), unknowns.unpack(anchor)) < thresholds.NEAR_RAD:
             break
         covariance = covariance if rounds == 1 else None
     if not rounds:

@@ -111,7 +111,9 @@ def remeasured(fit: SpotFit, observation: Observation) -> tuple[Observation, Val
     background = fit.free["background"]
     signal = observation.signal - (background.astype(np.float32) / spots[0].size)[:, None, None]
     observation = replace(observation, signal=signal).with_noise(gain, law.floor * counts**2, law.curve**0.5)
-    observation = without_stripes(observation, residual, spots).allowing(observation.allowance, spots)
+    observation = without_stripes(observation, residual, spots).with_model_variance(
+        observation.model_variance, spots
+    )
     return observation, fit.free | {"background": 0 * background}
 
 
@@ -140,7 +142,7 @@ def without_stripes(observation: Observation, residual: np.ndarray, spots: np.nd
     )
 
 
-def allowance_for(fit: SpotFit) -> Law:
+def model_variance_of(fit: SpotFit) -> Law:
     """The further variance that stands for whatever the model lacks."""
     observation, sampling = fit.observation, fit.geometry.sampling
     if fit.unexplained_rad < thresholds.MODEL_ERROR_RAD:

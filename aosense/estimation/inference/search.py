@@ -137,18 +137,22 @@ class Search(Generic[F]):
     def _explore(self) -> None:
         problem = self._problem
         for number, guess in enumerate(islice(problem.guesses(self), problem.most_guesses)):
-            before = self.deepest if self.guesses else None
+            before = self._leader() if self.guesses else None
             new_faults = all(guess.faults != other.faults for other in self.guesses)
             self.guesses.append(guess)
-            self._stood += guess.fresh
-            if before and guess is self.deepest and not _near(guess.values, before.values):
-                self._stood = 0
             promising = guess is self.deepest or new_faults
             if promising and self._is_new(guess) and (fit := problem.refined(guess, patient=False)):
                 self._add(fit, guess)
+            self._stood = self._stood + guess.fresh if not before or _near(self._leader(), before) else 0
             if self._is_settled() or self._is_confirmed():
                 return
             announce("Trying other starts", 0.3 + 0.4 * number / problem.most_guesses)
+
+    def _leader(self) -> Values:
+        """The best fit's, unless a guess that has not been refined may beat it."""
+        if self.best is None or self._is_new(self.deepest):
+            return self.deepest.values
+        return self._problem.values_of(self.best)
 
     def _refine_contenders(self) -> None:
         """The coarse model is biased, so a minimum that is nearly as deep on it may be the deeper one."""
@@ -174,25 +178,28 @@ class Search(Generic[F]):
     def _is_new(self, guess: Guess) -> bool:
         """Whether no fit has come from its minimum, with its faults."""
         return not any(
-            _near(guess.values, origin.values) and guess.faults <= origin.faults for _, origin in self._fits
+            guess.faults <= origin.faults and self._lead_to(fit, origin, guess) for fit, origin in self._fits
         )
+
+    def _lead_to(self, fit: F, origin: Guess, guess: Guess) -> bool:
+        return _near(guess.values, origin.values) or _near(guess.values, self._problem.values_of(fit))
 
     def _is_settled(self) -> bool:
         best = self.best
         return best is not None and (self._problem.is_certain(best) or self._problem.is_hopeless(best))
 
     def _is_confirmed(self) -> bool:
-        fit, places = None, [self.deepest.values]
-        if self._fits:
-            best, origin = self._fits[0]
-            if self._problem.is_certain(best):
-                return True
-            if not self._is_new(self.deepest):
-                fit, places = best, [origin.values, self._problem.values_of(best)]
+        problem, best, leader = self._problem, self.best, self._leader()
+        if best is not None and problem.is_certain(best):
+            return True
+        # The coarse model may have several minima that refine to one.
+        alike = [pair for pair in self._fits if _near(problem.values_of(pair[0]), leader)]
         agreeing = sum(
-            guess.fresh and any(_near(guess.values, at) for at in places) for guess in self.guesses
+            guess.fresh
+            and (_near(guess.values, leader) or any(self._lead_to(*pair, guess) for pair in alike))
+            for guess in self.guesses
         )
-        return self._problem.is_confirmed(fit, agreeing, self._stood)
+        return problem.is_confirmed(None if self._is_new(self.deepest) else best, agreeing, self._stood)
 
 
 def search(problem: Problem[F]) -> Found[F]:
@@ -200,4 +207,4 @@ def search(problem: Problem[F]) -> Found[F]:
 
 
 def _near(first: Values, second: Values) -> bool:
-    return distance_rad(first, second) < thresholds.ONE_MINIMUM_RAD
+    return distance_rad(first, second) < thresholds.NEAR_RAD

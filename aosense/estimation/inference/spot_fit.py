@@ -46,7 +46,7 @@ class SpotFit(Fit):
     def frame_shape(self) -> tuple[int, int]:
         return self.observation.frame_shape
 
-    def believing(self, vector: np.ndarray, covariance: np.ndarray) -> "Fit":
+    def with_posterior(self, vector: np.ndarray, covariance: np.ndarray) -> "Fit":
         """The same frames and residuals, with another posterior."""
         fit = changed(self, vector=vector, covariance=covariance)
         vars(fit).update({name: vars(self)[name] for name in _OF_THE_RESIDUALS if name in vars(self)})
@@ -116,6 +116,12 @@ class SpotFit(Fit):
         variance = observation.variance_at(np.maximum(frames, np.float32(-0.7 * observation.floor)))
         return (observation.signal - frames) / np.sqrt(variance)
 
+    @property
+    def weights(self) -> np.ndarray:
+        """Each pixel's inverse variance, the model's own error included."""
+        seen = self.observation
+        return seen.counted * seen.flux_e / (np.maximum(self.rendered.spots, 0) + np.float32(seen.floor))
+
     @cached_property
     def pixels_used(self) -> int:
         return int(np.count_nonzero(self.observation.used))
@@ -182,11 +188,16 @@ class SpotFit(Fit):
     @property
     def dispersion(self) -> float:
         """How many times the noise's variance the misfit acts like, unless it has been allowed for."""
-        return 1.0 if any(self.observation.allowance) else 1 + 4 * self.excess / self.pixels_used
+        return 1.0 if any(self.observation.model_variance) else 1 + 4 * self.excess / self.pixels_used
 
     @property
     def is_evidence(self) -> bool:
-        return self.sharp and self.unexplained_rad < thresholds.FAIR_FIT_RAD
+        return self.sharp and self.unexplained_rad < thresholds.FAIR_FIT_RAD and not self._too_faint
+
+    @property
+    def _too_faint(self) -> bool:
+        """Whether noise would hide the misfit of any model."""
+        return self.as_field_rad(self.chance_excess) > thresholds.POOR_FIT_RAD
 
     def images(self) -> Images:
         observation, spots = self.observation, self.rendered.spots
@@ -243,7 +254,11 @@ class SpotFit(Fit):
         signal = self.observation.filled
         sides = (signal[:, :2], signal[:, -2:], signal[:, :, :2], signal[:, :, -2:])
         at_edge = max(side.sum(axis=(1, 2)).max() * len(side) / side.size for side in sides)
-        if at_edge < 0.05 * signal.sum() / signal.size or self.rays_lost < thresholds.SPILLING:
+        if (
+            at_edge < thresholds.SPILLING * signal.mean()
+            or self.rays_lost < thresholds.SPILLING
+            or self._too_faint
+        ):
             return None
         sentence = (
             f"The spot is cut by the frame's edge, with {self.rays_lost:.0%} of its light outside: "
@@ -268,10 +283,20 @@ class SpotFit(Fit):
         sentence = f"{share:.1%} of the pixels were left out as hot, dead or struck by cosmic rays."
         return graded("poor_fit", share, thresholds.OUTLIERS, sentence)
 
+    def hold_light(self, planes: np.ndarray) -> np.ndarray:
+        seen = self.observation
+        if seen.stack is None:
+            return super().hold_light(planes)
+        counts = np.nansum(seen.stack[:, :, *seen.window.slices], axis=(0, 2, 3), dtype=float)
+        backgrounds = counts - self.rendered.spots.sum(axis=(1, 2)) * seen.flux_counts
+        return planes[backgrounds[planes] - np.delete(backgrounds, planes).min() > seen.flux_counts / 2]
+
     def why_imprecise(self, error_rad: float, spoilt: bool) -> Finding | None:
         geometry, observation = self.geometry, self.observation
-        floor_e = observation.floor * observation.flux_e * geometry.sampling**2 * 100 * geometry.planes
-        plenty = self.photons**2 / (self.photons + floor_e) > thresholds.PLENTY_OF_PHOTONS
+        # More light does not cure the rounding of a camera with few bits.
+        rounding = observation.rounding_counts2 * observation.gain**2
+        floor_e = max(observation.floor * observation.flux_e - rounding, 0) * geometry.sampling**2 * 100
+        plenty = self.photons**2 / (self.photons + floor_e * geometry.planes) > thresholds.PLENTY_OF_PHOTONS
         if error_rad < thresholds.NOTABLE_ERROR_RAD or plenty or self.excess > self.pixels_used:
             return None
         return Finding(

@@ -153,7 +153,8 @@ def _read_bench(numbers: np.ndarray, geometry: Geometry) -> Bench | None:
         stored: _StoredBench = Reader(numbers[3:]).read(_StoredBench)
     except _UNREADABLE:
         return None
-    optics, values, variances = geometry.setup.optics, stored.values, stored.variances
+    optics, variances = geometry.setup.optics, stored.variances
+    values = {name: each for name, each in stored.values.items() if BLOCKS[name].applies(geometry)}
     same = np.allclose(
         [stored.wavelength * 1e6, stored.source_px, stored.obscuration],
         [optics.wavelength * 1e6, geometry.source_px, optics.obscuration],

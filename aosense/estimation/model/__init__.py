@@ -1,1 +1,1 @@
-"""Stage 2: the frames that a bench would record, and their derivatives in its parameters."""
+"""The frames that a bench would record, and their derivatives in its parameters."""

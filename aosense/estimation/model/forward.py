@@ -18,6 +18,7 @@ from aosense.estimation.model.values import (
     BLUR_BLOCKS,
     CAMERA_BLOCKS,
     OUTLINE_BLOCKS,
+    SPECTRUM_BLOCKS,
     blur_of,
     widest_blur,
 )
@@ -34,11 +35,12 @@ _EXACT_WITHIN, _GRADIENT_WITHIN = 1e-3, 0.04  # of a transfer function
 
 class Band(NamedTuple):
     """Light that interferes with no other: its wavenumber over the central one, its way to the focal plane,
-    and in the vector model its dipole's factor on the pupil."""
+    in the vector model its dipole's factor on the pupil, and a fitted share of the light."""
 
     wavenumber: float
     transform: Separable
     dipole: np.ndarray | None = None
+    share: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +48,7 @@ class Pupil:
     """What all planes share, as flattened maps.
 
     outline: quadrature weights of the lit part. shading: the beam's amplitude. amplitude: their product.
-    changes: the derivatives [number, cell] of `outline` in its free groups.
+    changes: the derivatives [number, cell] of `outline` in its free blocks.
     """
 
     outline: np.ndarray
@@ -102,6 +104,7 @@ class Rendered:
 
     spots: the frames without their background. linear: the same before the camera's gamma.
     brightness: each plane's amplitude, as [plane, 1].
+    in_intensity: the derivatives [number, plane, y, x] of the unblurred image, in free blocks that act on it.
     """
 
     frames: np.ndarray
@@ -114,7 +117,7 @@ class Rendered:
     brightness: np.ndarray
     pupil_fields: list[np.ndarray]
     focal_fields: list[np.ndarray]
-    intensity: np.ndarray
+    in_intensity: Values
     spectrum: np.ndarray | None
     response: Response | None = None
 
@@ -138,7 +141,7 @@ class Rendered:
             self.brightness[one],
             [each[one] for each in self.pupil_fields],
             [each[one] for each in self.focal_fields],
-            self.intensity[one],
+            {name: each[:, one] for name, each in self.in_intensity.items()},
             None if self.spectrum is None else self.spectrum[one],
             self.response and self.response.of_planes(one),
         )
@@ -148,7 +151,7 @@ def _fields(bands: list[Band], phase: np.ndarray, pupil: Pupil, amplitude: np.nd
     whole = phase if pupil.fine_phase is None else phase + pupil.fine_phase
     fields: list[np.ndarray] = []
     last = None
-    for wavenumber, _, dipole in bands:
+    for wavenumber, _, dipole, _ in bands:
         if wavenumber != last:
             field, last = phasor(whole if wavenumber == 1 else whole * wavenumber, amplitude), wavenumber
         fields.append(field if dipole is None else field * dipole)
@@ -188,14 +191,21 @@ class Model:
     spacing: between the pixels that are modelled. Others than whole numbers serve only the Fisher matrix.
     density: samples of the intensity per wavelength/D. Zero takes it at the pixels' centres and ignores
         any blur, which is cheaper and good enough for a first guess.
-    margin: wavelength/D of light beyond the window to keep.
+    margin: wavelength/D of light beyond the window to keep. wavelengths: those of a fitted spectrum.
     """
 
     def __init__(
-        self, geometry: Geometry, window: Window, samples: int, spacing: float, density: float, margin: float
+        self,
+        geometry: Geometry,
+        window: Window,
+        samples: int,
+        spacing: float,
+        density: float,
+        margin: float,
+        wavelengths: tuple[float, ...],
     ) -> None:
         self.geometry, self.grid, self.spacing = geometry, geometry.grid(samples), spacing
-        self.window, self.density, self.margin = window, density, margin
+        self.window, self.density, self.margin, self.wavelengths = window, density, margin, wavelengths
         first = spacing // 2 if spacing % 1 == 0 else spacing / 2 - 0.5
         self.places = [np.arange(first, size - 0.5, spacing) for size in window.shape]
         self.pixels = (slice(None), *(slice(int(first), None, int(spacing)),) * 2)
@@ -206,7 +216,7 @@ class Model:
         self.imager: Imager | None = None
         if density:
             # For the shortest wavelength, and for a fitted sampling that is finer than the given one
-            finest = geometry.setup.optics.band[0] * min(NYQUIST_DENSITY / density, 1)
+            finest = (wavelengths or geometry.setup.optics.band)[0] * min(NYQUIST_DENSITY / density, 1)
             density, (in_y, in_x) = min(density, NYQUIST_DENSITY), geometry.samplings
             along_y = along_x = PixelAxis(rows, finest * in_y, margin * in_y, density)
             if window.shape[0] != window.shape[1] or in_y != in_x:
@@ -217,10 +227,12 @@ class Model:
         ramps = np.array([np.ones_like(x), x, y]) / np.prod(window.shape)
         self.backgrounds = ramps.reshape(3, -1).astype(np.float32)
         self._colours = colours(geometry.setup.optics, geometry.wavelengths_for(self._reach))
+        if wavelengths:
+            self._colours = np.array(wavelengths), np.ones(len(wavelengths))
         self._last: dict[str, tuple[Any, ...]] = {}
 
     def _remembered(self, point: Point, names: tuple[str, ...], build: Callable[[], T]) -> T:
-        """`build()`, unless these groups are as they last were: a learnt bench then costs nothing."""
+        """`build()`, unless these blocks are as they last were: a learnt bench then costs nothing."""
         last, shared = self._last.get(names[0]), point.shared
         if last is not None and last[2] is shared and not point.free:
             return last[1]
@@ -237,6 +249,15 @@ class Model:
             transform = propagator(self.grid.samples, v, u, np.sqrt(share / (in_y * in_x)) / wavelength)
             bands += [Band(float(1 / wavelength), transform, dipole) for dipole in dipoles]
         return bands
+
+    def _with_spectrum(self, bands: list[Band], point: Point) -> tuple[list[Band], Values]:
+        """The bands with their fitted shares, and the derivatives [number, band] of those."""
+        changes, dipoles = Values(), len(bands) // len(self._colours[0])
+        for name in SPECTRUM_BLOCKS.keys() & point.shared:
+            shares, change = SPECTRUM_BLOCKS[name].shares(self._colours[0], point.shared[name])
+            bands = [band._replace(share=float(shares[at // dipoles])) for at, band in enumerate(bands)]
+            changes[name] = np.repeat(change, dipoles, axis=1).astype(np.float32)
+        return bands, changes
 
     def _blur(self, point: Point) -> Blur:
         if self.imager is None or not self.imager.blurs(point.shared):
@@ -269,6 +290,7 @@ class Model:
     ) -> Rendered:
         """These planes' frames, of any phase and pupil, with the light and the imaging of `point`."""
         bands = self._remembered(point, ("sampling",), lambda: self._bands(point.shared))
+        bands, in_shares = self._with_spectrum(bands, point) if self.wavelengths else (bands, {})
         blur = self._remembered(point, _BLUR_NAMES, lambda: self._blur(point))
         phase, light = phase[planes], point.light[planes]
         blur = blur.of_planes(planes)
@@ -278,7 +300,13 @@ class Model:
             band.transform.forward(field.reshape(len(field), self.grid.samples, -1))
             for band, field in zip(bands, pupil_fields, strict=True)
         ]
-        spots = intensity = total([intensity_of(field) for field in focal_fields])
+        parts = [intensity_of(field) for field in focal_fields]
+        spots = intensity = total([_times(part, band.share) for band, part in zip(bands, parts, strict=True)])
+        changes = {
+            name: np.tensordot(each, parts, 1) for name, each in in_shares.items() if name in point.free
+        }
+        if self.imager and "sampling" in point.free:
+            changes["sampling"] = self.imager.stretched(intensity)[None]
         spectrum = None
         if self.imager and blur.transfer is not None:
             spectrum = self.imager.spectrum_of(intensity)
@@ -300,27 +328,29 @@ class Model:
             brightness,
             pupil_fields,
             focal_fields,
-            intensity,
+            changes,
             spectrum,
             response,
         )
 
     def gradient(
-        self, point: Point, rendered: Rendered, slope: np.ndarray
+        self, point: Point, rendered: Rendered, gradient: np.ndarray
     ) -> tuple[np.ndarray, list[np.ndarray]]:
-        """From a cost's slope in the frames, those in each plane's own numbers and in the free groups."""
+        """From a cost's gradient in the frames, those in each plane's own numbers and in the free blocks."""
         modes, varying, shared = self.grid.modes(point.phase.shape[1]), point.varying, Values()
-        own = np.zeros((len(slope), len(modes) + point.light.shape[1]))
+        own = np.zeros((len(gradient), len(modes) + point.light.shape[1]))
         own[:, len(modes) + 1 :] = (
-            slope.reshape(len(slope), -1) @ self.backgrounds[: point.light.shape[1] - 1].T
+            gradient.reshape(len(gradient), -1) @ self.backgrounds[: point.light.shape[1] - 1].T
         )
         if response := rendered.response:
             for name in response.changes.keys() & point.free:
-                shared[name] = np.tensordot(response.changes[name], slope, 3)
-            slope = slope * response.in_light
-        own[:, len(modes)] = np.vecdot(slope.reshape(len(slope), -1), rendered.linear.reshape(len(slope), -1))
+                shared[name] = np.tensordot(response.changes[name], gradient, 3)
+            gradient = gradient * response.in_light
+        own[:, len(modes)] = np.vecdot(
+            gradient.reshape(len(gradient), -1), rendered.linear.reshape(len(gradient), -1)
+        )
 
-        backs = self._back_in_pupil(rendered, self._in_intensity(point, rendered, slope, shared))
+        backs = self._back_in_pupil(rendered, self._in_intensity(rendered, gradient, shared))
         beats = [back * field.conj() for back, field in zip(backs, rendered.pupil_fields, strict=True)]
         pairs = zip(rendered.bands, beats, strict=True)
         in_phase = total([beat.imag * np.float32(2 * band.wavenumber) for band, beat in pairs])
@@ -337,50 +367,59 @@ class Model:
             shared |= {name: change @ in_outline for name, change in changes.items()}
         return own, [shared[name] for name in point.free]
 
-    def outline_gradient(self, point: Point, rendered: Rendered, slope: np.ndarray) -> np.ndarray:
-        """From a cost's slope in linear frames, its slope in each cell of the outline."""
+    def outline_gradient(self, rendered: Rendered, gradient: np.ndarray) -> np.ndarray:
+        """From a cost's gradient in linear frames, its gradient in each cell of the outline."""
         return _in_outline(
-            rendered, self._back_in_pupil(rendered, self._in_intensity(point, rendered, slope, {}))
+            rendered, self._back_in_pupil(rendered, self._in_intensity(rendered, gradient, {}))
         )
 
-    def _in_intensity(
-        self, point: Point, rendered: Rendered, slope: np.ndarray, shared: Values
-    ) -> np.ndarray:
-        """Back through the pixels and the blur. The slopes in their groups are put in `shared`."""
+    def _in_intensity(self, rendered: Rendered, gradient: np.ndarray, shared: Values) -> np.ndarray:
+        """Back through the pixels and the blur. The gradients in their blocks are put in `shared`."""
         blur, imager = rendered.blur, self.imager
         blur = Blur(blur.nearly, None, {}) if blur.nearly else blur
-        slope = blur.pixels.adjoint(slope) if blur.pixels else slope
+        gradient = blur.pixels.adjoint(gradient) if blur.pixels else gradient
         if imager and blur.transfer is not None and rendered.spectrum is not None:
-            spectrum = imager.spectrum_of(slope)
+            spectrum = imager.spectrum_of(gradient)
             if blur.changes:
                 overlap = imager.overlap(spectrum, rendered.spectrum, len(blur.transfer)).ravel()
                 overlap = overlap if np.iscomplexobj(blur.transfer) else overlap.real.copy()
                 shared |= {
                     name: (each.reshape(len(each), -1) @ overlap).real for name, each in blur.changes.items()
                 }
-            slope = imager.from_spectrum(spectrum * blur.transfer.conj())
-        if imager and "sampling" in point.free:
-            shared["sampling"] = np.array([np.vdot(slope, imager.stretched(rendered.intensity))])
-        return slope
+            gradient = imager.from_spectrum(spectrum * blur.transfer.conj())
+        shared |= {
+            name: each.reshape(len(each), -1) @ gradient.ravel()
+            for name, each in rendered.in_intensity.items()
+        }
+        return gradient
 
-    def _back_in_pupil(self, rendered: Rendered, slope: np.ndarray) -> list[np.ndarray]:
-        """From a slope in the intensity, half of that in each band's pupil fields."""
+    def _back_in_pupil(self, rendered: Rendered, gradient: np.ndarray) -> list[np.ndarray]:
+        """From a gradient in the intensity, half of that in each band's pupil fields."""
         pairs = zip(rendered.bands, rendered.focal_fields, strict=True)
-        return [band.transform.adjoint(focal * slope).reshape(len(focal), -1) for band, focal in pairs]
+        return [
+            band.transform.adjoint(focal * _times(gradient, band.share)).reshape(len(focal), -1)
+            for band, focal in pairs
+        ]
 
     def _in_maps(self, point: Point, in_phase: np.ndarray, in_log_amplitude: np.ndarray) -> Values:
-        slopes = {}
+        gradients = {}
         if "amplitude" in point.free:
-            slopes["amplitude"] = self.grid.modes(len(point.shared["amplitude"]) + 1)[1:] @ in_log_amplitude
-        for name, slope in (("fine_phase", in_phase), ("fine_amplitude", in_log_amplitude)):
+            gradients["amplitude"] = (
+                self.grid.modes(len(point.shared["amplitude"]) + 1)[1:] @ in_log_amplitude
+            )
+        for name, gradient in (("fine_phase", in_phase), ("fine_amplitude", in_log_amplitude)):
             if name in point.free:
-                slopes[name] = ripples(self.grid.samples, len(point.shared[name])).adjoint(slope)
-        return slopes
+                gradients[name] = ripples(self.grid.samples, len(point.shared[name])).adjoint(gradient)
+        return gradients
 
 
 def _in_outline(rendered: Rendered, backs: list[np.ndarray]) -> np.ndarray:
     pairs = zip(backs, rendered.unbounded_fields, strict=True)
     return 2 * total([back * field.conj() for back, field in pairs]).real.sum(axis=0)
+
+
+def _times(array: np.ndarray, factor: float) -> np.ndarray:
+    return array if factor == 1 else array * factor
 
 
 def total(parts: list[np.ndarray]) -> np.ndarray:
@@ -394,9 +433,10 @@ def model_for(
     spacing: float = 1,
     density: float = NYQUIST_DENSITY,
     margin: float = 1,
+    wavelengths: tuple[float, ...] = (),
 ) -> Model:
     """A `Model`, built once for each shape of window."""
-    key = (samples, spacing, density, margin)
+    key = (samples, spacing, density, margin, wavelengths)
     return geometry.keep(("model", window.shape, *key), lambda: Model(geometry, window, *key))
 
 
@@ -406,4 +446,8 @@ def exact_model(geometry: Geometry, window: Window, samples: int, values: Values
     # A blur takes away the highest frequencies, and with them what a coarser sampling would fold down.
     density = NYQUIST_DENSITY if widest_blur(geometry, values) < 0.45 else 1.6 if blur < 2 else 1.4
     density *= 1.1 ** max(ceil(-log(stretch_of(values)) / 0.095 - 0.25), 0)
-    return model_for(geometry, window, samples, 1, density, 1 if blur < 0.25 else min(2 * ceil(blur), 6))
+    margin, reach = 1 if blur < 0.25 else min(2 * ceil(blur), 6), geometry.reach_of(window.shape)
+    spectra = (
+        block.wavelengths(values[name], reach) for name, block in SPECTRUM_BLOCKS.items() if name in values
+    )
+    return model_for(geometry, window, samples, 1, density, margin, next(spectra, ()))

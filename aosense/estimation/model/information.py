@@ -1,4 +1,4 @@
-"""The Fisher matrix, from a coarse sketch of the model: it sets the error bars and steers the descent."""
+"""The Fisher matrix, from a coarse model: it sets the error bars and steers the descent."""
 
 from collections.abc import Iterator
 from functools import lru_cache
@@ -15,10 +15,8 @@ from aosense.optics.propagation import Separable
 from aosense.optics.ripples import ripples
 
 # Samples per wavelength/D. The sums are exact from 2, but the optics pass little near their cut-off.
-# For few unknowns, one is enough.
-_DENSITY, _FEW_UNKNOWNS = 1.2, 180
-# A plain bench can afford more, which spares each tracking estimate a step.
-_PLAIN_DENSITY, _PLAIN_UNKNOWNS = 1.5, 48
+_DENSITY = 1.2
+_FIRST_ROUND = range(49, 181)  # unknowns. So rough a fit needs only one sample.
 _BLOCK_ELEMENTS = 80_000  # of a Jacobian at a time, to stay in the processor's cache
 _MOST_PLANES = 7
 _SLIGHT_BLUR = 0.13  # wavelength/D RMS
@@ -36,35 +34,35 @@ def information_of(
 ) -> np.ndarray:
     """J' W J for the frames of `model`, where W is `counted` [plane, y, x] / (spots + `floor` [plane]).
 
-    The sketch has `samples` cells across the pupil. Of a long series of planes only a few are worked out,
+    The coarse model has `samples` cells across the pupil. Of a long series only a few planes are worked out,
     and each stands in for its neighbours. An `exact` matrix takes no such short cuts.
-    `density` is the sketch's samples per wavelength/D, where the usual ones will not do.
+    `density` is the coarse model's samples per wavelength/D, where the usual ones will not do.
     """
     geometry, blur = model.geometry, blur_of(model.geometry, point.shared)
-    if unknowns.size <= _PLAIN_UNKNOWNS:
-        density = density or _PLAIN_DENSITY
-    density = density or (_DENSITY if unknowns.size > _FEW_UNKNOWNS else 1.0)
+    density = density or (1.0 if unknowns.size in _FIRST_ROUND else _DENSITY)
     spacing = max(2 ** int(log2(max(1.6 * blur, 1))) * min(geometry.samplings) / density, 1)
     if exact:
         spacing = max(min(geometry.samplings) // 2, 1)
-    sketch = points = model_for(geometry, model.window, samples, spacing, model.density, model.margin)
+    coarse = points = model_for(
+        geometry, model.window, samples, spacing, model.density, model.margin, model.wavelengths
+    )
     slight = widest_blur(geometry, point.shared) < _SLIGHT_BLUR and min(geometry.samplings) > 2
     if slight and not exact and abs(point.shared.get("second_source", [0])[0]) < 0.02:
-        points = model_for(geometry, model.window, samples, spacing, 0)
-        if not set(point.free) - set(PUPIL_BLOCKS):  # only the other groups need the exact image
-            sketch = points
-    chosen, stands_for = geometry.keep(("sketched", exact), lambda: _sketched_planes(geometry, exact))
-    binning = _binning(counted.shape[1:], spacing, *(float(at[0]) for at in sketch.places))
-    phase, pupil = sketch.smooth_phase(point), sketch.pupil(point)
-    rendered = sketch.render_pupil(point, phase, pupil, chosen)
-    at_points = rendered if points is sketch else points.render_pupil(point, phase, pupil, chosen)
+        points = model_for(geometry, model.window, samples, spacing, 0, 1, model.wavelengths)
+        if not set(point.free) - set(PUPIL_BLOCKS):  # only the other blocks need the exact image
+            coarse = points
+    chosen, stands_for = geometry.keep(("chosen planes", exact), lambda: _chosen_planes(geometry, exact))
+    binning = _binning(counted.shape[1:], spacing, *(float(at[0]) for at in coarse.places))
+    phase, pupil = coarse.smooth_phase(point), coarse.pupil(point)
+    rendered = coarse.render_pupil(point, phase, pupil, chosen)
+    at_points = rendered if points is coarse else points.render_pupil(point, phase, pupil, chosen)
     variance = np.maximum(rendered.spots, 0) + floor[chosen, None, None].astype(np.float32)
     scales = np.sqrt(binning.forward(counted[chosen]) / variance)
     information = np.zeros((unknowns.size, unknowns.size))
     for index, plane in enumerate(chosen.tolist()):
         one = rendered.plane(index)
         jacobian = plane_jacobian(
-            sketch, point, one, one if points is sketch else at_points.plane(index), scales[index]
+            coarse, point, one, one if points is coarse else at_points.plane(index), scales[index]
         )
         of_plane = jacobian @ jacobian.T
         unknowns.add_information(information, plane, of_plane)
@@ -75,7 +73,7 @@ def information_of(
     return information
 
 
-def _sketched_planes(geometry: Geometry, exact: bool) -> tuple[np.ndarray, list[list[int]]]:
+def _chosen_planes(geometry: Geometry, exact: bool) -> tuple[np.ndarray, list[list[int]]]:
     """The planes that are worked out, and the others that each stands in for."""
     chosen = geometry.some_planes(geometry.planes if exact else _MOST_PLANES)
     nearest = np.abs(geometry.defocus_rad[:, None] - geometry.defocus_rad[chosen]).argmin(axis=1)
@@ -85,7 +83,7 @@ def _sketched_planes(geometry: Geometry, exact: bool) -> tuple[np.ndarray, list[
 
 @lru_cache(maxsize=16)
 def _binning(shape: tuple[int, int], spacing: float, *firsts: float) -> Separable:
-    """Shares each pixel out between the two nearest of the sketch's pixels on each axis."""
+    """Shares each pixel out between the two nearest of the coarse model's pixels on each axis."""
     matrices = []
     for size, first in zip(shape, firsts, strict=True):
         places = np.arange(first, size - 0.5, spacing)
@@ -97,7 +95,7 @@ def _binning(shape: tuple[int, int], spacing: float, *firsts: float) -> Separabl
 def plane_jacobian(
     model: Model, point: Point, rendered: Rendered, at_points: Rendered, scale: np.ndarray
 ) -> np.ndarray:
-    """[parameter, pixel] of one plane, times `scale`: its phase, its light, then the free groups.
+    """[parameter, pixel] of one plane, times `scale`: its phase, its light, then the free blocks.
 
     The many derivatives in the pupil come from `at_points`. Unless that is `rendered`, they skip the pixels
     and the blur, which must be slight.
@@ -139,11 +137,12 @@ def plane_jacobian(
     for name, changes in blur.changes.items():
         assert imager
         rows[name][:] = imager.pixels.forward(imager.from_spectrum(rendered.spectrum * changes[:, 0]))
-    if imager and "sampling" in rows:
-        stretched = imager.stretched(rendered.intensity)
+    for name, changes in rendered.in_intensity.items():
+        assert imager
+        changes = changes[:, 0]
         if blur.transfer is not None:
-            stretched = imager.from_spectrum(imager.spectrum_of(stretched) * blur.transfer)
-        rows["sampling"][:] = (blur.pixels or imager.pixels).forward(stretched)
+            changes = imager.from_spectrum(imager.spectrum_of(changes) * blur.transfer)
+        rows[name][:] = (blur.pixels or imager.pixels).forward(changes)
     jacobian[modes] = rendered.linear[0]
     backgrounds = model.backgrounds[: lights - 1].reshape(-1, *model.shape) * scale
     if response := rendered.response:
@@ -169,7 +168,10 @@ class _Beats:
             pixels,
             rendered.bands[0].transform.rows.shape[1],
         )
-        self._conjugates = [2 * factor * focal[0].conj() for focal in rendered.focal_fields]
+        self._conjugates = [
+            2 * factor * band.share * focal[0].conj()
+            for band, focal in zip(rendered.bands, rendered.focal_fields, strict=True)
+        ]
 
     def in_phase(self, block: list[np.ndarray], part: slice) -> np.ndarray:
         pairs = zip(self._rendered.bands, block, strict=True)

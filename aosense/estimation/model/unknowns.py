@@ -1,4 +1,4 @@
-"""One vector for the groups that a fit frees, and the way from it to each plane's own parameters."""
+"""One vector for the blocks that a fit frees, and the way from it to each plane's own parameters."""
 
 from itertools import accumulate, pairwise
 from typing import NamedTuple
@@ -17,7 +17,7 @@ class Point(NamedTuple):
 
     phase: [plane, mode] radians of `PupilGrid.modes`. Only the first `varying` differ between planes.
     light: [plane, slot] log flux, background and its slopes.
-    shared: the groups that are neither. Derivatives are wanted in those that are `free`, in that order.
+    shared: the blocks that are neither. Derivatives are wanted in those that are `free`, in that order.
     """
 
     phase: np.ndarray
@@ -28,7 +28,7 @@ class Point(NamedTuple):
 
 
 class Unknowns:
-    """The groups of these sizes. Those that add to a plane's phase or light come first in the vector."""
+    """The blocks of these sizes. Those that add to a plane's phase or light come first in the vector."""
 
     def __init__(self, geometry: Geometry, sizes: dict[str, int]) -> None:
         self.planes, self.names = geometry.planes, tuple(sizes)
@@ -80,7 +80,7 @@ class Unknowns:
         )
 
     def point(self, vector: np.ndarray, held: Values) -> Point:
-        """`held` has shared groups that the fit leaves as they are."""
+        """`held` has shared blocks that the fit leaves as they are."""
         if self._as_they_are:
             own = np.zeros((1, self._width), np.float32)
             own[0, 1:] = vector
@@ -90,25 +90,27 @@ class Unknowns:
         return Point(own[:, : self.modes], own[:, self.modes :], shared, self.shared, self._varying)
 
     def gather(self, own: np.ndarray, shared: list[np.ndarray]) -> np.ndarray:
-        """The adjoint of `point`, for a gradient in each plane's own numbers and in the shared groups."""
+        """The adjoint of `point`, for a gradient in each plane's own numbers and in the shared blocks."""
         linear = own[0, 1:] if self._as_they_are else self._transpose @ own.ravel()
         return np.concatenate([linear, *shared]) if shared else linear
 
     def add_information(self, total: np.ndarray, plane: int, information: np.ndarray) -> None:
-        """Add one plane's Fisher matrix, of its phase, its light and then the shared groups, to `total`."""
+        """Add one plane's Fisher matrix, of its phase, its light and then the shared blocks, to `total`."""
         if self._as_they_are:
             total += information[1:, 1:]
             return
         numbers, places, factors = self._links[plane]
         rows, width, linear = information[places] * factors[:, None], self._width, self._linear
-        total[np.ix_(numbers, numbers)] += rows[:, places] * factors
+        total.ravel()[(numbers[:, None] * self.size + numbers).ravel()] += (
+            rows.take(places, 1) * factors
+        ).ravel()
         if self.shared:
             total[numbers, linear:] += rows[:, width:]
             total[linear:, numbers] += rows[:, width:].T
             total[linear:, linear:] += information[width:, width:]
 
     def pack(self, values: Values) -> np.ndarray:
-        """Groups that are missing are zero."""
+        """Blocks that are missing are zero."""
         vector = np.zeros(self.size)
         for name, where in self.where.items():
             if name in values:
@@ -119,7 +121,7 @@ class Unknowns:
         return {name: vector[where] for name, where in self.where.items()}
 
     def places(self, *names: str) -> np.ndarray:
-        """Where those of these groups that are free sit in the vector."""
+        """Where those of these blocks that are free sit in the vector."""
         if (found := self._places.get(names)) is None:
             spans = [self.where[name] for name in names if name in self.where]
             found = np.concatenate([np.arange(0), *(np.arange(span.start, span.stop) for span in spans)])
@@ -129,7 +131,7 @@ class Unknowns:
 
 
 def unknowns_for(geometry: Geometry, values: Values) -> Unknowns:
-    """The groups of `values`, with each plane's flux and background."""
+    """The blocks of `values`, with each plane's flux and background."""
     sizes = {name: len(value) for name, value in values.items()}
     sizes |= {"flux": geometry.planes, "background": geometry.planes}
     key = frozenset(sizes.items())

@@ -1,15 +1,27 @@
 """Sets of the blocks' numbers, and what follows from them."""
 
+from typing import TypeVar
+
 import numpy as np
 
 from aosense.estimation.blocks import BLOCKS
-from aosense.estimation.blocks.block import BlurBlock, CameraBlock, OutlineBlock, PlaneBlock, Values
+from aosense.estimation.blocks.block import (
+    BlurBlock,
+    CameraBlock,
+    OutlineBlock,
+    PlaneBlock,
+    SpectrumBlock,
+    Values,
+)
 from aosense.estimation.geometry import Geometry
 
+T = TypeVar("T")
 CORE_BLOCKS = ("wavefront", "flux", "background")
+LIGHT_BLOCKS = ("flux", "background", "background_slope")
 PLANE_BLOCKS = {name: block for name, block in BLOCKS.items() if isinstance(block, PlaneBlock)}
 OUTLINE_BLOCKS = {name: block for name, block in BLOCKS.items() if isinstance(block, OutlineBlock)}
 BLUR_BLOCKS = {name: block for name, block in BLOCKS.items() if isinstance(block, BlurBlock)}
+SPECTRUM_BLOCKS = {name: block for name, block in BLOCKS.items() if isinstance(block, SpectrumBlock)}
 CAMERA_BLOCKS = {name: block for name, block in BLOCKS.items() if isinstance(block, CameraBlock)}
 
 
@@ -17,7 +29,7 @@ def opened(geometry: Geometry, values: Values, **slots: int | None) -> Values:
     """`values` with these blocks too, grown with zeros to so many slots. None is the usual number."""
     values = dict(values)
     for name, count in slots.items():
-        if count != 0 and (rows := _rows_of(geometry, name)):
+        if count != 0 and (rows := rows_of(geometry, name)):
             old = values.get(name, np.zeros(0)).reshape(rows, -1)
             new = np.zeros((rows, max(count or BLOCKS[name].slots, old.shape[1])))
             new[:, : old.shape[1]] = old
@@ -25,8 +37,14 @@ def opened(geometry: Geometry, values: Values, **slots: int | None) -> Values:
     return values
 
 
-def _rows_of(geometry: Geometry, name: str) -> int:
+def rows_of(geometry: Geometry, name: str) -> int:
     return geometry.keep(("rows", name), lambda: len(BLOCKS[name].mix(geometry)))
+
+
+def with_modes(values: Values, modes: np.ndarray) -> Values:
+    """`values` with this wavefront, from Z2 to the last mode that is fitted."""
+    core, higher = np.split(modes, [BLOCKS["wavefront"].slots])
+    return values | {"wavefront": core} | ({"asked_modes": higher} if len(higher) else {})
 
 
 def lasting(values: Values, *lasts: str) -> Values:
@@ -37,7 +55,7 @@ def only(values: Values, *names: str) -> Values:
     return {name: values[name] for name in names if name in values}
 
 
-def without(values: Values, *names: str) -> Values:
+def without(values: dict[str, T], *names: str) -> dict[str, T]:
     return {name: value for name, value in values.items() if name not in names}
 
 

@@ -33,6 +33,7 @@ def _close(fit: SpotFit) -> bool:
             or (
                 fit.unexplained_rad < thresholds.TIGHT_FIT_RAD
                 and fit.flexible_rad < thresholds.PLAIN_BENCH_RAD / 2
+                and fit.fine_rad < thresholds.NEAR_RAD
                 and not fit.slipped
             )
         )

@@ -33,15 +33,15 @@ from aosense.estimation.inference.fit import is_mild
 from aosense.estimation.inference.learning import first_fit, learn, wavefront_width
 from aosense.estimation.inference.prior import Prior
 from aosense.estimation.inference.refine import refine
-from aosense.estimation.inference.residuals import allowance_for, samples_needed, without_outliers
+from aosense.estimation.inference.residuals import model_variance_of, samples_needed, without_outliers
 from aosense.estimation.inference.search import Guess
 from aosense.estimation.inference.spot_fit import SpotFit
 from aosense.estimation.model.values import (
     BLUR_BLOCKS,
     CAMERA_BLOCKS,
     CORE_BLOCKS,
-    OUTLINE_BLOCKS,
     blur_rms,
+    lasting,
     only,
     opened,
     without,
@@ -55,9 +55,8 @@ def with_a_fault(
     known, starts = without(deepest.values, *CORE_BLOCKS), [flat_start(geometry, observation)]
     if not is_mild(geometry, deepest.values):  # if that is no mimicry, a flat start would not find it again
         starts.append(only(deepest.values, *CORE_BLOCKS))
-    given = OUTLINE_BLOCKS if geometry.setup.optics.pupil is not None else ()
     best = {}
-    for name in (name for name in names if name not in deepest.faults and name not in given):
+    for name in (name for name in names if name not in deepest.faults and BLOCKS[name].applies(geometry)):
         benches = [known | {name: numbers} for numbers in BLOCKS[name].starts(geometry, observation)]
         if trials := [
             _guess_on(geometry, observation, bench, start) for bench in benches for start in starts
@@ -66,6 +65,8 @@ def with_a_fault(
     least_gain = max((1 - thresholds.BETTER) * (deepest.cost - observation.signal.size), 5 * thresholds.DRAW)
     found = []
     for name in sorted(best, key=lambda name: best[name].cost)[: thresholds.MOST_CONTENDERS]:
+        if best[name].cost > 2 * deepest.cost:  # no finer descent gains so much
+            break
         held = without(best[name].values, *CORE_BLOCKS)
         guess = patient_guess(geometry, observation, best[name].values, held, stages=0)
         found.append(Guess(guess.values | held, guess.cost, False, deepest.faults | {name}))
@@ -97,8 +98,15 @@ def leaves_no_fault(fit: SpotFit) -> bool:
     return (
         fit.unexplained_rad < thresholds.TIGHT_FIT_RAD
         and fit.amplitude_ripple < thresholds.RIPPLED
+        and fit.fine_rad < thresholds.NEAR_RAD
         and oval < 5 * thresholds.ROUND_WITHIN
     )
+
+
+def smooth_part(values: Values) -> Values:
+    """The bench's few numbers, without those that often stand in for a false minimum."""
+    bench = without(lasting(values, "bench"), "fine_phase", "fine_amplitude", "sampling", "halo", "flare")
+    return bench | {name: gaussian_part(each) for name, each in only(values, "amplitude").items()}
 
 
 def wide_prior(values: Values, prior: Prior | None = None) -> Prior:
@@ -137,10 +145,10 @@ def smooth_fit(fit: SpotFit, start: Values | None = None, rounds: int = 3) -> Sp
         values = opened(geometry, fit.values, **dict.fromkeys(names))
         if not fit.sharp:
             values = opened(geometry, without(values, "oval"), halo=None)
-        elif geometry.setup.optics.pupil is None:
+        elif BLOCKS["oval"].applies(geometry):
             values = opened(geometry, values, oval=None)
         prior = wide_prior(values, earlier).with_widths({"wavefront": wavefront_width(values)})
-        observation = without_outliers(fit).allowing(allowance_for(fit), fit.rendered.spots)
+        observation = without_outliers(fit).with_model_variance(model_variance_of(fit), fit.rendered.spots)
         before, samples = fit, samples_needed(fit)
         fit = refine(geometry, observation, values, prior, samples=samples, rounds=1, steps=12, tolerance=10)
         if not thresholds.CLOSE_FIT_RAD < fit.unexplained_rad < 0.8 * before.unexplained_rad:
@@ -159,7 +167,7 @@ def with_sampling_for_scale(fit: SpotFit) -> SpotFit | None:
     bench = {"sampling": np.log([stretch_of(values) * scale**0.5])}
     if "amplitude" in values:
         bench["amplitude"] = gaussian_part(values["amplitude"])
-    observation = fit.observation.allowing(Law(), fit.rendered.spots)
+    observation = fit.observation.with_model_variance(Law(), fit.rendered.spots)
     guess = quick_guess(geometry, observation, bench, None if fit.mild else only(values, *CORE_BLOCKS))
     return learn(smooth_fit(first_fit(geometry, observation, guess.values, bench, rounds=0)))
 

@@ -13,12 +13,11 @@ from aosense.estimation.geometry import Geometry
 from aosense.estimation.inference.descent import descend
 from aosense.estimation.inference.refine import fit_of, objective_for
 from aosense.estimation.inference.spot_fit import SpotFit
-from aosense.estimation.model.values import PLANE_BLOCKS, without
+from aosense.estimation.model.values import LIGHT_BLOCKS, PLANE_BLOCKS, without
 from aosense.estimation.points.problem import plain_fit
 from aosense.estimation.verdict.judge import Verdict
 from aosense.estimation.verdict.wavefront import Wavefront
 
-_LIGHT = ("flux", "background", "background_slope")
 # These describe the pupil's field, which is the method's own to find.
 _FIELD = ("wavefront", "asked_modes", "amplitude", "fine_phase", "fine_amplitude", "air")
 
@@ -38,13 +37,13 @@ def check_method(geometry: Geometry, observation: Observation | None = None) -> 
 
 
 def run_method(auto: SpotFit) -> Values:
-    """The named method's answer, with the groups that it took as known."""
+    """The named method's answer, with the blocks that it took as known."""
     geometry = auto.geometry
     if geometry.setup.method == "ml":
-        return plain_fit(geometry, replace(auto.observation, allowance=Law(), trust=None)).values
+        return plain_fit(geometry, replace(auto.observation, model_variance=Law(), trust=None)).values
     from aosense.estimation.points.fields import retrieve
 
-    bench = without(auto.values, *_FIELD, *_LIGHT)
+    bench = without(auto.values, *_FIELD, *LIGHT_BLOCKS)
     return bench | retrieve(geometry, auto.observation, bench)
 
 
@@ -52,9 +51,11 @@ def as_fit(values: Values, auto: SpotFit) -> SpotFit:
     """The method's pupil, with the flux and background that suit it best."""
     if "pixels" in auto.geometry.setup.fit:
         values = values | {name: auto.values[name] for name in ("fine_phase", "fine_amplitude")}
-    values = without(values, *_LIGHT) | {name: auto.values[name] for name in _LIGHT if name in auto.values}
+    values = without(values, *LIGHT_BLOCKS) | {
+        name: auto.values[name] for name in LIGHT_BLOCKS if name in auto.values
+    }
     free = {name: value for name, value in values.items() if name in PLANE_BLOCKS}
-    # Held groups take their errors from the prior.
+    # Held blocks take their errors from the prior.
     carried = {name: (v, auto.sigma(name) ** 2) for name, v in without(auto.values, *free).items()}
     prior = replace(
         auto.prior, carried={name: carried[name] for name in without(values, *free) if name in carried}
@@ -64,7 +65,7 @@ def as_fit(values: Values, auto: SpotFit) -> SpotFit:
     )
     unknowns = objective.unknowns
     variances = {name: auto.sigma(name) ** 2 for name in free if name in auto.values}
-    movable = np.diag(unknowns.pack({name: variances[name] for name in _LIGHT if name in free}))
+    movable = np.diag(unknowns.pack({name: variances[name] for name in LIGHT_BLOCKS if name in free}))
     vector = descend(objective, unknowns.pack(free), movable, 10, 10.0, 1e-3).vector
     objective(vector)
     return fit_of(objective, auto.observation, prior, vector, np.diag(unknowns.pack(variances)), True)

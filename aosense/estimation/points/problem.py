@@ -13,6 +13,7 @@ from aosense.estimation.geometry import Geometry
 from aosense.estimation.inference.coarse import (
     coarse_misfit_rad,
     flat_start,
+    low_orders,
     matched,
     patient_guess,
     quick_guess,
@@ -27,10 +28,12 @@ from aosense.estimation.inference.refine import refine
 from aosense.estimation.inference.residuals import cleaned, without_outliers
 from aosense.estimation.inference.search import Guess, Problem, Search, search
 from aosense.estimation.inference.spot_fit import SpotFit
-from aosense.estimation.model.values import CORE_BLOCKS, lasting, only, without
+from aosense.estimation.model.values import CORE_BLOCKS, distance_rad, lasting, only, without
 from aosense.estimation.points.certainty import beyond_doubt, sure_but_for_rim
 from aosense.estimation.points.faults import (
     leaves_no_fault,
+    smooth_fit,
+    smooth_part,
     wide_prior,
     with_a_fault,
     with_sampling_for_scale,
@@ -92,9 +95,11 @@ class PointProblem(Problem[SpotFit]):
             self.observation, first = without_hits(self.geometry, self.observation, first)
         geometry, observation, rng = self.geometry, self.observation, np.random.default_rng(0)
         flat, fields = flat_start(geometry, observation), self._from_fields()
-        if self._misfit_rad(first) > thresholds.POOR_FIT_RAD:  # The commonest large fault is cheap to try.
-            commonest = "vibration" if is_geometric(geometry, flat) else "amplitude"
-            first = next(iter(with_a_fault(geometry, observation, first, [commonest])), first)
+        # The commonest large fault is cheap to try. Where rays do not cross, a blur could pass for a gamma.
+        geometric, misfit_rad = is_geometric(geometry, flat), self._misfit_rad(first)
+        commonest = ["vibration" if geometric else "amplitude"] * (misfit_rad > thresholds.POOR_FIT_RAD)
+        if commonest := commonest + ["gamma"] * (geometric and misfit_rad > thresholds.FAIR_FIT_RAD):
+            first = next(iter(with_a_fault(geometry, observation, first, commonest)), first)
         yield first
         # A strong aberration that fits badly is likelier in a false minimum than on a poor bench.
         if not (so_far.best and so_far.best.mild):
@@ -103,6 +108,8 @@ class PointProblem(Problem[SpotFit]):
                 if is_mild(geometry, guess.values) or (so_far.best and so_far.best.is_evidence):
                     break
         for _ in range(2):  # the second fault is looked for beside the first
+            if so_far.best and so_far.best.mild and leaves_no_fault(so_far.best):
+                break
             if not (faulty := with_a_fault(geometry, observation, so_far.deepest)):
                 break
             yield from faulty
@@ -168,14 +175,35 @@ class PointProblem(Problem[SpotFit]):
     def moves(self, so_far: Search[SpotFit]) -> Iterator[SpotFit]:
         if so_far.best and (other := with_sampling_for_scale(so_far.best)):
             yield other
+        best = so_far.best
+        if (
+            best
+            and best.is_evidence
+            and (best.amplitude_ripple > thresholds.RIPPLED / 2 or best.fine_rad > thresholds.NEAR_RAD)
+        ):
+            # The maps may hide a part of the pupil that is a wave out. A start on the smooth bench does not.
+            bench = smooth_part(best.values)
+            start = only(best.values, *CORE_BLOCKS) | {"wavefront": low_orders(best.values["wavefront"])}
+            guess = patient_guess(self.geometry, best.observation, start, bench)
+            if distance_rad(guess.values, best.values) > thresholds.RIVAL_RAD:
+                yield learn(
+                    smooth_fit(
+                        first_fit(
+                            self.geometry,
+                            self.observation,
+                            guess.values | bench,
+                            prior=wide_prior(bench),
+                            rounds=0,
+                        )
+                    )
+                )
 
     def values_of(self, fit: SpotFit) -> Values:
         return fit.values
 
     def costs(self, fits: list[SpotFit]) -> list[tuple[float, float]]:
         closest = min(fits, key=lambda fit: fit.roughness_rad)
-        seen = closest.observation
-        weights = seen.counted * seen.flux_e / (np.maximum(closest.rendered.frames, 0) + seen.floor)
+        seen, weights = closest.observation, closest.weights
         margin = thresholds.DRAW + 0.25 * closest.excess * float(np.mean(seen.counted))
         misfits = (np.sum(weights * np.square(fit.observation.signal - fit.rendered.frames)) for fit in fits)
         return [(float(misfit) + fit.complexity, margin) for misfit, fit in zip(misfits, fits, strict=True)]
@@ -205,7 +233,7 @@ class PointProblem(Problem[SpotFit]):
             return False
         if fit and fit.unexplained_rad < thresholds.FAIR_FIT_RAD:
             steady = fit.explained and fit.flexible_rad < thresholds.PRECISE_RAD
-            return (agreeing >= 2 or steady) and stood >= (3 if fit.mild else 6)
+            return (agreeing >= 2 or steady) and stood >= min(3 if fit.mild else 6, self.most_guesses // 6)
         # A false minimum can draw several starts too, but it leaves a large misfit.
         return agreeing >= 3 and stood >= (3 if fit and fit.mild else 10)
 
@@ -245,7 +273,7 @@ def _with_all_planes(
     """From a fit of some planes to one of them all."""
     few, seen = posterior.fit, posterior.fit.observation
     observation = observation.with_noise(seen.gain, seen.floor_counts2, seen.scatter)
-    observation = observation.allowing(seen.allowance, observation.filled)
+    observation = observation.with_model_variance(seen.model_variance, observation.filled)
     order = np.argsort(geometry.defocus_rad[planes])
     beyond = (few.values["flux"] - np.log(observation.plane_flux[planes]))[order]  # light outside the window
     flux = np.log(observation.plane_flux) + np.interp(
@@ -259,7 +287,7 @@ def _with_all_planes(
             light = refine(
                 geometry, observation, start, prior, held=bench, rounds=1, steps=4, tolerance=100.0
             )
-            fit = learn(light, rounds=1 if any(seen.allowance) else 3, fresh=False)
+            fit = learn(light, rounds=1 if any(seen.model_variance) else 3, fresh=False)
         else:
             fit = with_bench(cleaned(first_fit(geometry, observation, start, prior=prior)))
     except OutOfTime:

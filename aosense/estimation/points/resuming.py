@@ -20,7 +20,6 @@ from aosense.estimation.points.framing import in_wider_window
 from aosense.estimation.points.problem import solve, with_bench
 from aosense.estimation.points.rim import with_rim_settled
 from aosense.estimation.points.track import Start
-from aosense.estimation.points.tracking import NEAR_RAD
 from aosense.estimation.progress import OutOfTime, announce, checkpoint
 from aosense.estimation.verdict.wavefront import axis_tilt_rad
 
@@ -35,7 +34,7 @@ def resume(geometry: Geometry, observation: Observation, start: Start) -> Poster
         with suppress(OutOfTime):
             fit = _on_bench(geometry, observation, guess, bench)
             # A steep rim is where a prediction is worst, and the rim gets a search of its own.
-            if fit and distance_rad(fit.values, guess) < NEAR_RAD * (1 if fit.mild else 3):
+            if fit and distance_rad(fit.values, guess) < thresholds.NEAR_RAD * (1 if fit.mild else 3):
                 return with_rim_settled(Posterior(fit))
     # A known bench does not shorten the search: held, it draws a first guess into false minima at the rim.
     posterior = solve(geometry, observation)

@@ -18,11 +18,11 @@ _MOST_CARRIED = 260  # unknowns whose covariance is worth sending
 
 
 def state_of(solution: Posterior[SpotFit], wavefront: Wavefront, trusted: bool, start: Start) -> np.ndarray:
-    """`start` is what the fit began from. A bench is handed on only from a fit in the right valley."""
+    """`start` is what the fit began from. A bench is handed on only from a fit in the right minimum."""
     fit, earlier = solution.fit, start.track
     geometry, observation = fit.geometry, fit.observation
     learnt = bool(lasting(fit.free, "bench")) or earlier is None or start.bench is None
-    bench = (_bench_of(fit, start) if learnt else start.bench) if trusted else start.bench
+    bench = (bench_of(fit, start.bench) if learnt else start.bench) if trusted else start.bench
     if learnt and not trusted:
         return pack_state(bench or Bench(), None, geometry)
 
@@ -43,9 +43,10 @@ def state_of(solution: Posterior[SpotFit], wavefront: Wavefront, trusted: bool, 
     carried = window is observation.window and len(covariance) <= _MOST_CARRIED
     widths = {name: width for name, width in fit.prior.widths.items() if name in values}
     striped = observation.stripes is not None or bool(earlier and earlier.striped and not learnt)
+    floor_counts2 = observation.floor_counts2 / observation.repeats
     track = Track(
-        observation.frame_shape, window, observation.gain, observation.floor_counts2 / observation.repeats,
-        flux_e, samples, trusted_rad if trusted else -1.0, solution.rim_rad, striped, observation.allowance,
+        observation.frame_shape, window, observation.gain, floor_counts2, flux_e, samples,
+        trusted_rad if trusted else -1.0, solution.rim_rad, striped, observation.model_variance,
         anchor, learnt_at, values, for_sums(widths, 1 / observation.repeats), reported_rad(fit, wavefront),
         wavefront.bench_variance, covariance if carried else None,
     )  # fmt: skip
@@ -61,13 +62,14 @@ def _smaller_window(fit: SpotFit) -> Window | None:
     return needed if same_axis and plain and 1.7 * np.prod(needed.shape) < np.prod(present.shape) else None
 
 
-def _bench_of(fit: SpotFit, start: Start) -> Bench:
+def bench_of(fit: SpotFit, earlier: Bench | None, stacks: int = 1) -> Bench:
+    """From a fit of so many `stacks`, whose prior may have been the `earlier` bench."""
     values = lasting(fit.values, "bench")
     widths = {name: fit.prior.width(name) for name in lasting(fit.values, "frame") if BLOCKS[name].learnt}
-    earlier = start.bench.stacks if start.bench and fit.prior.carried else 0
+    stacks += earlier.stacks if earlier and fit.prior.carried else 0
     variances = {name: fit.sigma(name) ** 2 for name in values}
     return Bench(
-        values, variances, for_sums(widths, 1 / fit.observation.repeats), fit.observation.scatter, earlier + 1
+        values, variances, for_sums(widths, 1 / fit.observation.repeats), fit.observation.scatter, stacks
     )
 
 
@@ -75,5 +77,5 @@ def _misfit_to_expect(fit: SpotFit) -> float:
     """The bench has taken up some of this stack's noise, which the next stack will not share."""
     bench = fit.unknowns.places(*lasting(fit.free, "bench"))
     measured = np.sum(1 - np.diag(fit.covariance)[bench] / fit.prior.moments(fit.unknowns)[1][bench])
-    finer_air_rad = 0.3 * fit.prior.width("air") * ("air" in fit.values)  # above the modes that are fitted
-    return float(np.hypot(fit.as_field_rad(1.7 * fit.excess + 6 * max(float(measured), 0)), finer_air_rad))
+    finer_rad = 0.3 * fit.prior.width("air") * ("air" in fit.values)  # above the modes that are fitted
+    return float(np.hypot(fit.as_field_rad(1.7 * fit.excess + 6 * max(float(measured), 0)), finer_rad))

@@ -23,6 +23,7 @@ from aosense.estimation.inference.stored import (
     unpack_state,
 )
 from aosense.estimation.limits import LIMITS
+from aosense.estimation.model.values import with_modes
 from aosense.estimation.result import Result
 from aosense.units import to_si
 
@@ -46,7 +47,7 @@ class Track:
     trusted_rad: float
     rim_rad: float
     striped: bool
-    allowance: Law
+    model_variance: Law
     anchor: np.ndarray
     learnt_at: np.ndarray
     values: Values
@@ -100,8 +101,7 @@ def read_start(earlier: Earlier, geometry: Geometry) -> Start:
         given, change = np.nan_to_num(given), np.nan_to_num(change)
     # The caller may know better than the track, say what its mirror has just done.
     if track and change @ change > 1e-18:
-        change = geometry.as_modelled(change, change=True)
-        changes = {"wavefront": change[: CORE_NOLL - 1], "asked_modes": change[CORE_NOLL - 1 :]}
+        changes = with_modes({}, geometry.as_modelled(change, change=True))
         track = replace(track, values={name: v + changes.get(name, 0) for name, v in track.values.items()})
     return Start(bench, track, geometry.as_modelled(given)[: CORE_NOLL - 1])
 

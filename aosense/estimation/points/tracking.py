@@ -7,14 +7,13 @@ import numpy as np
 
 from aosense.errors import InputError
 from aosense.estimation import thresholds
-from aosense.estimation.blocks.wavefront import CORE_NOLL
 from aosense.estimation.frames.observation import Observation
 from aosense.estimation.frames.prepare import prepare
 from aosense.estimation.geometry import Geometry
-from aosense.estimation.inference.coarse import patient_guess
+from aosense.estimation.inference.coarse import low_orders, patient_guess
 from aosense.estimation.inference.learning import learn
 from aosense.estimation.inference.posterior import Posterior
-from aosense.estimation.inference.refine import FRESH_RAD, refine, refit
+from aosense.estimation.inference.refine import refine, refit
 from aosense.estimation.inference.residuals import cleaned, without_stripes
 from aosense.estimation.inference.spot_fit import SpotFit
 from aosense.estimation.inference.stored import Bench, for_sums
@@ -24,7 +23,6 @@ from aosense.estimation.points.rim import has_cliff
 from aosense.estimation.points.track import Track
 from aosense.estimation.progress import announce, checkpoint
 
-NEAR_RAD = 0.5
 _STACKS_TO_LEARN_FROM = 4
 
 
@@ -43,19 +41,23 @@ def follow(geometry: Geometry, stack: np.ndarray, bench: Bench, track: Track) ->
     except InputError:
         return None  # a search of the whole frame finds the spot, or says what is wrong
     if not _as_good(fit, track) or (
-        distance_rad(fit.values, track.values) > NEAR_RAD and fit.noise_rad > thresholds.PRECISE_RAD / 2
+        distance_rad(fit.values, track.values) > thresholds.NEAR_RAD
+        and fit.noise_rad > thresholds.PRECISE_RAD / 2
     ):
         fit = _with_second_opinion(fit)
     off_axis, before = (max(map(abs, each.values["wavefront"][:2].tolist())) for each in (fit, track))
     eighth_of_window = np.pi / 16 * min(track.window.shape) / geometry.sampling  # as a tilt
     if track.window.shape != track.frame_shape and off_axis > max(eighth_of_window, before):
         return None
-    near = distance_rad(fit.values, track.values) < NEAR_RAD and track.trusted_rad >= 0
+    near = distance_rad(fit.values, track.values) < thresholds.NEAR_RAD and track.trusted_rad >= 0
     rim_rad = track.rim_rad if track.rim_rad and fit.rays_lost > thresholds.LOOSE_RIM else 0.0
     rim_rad = thresholds.RIVAL_RAD if has_cliff(fit) else rim_rad
     if _as_good(fit, track):
         # Another wavefront shows the bench from another side.
-        novel = bench.values and distance_rad(fit.values, {"wavefront": track.learnt_at}) > 2 * FRESH_RAD
+        novel = (
+            bench.values
+            and distance_rad(fit.values, {"wavefront": track.learnt_at}) > 2 * thresholds.NEAR_RAD
+        )
         if not (novel and bench.stacks < _STACKS_TO_LEARN_FROM) and (near or _surely_right(fit)):
             return Posterior(fit, rim_rad=rim_rad)
     if not fit.unexplained_rad < thresholds.POOR_FIT_RAD + max(track.trusted_rad, 0):
@@ -80,7 +82,7 @@ def _with_second_opinion(fit: SpotFit) -> SpotFit:
     """A descent across a jump can leave a patch of the rim a whole wave out, and the bench would then be
     learnt to suit it. A start that frees the high orders last does not."""
     geometry, observation = fit.geometry, fit.observation
-    start = fit.free | {"wavefront": fit.free["wavefront"] * (np.arange(CORE_NOLL - 1) < 10)}
+    start = fit.free | {"wavefront": low_orders(fit.free["wavefront"])}
     guess = patient_guess(geometry, observation, start, fit.held)
     start = {name: 0 * value for name, value in fit.free.items()} | guess.values
     start |= {name: fit.free[name] for name in fit.free if name.startswith("defocus_s")}
@@ -103,14 +105,14 @@ def _followed(geometry: Geometry, observation: Observation, bench: Bench, track:
     observation = observation.with_noise(
         observation.gain, track.floor_counts2 * observation.repeats, bench.scatter
     )
-    if bench.scatter or any(track.allowance) or observation.response is not None:
-        observation = observation.allowing(track.allowance, observation.signal)
+    if bench.scatter or any(track.model_variance) or observation.response is not None:
+        observation = observation.with_model_variance(track.model_variance, observation.signal)
     start = {name: 0 * value if name in ("jitter", "air") else value for name, value in track.values.items()}
     covariance = track.covariance
     if observation.sloped and "background_slope" not in start:
         start, covariance = opened(geometry, start, background_slope=None), None
     moved_rad = distance_rad(start, {"wavefront": track.anchor})
-    if abs(log(observation.flux_e / track.flux_e)) > 0.15 or moved_rad > FRESH_RAD:
+    if abs(log(observation.flux_e / track.flux_e)) > 0.15 or moved_rad > thresholds.NEAR_RAD:
         covariance = None
     # No rival is compared with this fit, so its chi-square need not be exact. On a learnt bench, the
     # bench's own error outweighs what a further step would gain.

@@ -68,14 +68,16 @@ class SceneFit(Fit):
 
     @property
     def flexible_rad(self) -> float:
-        """A mirror whose diversity is a little too large, or a little turned, does not make a fit pliant."""
+        """A mirror's diversity that is a little too large, or turned, makes no wrong wavefront fit."""
         if "air" not in self.values or self.geometry.setup.diversity is None:
             return super().flexible_rad
         own = self.values["air"].reshape(self.geometry.planes, -1)
         given = np.linalg.norm(diversity_modes_rad(self.geometry)[:, :3], axis=1)
         excess = np.linalg.norm(own[:, :3], axis=1) - _MIRROR_ERROR * given
-        air = np.hypot(np.linalg.norm(own[:, 3:]), np.linalg.norm(np.maximum(excess, 0))) / len(own) ** 0.5
-        return float(np.hypot(air, 0.7 * self.amplitude_ripple))
+        own_rad = (
+            np.hypot(np.linalg.norm(own[:, 3:]), np.linalg.norm(np.maximum(excess, 0))) / len(own) ** 0.5
+        )
+        return float(np.hypot(own_rad, 0.7 * self.amplitude_ripple))
 
     def images(self) -> Images:
         picture, frames = self.picture, self.restored.frames

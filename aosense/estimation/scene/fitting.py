@@ -18,7 +18,7 @@ from aosense.estimation.limits import LIMITS
 from aosense.estimation.model.forward import Rendered
 from aosense.estimation.model.unknowns import Point, Unknowns, point_of, unknowns_for
 from aosense.estimation.progress import checkpoint
-from aosense.estimation.scene.likelihood import Likelihood, SpotSize
+from aosense.estimation.scene.likelihood import SceneLikelihood, SpotSize
 from aosense.estimation.scene.weights import Weights, learnt_weights
 
 _LEAST_WIDTH = 24  # wavelength/D
@@ -29,12 +29,12 @@ _WINGS = 7  # beyond the rays
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """The free groups' `values`, under one likelihood and one set of weights.
+    """The free blocks' `values`, under one likelihood and one set of weights.
 
     last_noll: the modes above it are held near zero.
     """
 
-    likelihood: Likelihood
+    likelihood: SceneLikelihood
     weights: Weights
     values: Values
     held: Values
@@ -100,13 +100,13 @@ class Trial:
         or a lattice then seem to show modes that they do not.
         """
         modes = self.unknowns.places("wavefront")[2:]
-        slope = self.objective(self.vector)[1]
+        gradient = self.objective(self.vector)[1]
 
         def curvature(steps: np.ndarray) -> np.ndarray:
             bends = []
             for step in steps:
                 checkpoint()
-                bends.append((self.objective(self.vector + _PROBE * step)[1] - slope) / (2 * _PROBE))
+                bends.append((self.objective(self.vector + _PROBE * step)[1] - gradient) / (2 * _PROBE))
             matrix = steps @ np.transpose(bends)
             return (matrix + matrix.T) / 2
 
@@ -119,7 +119,7 @@ class Trial:
         by_prior = np.square(steps) @ (1 / self._moments[1])
         return covariance + steps.T * (1 / np.maximum(shares, by_prior).clip(1e-6, 1) - 1) @ steps
 
-    def reweighted(self, likelihood: Likelihood | None = None, most_misfit: float = 1.0) -> "Trial":
+    def reweighted(self, likelihood: SceneLikelihood | None = None, most_misfit: float = 1.0) -> "Trial":
         """With the object's spectrum and the model's error as these values show them."""
         likelihood = likelihood or self.likelihood
         rendered = self.rendered if likelihood is self.likelihood else likelihood.model.render(self.point)

@@ -2,7 +2,7 @@
 
 At each frequency the planes' spectra are the transfer functions times one unknown number, the object's. Only
 the part of the data that is at right angles to the transfer functions tells against them. Weighted by
-signal / (signal + noise), its square has the slope of the likelihood in which the object is integrated out
+signal / (signal + noise), its square has the gradient of the likelihood in which the object is integrated out
 and its spectrum is learnt. Noise adds the same to it for every wavefront, so there is no bias in faint light.
 """
 
@@ -52,7 +52,7 @@ def to_frequencies(model: Model, fy: np.ndarray, fx: np.ndarray) -> Separable:
     return Separable(*matrices)
 
 
-class Likelihood:
+class SceneLikelihood:
     """For one picture and one size of spot, at every frequency."""
 
     def __init__(self, geometry: Geometry, spectra: Spectra, size: SpotSize) -> None:
@@ -87,16 +87,16 @@ class Likelihood:
     def _misfit(
         self, transfer: np.ndarray, inverse: np.ndarray, weights: Weights
     ) -> tuple[float, np.ndarray]:
-        """The chi-square and its slope in `transfer`. A sum over places lets the edges be masked."""
+        """The chi-square and its gradient in `transfer`. A sum over places lets the edges be masked."""
         spectra = self.spectra
-        thing = (inverse * spectra.data).sum(axis=0)
-        left = spectra.data - transfer * thing
+        object_spectrum = (inverse * spectra.data).sum(axis=0)
+        left = spectra.data - transfer * object_spectrum
         residual = spectra.image(left * weights.root)
         counted = residual * spectra.mask
         back = fft.rfft2(counted, norm="ortho") * (weights.root * (-2 * spectra.twice))
         along = (inverse * back).sum(axis=0)
-        slope = (back - transfer * along) * thing.conj() + left * along.conj()
-        return float(np.vecdot(counted, residual).sum(dtype=float)), slope
+        gradient = (back - transfer * along) * object_spectrum.conj() + left * along.conj()
+        return float(np.vecdot(counted, residual).sum(dtype=float)), gradient
 
     def information(self, unknowns: Unknowns, point: Point, weights: Weights) -> np.ndarray:
         """Half of the chi-square's expected Hessian, from the transfer functions at the cells' centres."""
@@ -133,9 +133,9 @@ class Likelihood:
         return transfer.reshape(len(spots), -1).take(cells, axis=1)
 
 
-class Sketch(Likelihood):
+class CoarseLikelihood(SceneLikelihood):
     """The same, with one transfer function for each cell. It is a little biased, but its cost does not depend
-    on the size of the picture, so it serves the search. Its weights are those of `sketch_weights`."""
+    on the size of the picture, so it serves the search. Its weights are those of `coarse_weights`."""
 
     @cached_property
     def _to_data(self) -> Separable:
@@ -145,13 +145,13 @@ class Sketch(Likelihood):
         self, transfer: np.ndarray, inverse: np.ndarray, weights: Weights
     ) -> tuple[float, np.ndarray]:
         data = self.spectra.principal * weights.root
-        things = (inverse * data).sum(axis=1, keepdims=True)
-        left = data - transfer * things
-        return 2 * float(np.vdot(left, left).real), -4 * (left * things.conj()).sum(axis=0)
+        object_spectra = (inverse * data).sum(axis=1, keepdims=True)
+        left = data - transfer * object_spectra
+        return 2 * float(np.vdot(left, left).real), -4 * (left * object_spectra.conj()).sum(axis=0)
 
 
 def _links(geometry: Geometry, unknowns: Unknowns) -> np.ndarray:
-    """[plane, unknown, number]: how each unknown moves a plane's phase, its light and the shared groups."""
+    """[plane, unknown, number]: how each unknown moves a plane's phase, its light and the shared blocks."""
 
     def build() -> np.ndarray:
         points = [unknowns.point(unit, {}) for unit in np.eye(unknowns.size)]

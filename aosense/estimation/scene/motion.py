@@ -16,8 +16,10 @@ def steadiness(spectra: Spectra, transfer: np.ndarray, root: np.ndarray) -> np.n
 
     It is expected to hold the noise, and a share of the detail nearby, which an error of the model leaves.
     """
-    thing = (transfer.conj() * spectra.data).sum(axis=0) / (intensity_of(transfer).sum(axis=0) + 1e-9)
-    explained, inside = transfer * thing, spectra.whole_mask * spectra.local_noise
+    object_spectrum = (transfer.conj() * spectra.data).sum(axis=0) / (
+        intensity_of(transfer).sum(axis=0) + 1e-9
+    )
+    explained, inside = transfer * object_spectrum, spectra.whole_mask * spectra.local_noise
     per_width = np.multiply(spectra.shape, spectra.picture.samplings) / spectra.picture.padded_shape
     widths = max(_LEAST_WIDTH, spectra.blur_radius / 3) * per_width
 

@@ -22,15 +22,15 @@ from aosense.estimation.progress import OutOfTime, announce
 from aosense.estimation.scene.evidence import first_prior, with_evidence
 from aosense.estimation.scene.fitting import Trial, loosest_steps, ray_reaches, spot_size
 from aosense.estimation.scene.light import with_known_light
-from aosense.estimation.scene.likelihood import Likelihood, Sketch
+from aosense.estimation.scene.likelihood import CoarseLikelihood, SceneLikelihood
 from aosense.estimation.scene.motion import steadiness
 from aosense.estimation.scene.picture import Picture
 from aosense.estimation.scene.spectra import Spectra, mixed
-from aosense.estimation.scene.weights import frames_power, sketch_weights
+from aosense.estimation.scene.weights import coarse_weights, frames_power
 
 
 class Stage(NamedTuple):
-    """One descent of the sketch: up to this frequency and this mode, with so much misfit allowed for."""
+    """One descent of the coarse model: up to this frequency and mode, with so much misfit allowed for."""
 
     band: float
     last_noll: int
@@ -51,12 +51,11 @@ _HOPS: tuple[tuple[int, float, tuple[Stage, ...]], ...] = (
     (CORE_NOLL, 1.0, (Stage(0.45, CORE_NOLL, 20), _TOP)),
     (21, 0.7, (Stage(0.3, 21, 10), Stage(0.5, CORE_NOLL, 15), _TOP)),
 )
-_STOOD = (4, 14)  # starts that a valley must survive: if a plain bench explains the frames in it, and if not
+_STOOD = (4, 14)  # starts that a minimum must survive: if a plain bench explains the frames in it, and if not
 _MOST_ROUNDS = 16
 _LOOSE_AXES, _FAR_SIGMA = 3, 7.0
-_NEAR_RAD = 0.5
 # RMS shares of the scene's detail that are unexplained. A false minimum seldom leaves as little as the
-# first. The sketch of a plain bench never leaves as much as the second.
+# first. The coarse model of a plain bench never leaves as much as the second.
 _CLOSE, _ROUGH = 0.01, 0.04
 _HOPED = 0.001  # such a share, which a good model leaves
 _BORNE_OUT = 5.0
@@ -117,7 +116,9 @@ class SceneProblem(Problem[Settled]):
         )
         self._flat = opened(geometry, {}, wavefront=None, jitter=None, flux=None)
         self._spectra = Spectra(picture, 1.0, geometry.blur_radius + 1)
-        self._sketch = Sketch(geometry, self._spectra, spot_size(geometry, geometry.blur_radius + 6))
+        self._coarse = CoarseLikelihood(
+            geometry, self._spectra, spot_size(geometry, geometry.blur_radius + 6)
+        )
         self._power = frames_power(self._spectra)
         self._earlier, self.frames_alike = earlier, self._frames_alike()
 
@@ -139,7 +140,7 @@ class SceneProblem(Problem[Settled]):
         fit = self.refined(self._descended(wavefront, (_TOP,), tethered=True), patient=True)
         assert fit is not None
         moved_rad = distance_rad(fit.trial.values, {"wavefront": wavefront})
-        as_before = moved_rad < _NEAR_RAD and fit.trial.weights.misfit < 2 * misfit + _CLOSE**2
+        as_before = moved_rad < thresholds.NEAR_RAD and fit.trial.weights.misfit < 2 * misfit + _CLOSE**2
         sure = as_before or fit.beyond_doubt
         return Found(fit, None, 0.0, sure, True) if sure or fit.hopeless else None
 
@@ -172,8 +173,8 @@ class SceneProblem(Problem[Settled]):
         """On the exact model."""
         higher = max(self._geometry.setup.max_noll - CORE_NOLL, 0)
         values = opened(self._geometry, guess.values, asked_modes=higher)
-        weights = sketch_weights(self._spectra, *self._power, _TOP.band, _TOP.misfit)
-        trial = Trial(self._sketch, weights, values, self._held, first_prior(self._bench))
+        weights = coarse_weights(self._spectra, *self._power, _TOP.band, _TOP.misfit)
+        trial = Trial(self._coarse, weights, values, self._held, first_prior(self._bench))
         return trial.reweighted(self._exact(trial))
 
     def values_of(self, fit: Settled) -> Values:
@@ -204,12 +205,12 @@ class SceneProblem(Problem[Settled]):
 
     def _frames_alike(self) -> bool:
         """Whether the planes' contrast, at each frequency, differs far less than with no aberration."""
-        spectra, model = self._spectra, self._sketch.model
+        spectra, model = self._spectra, self._coarse.model
         clear = (self._power[1] > 20) & (spectra.cell_radius > 0.1) & (spectra.cell_radius < 0.5)
         if np.count_nonzero(clear) < 30:
             return False
         seen = mixed(np.linalg.inv(spectra.mixing), spectra.principal[-1])
-        flat = self._sketch.to_cells.forward(model.render(point_of(self._geometry, self._flat)).spots)
+        flat = self._coarse.to_cells.forward(model.render(point_of(self._geometry, self._flat)).spots)
         logarithms = np.log(np.abs([seen[:, clear], flat[:, clear]]) + 1e-12)
         changes = (logarithms - logarithms.mean(axis=1, keepdims=True)).std(axis=2).max(axis=1)
         return bool(changes[0] < 0.2 * changes[1])
@@ -225,7 +226,7 @@ class SceneProblem(Problem[Settled]):
         return wavefront
 
     def _descended(self, wavefront: np.ndarray, schedule: tuple[Stage, ...], tethered: bool = False) -> Guess:
-        """A `tethered` wavefront is known already, so the sketch's bias must not draw it far away."""
+        """A `tethered` wavefront is known already, so the coarse model's bias must not draw it far away."""
         values = self._flat | {"wavefront": wavefront * (np.arange(len(wavefront)) >= 2)}
         prior = Prior({"wavefront": 1.5, "jitter": 1.5})
         if tethered:
@@ -233,8 +234,8 @@ class SceneProblem(Problem[Settled]):
                 {"wavefront": 0.2, "jitter": 1.5}, {"wavefront": (values["wavefront"], 0 * wavefront)}
             )
         for stage in schedule:
-            weights = sketch_weights(self._spectra, *self._power, stage.band, stage.misfit)
-            trial = Trial(self._sketch, weights, values, self._held, prior, stage.last_noll)
+            weights = coarse_weights(self._spectra, *self._power, stage.band, stage.misfit)
+            trial = Trial(self._coarse, weights, values, self._held, prior, stage.last_noll)
             trial = trial.descended(stage.steps, 0.5 if stage is _TOP else 2.0)
             values = trial.values
         return Guess(values, trial.cost)
@@ -259,7 +260,7 @@ class SceneProblem(Problem[Settled]):
         yield from map(self._settled, sorted(others, key=lambda end: end.cost)[: thresholds.MOST_CONTENDERS])
 
     def _settled(self, trial: Trial) -> Settled:
-        """Weights, groups and wavefront are each fitted in turn, until none changes the others."""
+        """Weights, blocks and wavefront are each fitted in turn, until none changes the others."""
         most_misfit = 1.0
         for _ in range(_MOST_ROUNDS):
             dispersion = trial.weights.dispersion
@@ -284,18 +285,18 @@ class SceneProblem(Problem[Settled]):
         steady = steadiness(last.spectra, last.transfer(trial.rendered), trial.weights.root)
         if steady.min() > 0.5 and last.spectra.mask is last.spectra.whole_mask:
             return trial
-        steadier = Likelihood(self._geometry, last.spectra.trusting(steady), last.size)
+        steadier = SceneLikelihood(self._geometry, last.spectra.trusting(steady), last.size)
         return trial.reweighted(steadier, most_misfit)
 
-    def _exact(self, trial: Trial) -> Likelihood:
+    def _exact(self, trial: Trial) -> SceneLikelihood:
         """The likelihood whose band, edges and spots suit this wavefront."""
         most, nearly_all = ray_reaches(self._geometry, trial.values)
         last, size = trial.likelihood, spot_size(self._geometry, nearly_all)
-        if not isinstance(last, Sketch) and most < 1.2 * last.spectra.blur_radius:
-            return last if size <= last.size else Likelihood(self._geometry, last.spectra, size)
+        if not isinstance(last, CoarseLikelihood) and most < 1.2 * last.spectra.blur_radius:
+            return last if size <= last.size else SceneLikelihood(self._geometry, last.spectra, size)
         signal, radius = self._power[1], self._spectra.cell_radius
         band = min(float(radius[(signal > 0.3) & (radius < 1)].max(initial=0.15)) + 0.15, 1.0)
-        return Likelihood(self._geometry, Spectra(self._picture, band, most), size)
+        return SceneLikelihood(self._geometry, Spectra(self._picture, band, most), size)
 
 
 def _hopeful(trial: Trial) -> Trial | None:

@@ -34,9 +34,13 @@ def restore(trial: Trial) -> Restored:
     signal = _ring_means(cell_rings, trial.weights.signal.ravel(), count)
     power = np.minimum.accumulate((signal / (_ring_means(rings, passed.ravel(), count) + 1e-30))[1:])
     power = np.interp(radius / CELL, np.arange(1, count), power).astype(np.float32)
-    thing = (whitened.conj() * data).sum(axis=0) * (power / (1 + power * passed))
+    object_spectrum = (whitened.conj() * data).sum(axis=0) * (power / (1 + power * passed))
 
-    images = fft.irfft2(np.concatenate([thing[None], transfer * thing]), picture.padded_shape, norm="ortho")
+    images = fft.irfft2(
+        np.concatenate([object_spectrum[None], transfer * object_spectrum]),
+        picture.padded_shape,
+        norm="ortho",
+    )
     images = images[:, : picture.window.shape[0], : picture.window.shape[1]]
     offsets = (picture.counts - images[1:]).mean(axis=(1, 2), keepdims=True)
     return Restored(images[0] + offsets.mean(), images[1:] + offsets)

@@ -40,7 +40,7 @@ def frames_power(spectra: Spectra) -> tuple[np.ndarray, np.ndarray]:
     return _object_power(spectra, power - planes * _noise(spectra), planes)
 
 
-def sketch_weights(
+def coarse_weights(
     spectra: Spectra, sums: np.ndarray, signal: np.ndarray, band: float, misfit: float
 ) -> Weights:
     """For each cell up to `band`, if the model may be wrong by this share of the object's power."""

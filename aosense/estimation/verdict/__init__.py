@@ -1,1 +1,1 @@
-"""Stage 4: whether a fit can be trusted, and what it says, in the units that users see."""
+"""Whether a fit can be trusted, and what it says, in the units that users see."""

@@ -2,6 +2,8 @@
 
 from math import log
 
+import numpy as np
+
 from aosense.estimation import thresholds
 from aosense.estimation.blocks import BLOCKS
 from aosense.estimation.blocks.block import Values
@@ -38,6 +40,11 @@ def diversity_of(fit: Fit) -> Finding | None:
     geometry = fit.geometry
     flux = fit.values["flux"]
     lit = (flux > max(flux.tolist()) - log(thresholds.DARK_PLANE)).nonzero()[0]
+    dark_planes = np.setdiff1d(range(geometry.planes), lit) if len(lit) < geometry.planes else lit[:0]
+    if len(dark_planes) and len(spread := fit.hold_light(dark_planes)):
+        # A false minimum can be rid of a faint, wide spot in this way.
+        sentence = f"The light in plane {spread[0]} (counting from 0) is too spread out to be fitted"
+        return Finding("poor_fit", True, f"{sentence}: check the planes, and use less defocus.")
     if len(lit) == 1:
         dark = "Only one plane has light" if geometry.planes > 1 else "There is only one plane"
         sentence = f"{dark}, which cannot tell the sign of focus, astigmatism and other even modes"
@@ -58,15 +65,16 @@ def diversity_of(fit: Fit) -> Finding | None:
         return Finding(
             "no_diversity", False, f"The planes differ by only {diversity_rad:.2f} rad RMS of defocus."
         )
-    if len(lit) < geometry.planes:
-        dark_planes = ", ".join(str(plane) for plane in range(geometry.planes) if plane not in lit)
-        return note(f"There is almost no light in plane {dark_planes} (counting from 0).")
+    if len(dark_planes):
+        return note(
+            f"There is almost no light in plane {', '.join(map(str, dark_planes))} (counting from 0)."
+        )
     return None
 
 
 def _dark_pupil(fit: Fit, wavefront: Wavefront) -> Finding | None:
     dark = dark_share(fit)
-    if dark < thresholds.DARK_PUPIL[0] or not fit.unexplained_rad < thresholds.FAIR_FIT_RAD:
+    if dark < thresholds.DARK_PUPIL[0] or not fit.is_evidence:
         return None
     fatal = dark > thresholds.DARK_PUPIL[1]
     # It matters only where it leaves the modes loose, beyond what the light does.

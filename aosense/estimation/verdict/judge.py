@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aosense.estimation import thresholds
+from aosense.estimation.blocks.wavefront import CORE_NOLL
 from aosense.estimation.findings import STATUSES, Finding, note
 from aosense.estimation.inference.fit import Fit
 from aosense.estimation.inference.posterior import Posterior
@@ -123,11 +124,13 @@ def _outline_in_doubt(fit: Fit) -> bool:
 
 def _imprecision(fit: Fit, wavefront: Wavefront, wording: Wording) -> Finding | None:
     """The third question."""
+    # An error that lies mostly in one mode strays further from its bar than one that is spread over many.
+    tail = float(wavefront.variance[2:-2][: CORE_NOLL - 3].max()) * thresholds.ONE_MODE_SIGMA**2
     for error_rad, opening in (
         (wavefront.beam_error_rad, "The wavefront"),
         (wavefront.modes_error_rad, "Over the whole disc, the wavefront"),
     ):
-        if not error_rad < thresholds.MOST_ERROR_RAD:
+        if not (error_rad < thresholds.MOST_ERROR_RAD and error_rad**2 + tail < thresholds.WRONG_RAD**2):
             return Finding(
                 "ambiguous",
                 True,

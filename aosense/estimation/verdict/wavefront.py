@@ -28,7 +28,7 @@ class Wavefront:
 
     variance: of each Zernike. Then two for what Z4 to Z37 span of the error: over the disc and the beam.
     bench_variance: the part of `variance` that comes from not knowing the bench.
-    conditional: the covariance of the groups that do not last, were the bench known.
+    conditional: the covariance of the blocks that do not last, were the bench known.
     metric: the quadratic form of an error in the modes that gives its variance over the beam.
     """
 

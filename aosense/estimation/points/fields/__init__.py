@@ -21,7 +21,7 @@ from aosense.estimation.points.fields.gs import gs
 from aosense.estimation.points.fields.lifted import phasecut, phaselift
 from aosense.estimation.points.fields.plan import Plan, excess
 from aosense.estimation.points.fields.rounds import each_round, run_rounds
-from aosense.estimation.points.fields.scene import Scene
+from aosense.estimation.points.fields.setting import Setting
 
 __all__ = ["check_size", "field_guesses", "plan_for", "retrieve"]
 
@@ -43,19 +43,19 @@ def retrieve(geometry: Geometry, observation: Observation, bench: Values | None 
     """
     check_size(geometry, observation)
     return run_rounds(
-        Scene(geometry, observation, bench or {}), plan_for(geometry.setup.method, geometry.setup.options)
+        Setting(geometry, observation, bench or {}), plan_for(geometry.setup.method, geometry.setup.options)
     )
 
 
 def check_size(geometry: Geometry, observation: Observation) -> None:
     method, options = geometry.setup.method, geometry.setup.options
-    plan, scene = plan_for(method, options), Scene(geometry, observation, {})
-    if reason := excess(plan, scene):
-        if options and not excess(plan_for(method, {}), scene):
+    plan, setting = plan_for(method, options), Setting(geometry, observation, {})
+    if reason := excess(plan, setting):
+        if options and not excess(plan_for(method, {}), setting):
             advice = f"lower or leave out the options {', '.join(options)}"
         else:
-            advice = f"use method {'auto' if excess(gs(), scene) else 'gs or auto'}"
-        size = " x ".join(map(str, scene.shape))
+            advice = f"use method {'auto' if excess(gs(), setting) else 'gs or auto'}"
+        size = " x ".join(map(str, setting.shape))
         raise InputError(
             f"{size} pixels round the spot are too many for method {method} ({reason}): {advice}"
         )
@@ -65,8 +65,8 @@ def field_guesses(
     geometry: Geometry, observation: Observation, rounds: Collection[int]
 ) -> Iterator[np.ndarray]:
     """Gerchberg-Saxton's wavefront after so many rounds, and its last; none for a stack too large for it."""
-    scene, unseen = Scene(geometry, observation, {}), None
-    for count, values in enumerate(() if excess(gs(), scene) else each_round(scene, gs())):
+    setting, unseen = Setting(geometry, observation, {}), None
+    for count, values in enumerate(() if excess(gs(), setting) else each_round(setting, gs())):
         unseen = values["wavefront"] if np.isfinite(values["wavefront"]).all() else None
         if count in rounds and unseen is not None:
             yield unseen

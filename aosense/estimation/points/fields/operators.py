@@ -3,7 +3,7 @@
 import numpy as np
 
 from aosense.estimation.points.fields.plan import Basis
-from aosense.estimation.points.fields.scene import Scene
+from aosense.estimation.points.fields.setting import Setting
 from aosense.optics.propagation import phasor
 from aosense.optics.radial import RadialBasis
 from aosense.solvers.problem import Problem
@@ -28,16 +28,16 @@ class Cells:
         return self.adjoint(field).astype(np.complex64)
 
 
-def functions_of(scene: Scene, basis: Basis) -> Cells | RadialBasis:
-    aperture, side = scene.grid.weights.reshape(scene.samples, -1), basis.side_for(scene)
-    return scene.keep(
-        ("functions", scene.samples, side, basis.orthonormal),
+def functions_of(setting: Setting, basis: Basis) -> Cells | RadialBasis:
+    aperture, side = setting.grid.weights.reshape(setting.samples, -1), basis.side_for(setting)
+    return setting.keep(
+        ("functions", setting.samples, side, basis.orthonormal),
         lambda: RadialBasis(aperture, side, basis.orthonormal) if side else Cells(aperture),
     )
 
 
 def problem_of(
-    scene: Scene,
+    setting: Setting,
     functions: Cells | RadialBasis,
     phase: np.ndarray,
     magnitudes: np.ndarray,
@@ -49,8 +49,8 @@ def problem_of(
 
     The weights are at most 1. Least squares then leaves the field alone wherever nothing was measured.
     """
-    transform, diversity, _ = scene.propagation
-    phases = diversity * phasor(phase).reshape(scene.samples, -1)
+    transform, diversity, _ = setting.propagation
+    phases = diversity * phasor(phase).reshape(setting.samples, -1)
     conjugates = phases.conj()
     kept = None if rows.all() else np.flatnonzero(rows)
     # NumPy multiplies two complex arrays faster than a complex one by a real one.
@@ -68,7 +68,7 @@ def problem_of(
         if kept is not None:
             focal = np.zeros((*field.shape[1:], rows.size), np.complex64)
             focal[..., kept] = field.T
-        focal = focal.reshape(*field.shape[1:], *scene.shape)
+        focal = focal.reshape(*field.shape[1:], *setting.shape)
         fields = transform.adjoint(focal if factors is None else focal * factors)
         fields *= conjugates
         return functions.adjoint(fields.sum(axis=-3)).T

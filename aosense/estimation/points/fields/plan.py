@@ -9,7 +9,7 @@ import numpy as np
 
 from aosense.checks import integer_within
 from aosense.errors import InputError, unknown_name
-from aosense.estimation.points.fields.scene import Scene
+from aosense.estimation.points.fields.setting import Setting
 from aosense.optics.zernike import noll_to_nm
 from aosense.solvers.problem import MEMORY_LIMIT_BYTES, Problem
 from aosense.solvers.run import Run
@@ -28,11 +28,11 @@ class Basis:
     side: int | None = None
     orthonormal: bool = True
 
-    def side_for(self, scene: Scene) -> int:
+    def side_for(self, setting: Setting) -> int:
         """By default, enough to follow the highest mode that is reported. Zero for cells."""
         if self.kind == "zonal":
             return 0
-        return min(self.side or max(noll_to_nm(scene.max_noll)[0] + 6, 16), scene.samples // 2)
+        return min(self.side or max(noll_to_nm(setting.max_noll)[0] + 6, 16), setting.samples // 2)
 
 
 @dataclass(frozen=True)
@@ -76,14 +76,14 @@ def checked_basis(basis: Any, basis_size: Any) -> Basis:
     return Basis(kind, integer_within(basis_size, "basis_size", 3, _MOST_SIDE))
 
 
-def excess(plan: Plan, scene: Scene) -> str | None:
-    """Why the plan is too much for this scene, if it is."""
-    planes, rows, columns = scene.shape
-    pixels, cells = prod(scene.shape), planes * scene.samples**2
-    functions = plan.basis.side_for(scene) ** 2
-    memory = 40 * scene.observation.signal.size + (pixels + cells) * (60 + 60 * plan.columns)
-    memory += 24 * scene.max_noll * scene.samples**2
-    pair = 16 * planes * scene.samples * columns * (scene.samples + rows) + 16 * functions**2
+def excess(plan: Plan, setting: Setting) -> str | None:
+    """Why the plan is too much for this setting, if it is."""
+    planes, rows, columns = setting.shape
+    pixels, cells = prod(setting.shape), planes * setting.samples**2
+    functions = plan.basis.side_for(setting) ** 2
+    memory = 40 * setting.observation.signal.size + (pixels + cells) * (60 + 60 * plan.columns)
+    memory += 24 * setting.max_noll * setting.samples**2
+    pair = 16 * planes * setting.samples * columns * (setting.samples + rows) + 16 * functions**2
     iteration = plan.products * (pair + _OPERATIONS_PER_SAMPLE * (pixels + cells) + _OPERATIONS_PER_CALL)
     if plan.dense:
         memory += 100 * pixels * functions

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.ndimage import minimum_filter
 
 from aosense.estimation.grid import PupilGrid
-from aosense.estimation.points.fields.scene import Pupil
+from aosense.estimation.points.fields.setting import PupilField
 from aosense.optics.propagation import phasor
 
 AMPLITUDE_MODES = 10
@@ -28,11 +28,11 @@ class Modes:
         self._with_piston = np.vstack([grid.inside, self._modes])
         self._known_slopes = grid.known_phase[:, self._pairs[1]] - grid.known_phase[:, self._pairs[0]]
 
-    def pupil(self, wavefront: np.ndarray, log_amplitude: np.ndarray) -> Pupil:
+    def pupil(self, wavefront: np.ndarray, log_amplitude: np.ndarray) -> PupilField:
         shading = np.exp((log_amplitude.astype(np.float32) @ self._modes[:AMPLITUDE_MODES]).clip(-6, 3))
         flux = self._grid.weights * self._grid.aperture
         shading *= np.sqrt(flux.sum() / (flux @ shading**2))
-        return Pupil(wavefront.astype(np.float32) @ self._modes, shading * self._grid.weights)
+        return PupilField(wavefront.astype(np.float32) @ self._modes, shading * self._grid.weights)
 
     def ray_offsets(self, wavefront: np.ndarray) -> np.ndarray:
         """How far from the axis rays land along x or y, in wavelength/D, as [plane, pair of cells]."""

@@ -23,7 +23,7 @@ _LEAST_BINNED_SAMPLING = 1.7
 _LEAST_BINNED_SIDE = 12
 
 
-class Pupil(NamedTuple):
+class PupilField(NamedTuple):
     """Flattened maps of unit flux. The amplitude includes the quadrature weights, and may be complex."""
 
     phase: np.ndarray
@@ -38,10 +38,10 @@ class Propagation(NamedTuple):
     pixel_share: float  # from |U x|^2 to the share of the flux in one of the camera's pixels
 
 
-class Scene:
+class Setting:
     """The window, and a pupil grid to suit it. An oversampled camera is binned: finer pixels only cost.
 
-    `bench` has the learnt groups to take as known. A `fine` grid is for steep wavefronts, whose rays
+    `bench` has the learnt blocks to take as known. A `fine` grid is for steep wavefronts, whose rays
     would fold back into the window.
     """
 
@@ -69,7 +69,7 @@ class Scene:
         return grid.changed(outline_of(grid, self.bench)[0], grid.known_phase + shifts)
 
     def keep(self, key: Hashable, build: Callable[[], T]) -> T:
-        """What rests on a learnt bench serves this scene alone."""
+        """What rests on a learnt bench serves this setting alone."""
         if not self.bench:
             return self.geometry.keep(key, build)
         return self._kept[key] if key in self._kept else self._kept.setdefault(key, build())
@@ -111,13 +111,13 @@ class Scene:
         pixels[:, : whole.shape[1], : whole.shape[2]] = whole
         return pixels
 
-    def at_centres(self, pupil: Pupil) -> np.ndarray:
+    def at_centres(self, pupil: PupilField) -> np.ndarray:
         """|U x|^2, as shares of the flux."""
         transform, diversity, pixel_share = self.propagation
         field = (phasor(pupil.phase) * pupil.amplitude).reshape(self.samples, -1)
         return intensity_of(transform.forward(field * diversity)) * pixel_share
 
-    def recorded(self, pupil: Pupil) -> np.ndarray:
+    def recorded(self, pupil: PupilField) -> np.ndarray:
         """The same as the camera would record it: with its pixels, the blur and the band."""
         model = forward.exact_model(self.geometry, self.observation.window, self.samples, self.bench)
         whole = forward.Pupil(pupil.amplitude, pupil.amplitude, pupil.amplitude, None, {})

@@ -1,4 +1,4 @@
-"""What is believed of the wavefront between frames, as a Gaussian, and how it ages from one to the next."""
+"""What is known of the wavefront between frames, as a Gaussian, and how it ages from one to the next."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -28,14 +28,14 @@ _STRONGEST_RAD = 4.0  # the prior's width of a mode, times its radial order to t
 
 
 class Motion(NamedTuple):
-    """RMS radians in each frame. The drift adds up from frame to frame, and the air does not."""
+    """RMS radians in each frame. The drift adds up from frame to frame, and the turbulence does not."""
 
     drift_rad: float = 0.01
-    air_rad: float = 0.03
+    turbulence_rad: float = 0.03
 
 
 @dataclass(frozen=True, eq=False)
-class Belief:
+class FilterState:
     """The numbers of a one-plane fit, and last the mirror's gain: its true moves over the given ones.
 
     Tilt counts from the axis of the window. Flux and background do not last, so here they stay at zero.
@@ -48,10 +48,10 @@ class Belief:
     def gain(self) -> float:
         return float(self.mean[-1])
 
-    def tilted(self, tilt_rad: np.ndarray) -> "Belief":
+    def tilted(self, tilt_rad: np.ndarray) -> "FilterState":
         mean = self.mean.copy()
         mean[:2] += tilt_rad
-        return Belief(mean, self.covariance)
+        return FilterState(mean, self.covariance)
 
 
 def inverse(matrix: np.ndarray) -> np.ndarray:
@@ -63,7 +63,7 @@ def inverse(matrix: np.ndarray) -> np.ndarray:
     return root.T @ root
 
 
-class Space:
+class StateSpace:
     """The unknowns of one frame on one bench, and the variances with which they change."""
 
     def __init__(self, geometry: Geometry, bench: Bench) -> None:
@@ -79,10 +79,12 @@ class Space:
         self.orders = radial_orders(range(1, self.modes + 1))
         self.even = self.padded(self.orders % 2 == 0).astype(bool)
         self.prior = bench.prior(1)
-        self.motion = Motion(air_rad=float(np.clip(bench.widths.get("air", Motion().air_rad), 0.01, 0.3)))
+        self.motion = Motion(
+            turbulence_rad=float(np.clip(bench.widths.get("air", Motion().turbulence_rad), 0.01, 0.3))
+        )
 
     def padded(self, modes: np.ndarray) -> np.ndarray:
-        """Numbers for the modes, with zeros for the rest of a belief."""
+        """Numbers for the modes, with zeros for the rest of a filter state."""
         vector = np.zeros(self.size + 1)
         vector[: len(modes)] = modes
         return vector
@@ -97,23 +99,23 @@ class Space:
         return self._shares(self.orders**-1.25)
 
     @cached_property
-    def air_shares(self) -> np.ndarray:
+    def turbulence_shares(self) -> np.ndarray:
         return self._shares(np.append([0, 0], BLOCKS["air"].shape(self.modes - 2)))
 
     @cached_property
     def _widths(self) -> np.ndarray:
         return self.padded(np.sqrt(Prior().moments(self.unknowns)[1]))
 
-    def ignorance(self) -> Belief:
-        """The belief before any frame."""
+    def ignorance(self) -> FilterState:
+        """The filter state before any frame."""
         widths = self._widths.copy()
         widths[2 : self.modes] = _STRONGEST_RAD * self.orders[2:] ** -1.25
         widths[self.light], widths[-1] = 1e-3, _GAIN_WIDTH
-        return Belief(np.append(np.zeros(self.size), 1.0), np.diag(widths**2))
+        return FilterState(np.append(np.zeros(self.size), 1.0), np.diag(widths**2))
 
     def passing(self, motion: Motion) -> np.ndarray:
-        """The variances of what is new in each frame: the air, the spot's shift, the flux and so on."""
-        variances = motion.air_rad**2 * self.air_shares + self._creep
+        """The variances of what is new in each frame: turbulence, the spot's shift, the flux and so on."""
+        variances = motion.turbulence_rad**2 * self.turbulence_shares + self._creep
         variances[:2] = max(self.bench.widths.get("jitter", 0.0), _LEAST_JITTER_RAD) ** 2
         variances[self.light] = self._widths[self.light] ** 2
         return variances[:-1]
@@ -133,13 +135,13 @@ class Space:
         variances[self.light], variances[-1] = 0.0, _GAIN_DRIFT**2
         return variances
 
-    def moved(self, belief: Belief, motion: Motion, change_rad: np.ndarray) -> Belief:
-        """The belief one frame on, after the mirror was told to add `change_rad`."""
-        change, covariance = self.padded(change_rad), belief.covariance
+    def moved(self, filtered: FilterState, motion: Motion, change_rad: np.ndarray) -> FilterState:
+        """The filter state one frame on, after the mirror was told to add `change_rad`."""
+        change, covariance = self.padded(change_rad), filtered.covariance
         pair = np.array([change, covariance[-1] + covariance[-1, -1] / 2 * change])
         covariance = covariance + pair.T @ pair[::-1].copy()
         covariance.ravel()[:: self.size + 2] += self.ageing(motion, change_rad)
-        return Belief(belief.mean + belief.gain * change, covariance)
+        return FilterState(filtered.mean + filtered.gain * change, covariance)
 
     def twin(self, vector: np.ndarray) -> np.ndarray:
         """The numbers with the even modes flipped, which make the same image in focus."""
@@ -151,6 +153,6 @@ class Space:
         return sqrt(modes @ modes)
 
 
-def space_for(geometry: Geometry, bench: Bench) -> Space:
+def space_for(geometry: Geometry, bench: Bench) -> StateSpace:
     # The bench is itself kept by the geometry, and the space keeps it alive, so its identity is a safe key.
-    return geometry.keep(("focus", id(bench)), lambda: Space(geometry, bench))
+    return geometry.keep(("focus", id(bench)), lambda: StateSpace(geometry, bench))
