@@ -91,6 +91,9 @@ class LoopConfig:
     sharpen: str | None = None
 
     def __post_init__(self) -> None:
+        for name in ("gain", "leak", "regularisation", "target_m", "dither_cost"):
+            if getattr(self, name) is None:
+                raise InputError(f"{name} needs a value")
         check_field(self, "gain", number_within, 0.0, 1.5)
         check_field(self, "leak", number_within, 0.0, 1.0)
         check_field(self, "regularisation", number_within, 0.0, 1.0)

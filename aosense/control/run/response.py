@@ -18,7 +18,7 @@ _TILT_RAD = 4.4
 _OVER_NOISE = 8.0
 _LEAST_NOISE = 0.002  # A noiseless simulator has none.
 # How far the image may move, over what the calibration predicts. Hysteresis widens that.
-_GAINS, _GAINS_WITH_HYSTERESIS = np.geomspace(0.75, 1.3, 7), np.geomspace(0.55, 1.8, 14)
+_GAINS, _GAINS_WITH_HYSTERESIS = np.geomspace(0.92, 1.09, 3), np.geomspace(0.55, 1.8, 14)
 _MOST_DISTORTION = 0.2  # of the change that the tilt should make
 
 
