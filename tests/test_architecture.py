@@ -31,13 +31,11 @@ MAY_IMPORT = {
     "aosense_gui": BASE
     | {"optics", "estimation", "control", "io", "reports", "batch", "service", "aosense_calibration"},
 }
+SDKS = "pypylon", "pymmcore", "harvesters", "genicam", "bmc", "microscope", "Pyro4"
 ONLY_IN = {
     "PySide6": {"aosense_gui"},
     "pyqtgraph": {"aosense_gui"},
-    **{
-        name: {"aosense_drivers"}
-        for name in ("poppy", "pypylon", "pymmcore", "harvesters", "genicam", "bmc", "slmsuite", "pyshmem")
-    },
+    **{name: {"aosense_drivers"} for name in (*SDKS, "poppy", "slmsuite", "pyshmem", "pyrtc")},
 }
 SOURCES = [(path, (ROOT / package).parent) for package in PACKAGES for path in (ROOT / package).rglob("*.py")]
 

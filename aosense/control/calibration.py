@@ -24,6 +24,7 @@ _LOOSE_WEIGHT = 0.05
 _KEPT_RECONSTRUCTORS = 4
 # Below this a correction adds about as much error as it removes.
 LEAST_QUALITY = 0.5
+SERIAL = ", serial "  # in a device's name
 
 
 @dataclass(frozen=True)
@@ -50,11 +51,16 @@ class Identity:
         differences = [
             f"{kind if name == 'mirror' else name.replace('_', ' ')} {ours!r} where this bench has {theirs!r}"
             for (name, ours), theirs in zip(asdict(self).items(), astuple(bench), strict=True)
-            if (only is None or name in only)
-            and not (isclose(ours, theirs, rel_tol=1e-6) if isinstance(ours, float) else ours == theirs)
+            if (only is None or name in only) and not _alike(ours, theirs)
         ]
         if differences:
             raise InputError(f"{title} is from another set-up: it has {'; '.join(differences)}")
+
+
+def _alike(stored: Any, present: Any) -> bool:
+    if isinstance(stored, str):  # It may be from before the driver could tell the serial.
+        return stored in (present, present.partition(SERIAL)[0])
+    return isclose(stored, present, rel_tol=1e-6) if isinstance(stored, float) else bool(stored == present)
 
 
 @dataclass(frozen=True, eq=False)

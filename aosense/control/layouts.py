@@ -27,11 +27,14 @@ LAYOUT_ROWS = {
     "alpao-820": _symmetric([10, 14, 18, 20, 22, 24, 26, 28, 28, 30, 30], 32),
     "bmc-137": _symmetric([5, 9, 11, 11], 13),
     "bmc-140": _symmetric([10], 12),
+    "bmc-492": _symmetric([12, 14, 16, 18, 20, 22], 24),
     "bmc-952": _symmetric([12, 16, 20, 22, 24, 26, 28, 30, 30, 32, 32], 34),
     "bmc-1020": _symmetric([30], 32),
     "bmc-2040": _symmetric([14, 20, 24, 28, 30, 34, 36, 38, 40, 40, 42, 44, 44, 46, 46, 48, 48, 48], 50),
     "mirao-52": _symmetric([4, 6], 8),
 }
+# Two symmetric tables have this count, so a driver does not choose it unasked.
+UNCONFIRMED_LAYOUTS = ("bmc-492",)
 
 
 def _hexagonal_rings(rings: int) -> np.ndarray:

@@ -99,7 +99,7 @@ def open_device(
         settings["camera"] = camera
     if kind == "modulator" and wavelength_m and "wavelength_m" in inspect.signature(driver).parameters:
         settings.setdefault("wavelength_m", wavelength_m)
-    if ":" in str(settings.get("device")):  # a lab's function that opens it
+    if any(":" in str(settings.get(key)) for key in ("device", "core")):  # a lab's function that opens it
         _import_from(folder)
     _check_settings(driver, settings, f"{config.driver} {kind}")
     with _opening(f"{config.driver} {kind}") as on_failure:

@@ -3,6 +3,7 @@
 import errno
 import os
 import secrets
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -18,6 +19,9 @@ class DiskFull(InputError):
 
 
 def cannot_write(path: PathLike, error: OSError, doing: str = "write") -> InputError:
+    # Windows lets a program keep others from a file that it has open.
+    if sys.platform == "win32" and isinstance(error, PermissionError) and Path(path).is_file():
+        return InputError(f"cannot {doing} {path}: close it in any other program, such as a spreadsheet")
     full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
     return (DiskFull if full else InputError)(f"cannot {doing} {path}: {error.strerror or error}")
 

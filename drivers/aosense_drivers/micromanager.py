@@ -2,8 +2,8 @@
 
 import os
 import sys
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ from aosense.checks import integer_within
 from aosense.control.devices import Region
 from aosense.errors import DeviceError, InputError, unknown_name
 from aosense_drivers.base import CameraDriver, Driver, StageDriver
-from aosense_drivers.sdk import existing_file, import_sdk, parse_timeout
+from aosense_drivers.sdk import called, existing_file, import_sdk, parse_timeout
 
 _REGION_STEP = 8  # a multiple of the steps in which most sensors take a region
 _SHORTEST_UNSEEN_MS = 0.05  # for an exposure that cannot be read back: no common camera's minimum is longer
@@ -62,38 +62,75 @@ class _CoreDevice(Driver):
 
 
 class MicroManagerCamera(_CoreDevice, CameraDriver):
-    """Each frame is a snap, which starts its own exposure."""
+    """Each frame is a snap, which starts its own exposure.
+
+    core: instead of `config_file`, an open pymmcore or pymmcore-plus core, or a `module:function` for one.
+    Its owner may use it between our frames. So its region is never changed, and our camera, exposure and
+    properties are in force only during a snap.
+    """
 
     name = "the Micro-Manager camera"
 
     def __init__(
         self,
-        config_file: str | Path,
+        config_file: str | Path | None = None,
         adapter_folder: str | Path | None = None,
         device: str | None = None,
         properties: Mapping[str, Any] | None = None,
         saturation: int | None = None,
+        core: Any = None,
     ) -> None:
+        if (config_file is None) == (core is None):
+            raise InputError("the micromanager camera needs the setting 'config_file', or else an open core")
+        if not isinstance(properties, Mapping | None):
+            raise InputError("properties must be a table, such as { Binning = 1 }")
+        self._properties = {
+            k: str(int(v) if isinstance(v, bool) else v) for k, v in (properties or {}).items()
+        }
+        self.config_file, self._lent, self.exposure_s = config_file, core is not None, 0.0
         with self._opening():
-            self.config_file = config_file
-            self.core = core = self._load(config_file, adapter_folder)
-            label = self._choose(core, device or core.getCameraDevice(), "Camera")
-            core.setCameraDevice(label)
-            if not isinstance(properties, Mapping | None):
-                raise InputError("properties must be a table, such as { Binning = 1 }")
-            for key, value in (properties or {}).items():
-                self._set_property(label, key, str(int(value) if isinstance(value, bool) else value))
-            if core.getNumberOfComponents() != 1:
-                raise DeviceError(
-                    f"{self.name} is set to colour: choose a monochrome PixelType in properties"
-                )
-            core.clearROI()
-            rows, columns = self.sensor_shape = self._snap().shape
-            self.region, self._crop = Region(0, 0, columns, rows), (slice(None), slice(None))
-            self._set_exposure(core.getExposure() / 1e3 or 1e-3)
-            self.saturation = 2 ** core.getImageBitDepth() - 1
+            self.core = core = (
+                _opened(core) if config_file is None else self._load(config_file, adapter_folder)
+            )
+            self._label = self._choose(core, device or core.getCameraDevice(), "Camera")
+            with ExitStack() as restoring:
+                self._take_over(restoring if self._lent else ExitStack())
+                if core.getNumberOfComponents() != 1:
+                    raise DeviceError(
+                        f"{self.name} is set to colour: choose a monochrome PixelType in properties"
+                    )
+                if not self._lent:
+                    core.clearROI()
+                rows, columns = self.sensor_shape = self._snap().shape
+                self.region, self._crop = Region(0, 0, columns, rows), (slice(None), slice(None))
+                self._roi = tuple(core.getROI())
+                self._expose_for(core.getExposure() / 1e3 or 1e-3)
+                self.saturation = 2 ** core.getImageBitDepth() - 1
             if saturation is not None:
                 self.saturation = integer_within(saturation, "saturation", 1, self.saturation)
+
+    def _take_over(self, restoring: ExitStack) -> None:
+        """Give the core our settings, and `restoring` the way back."""
+        core, label = self.core, self._label
+        if self._lent and core.isSequenceRunning():
+            raise InputError(f"{self.name} is in a sequence or in live mode: stop that first")
+        if (before := core.getCameraDevice()) != label:
+            core.setCameraDevice(label)
+            restoring.callback(core.setCameraDevice, before)
+        for key, value in self._properties.items():
+            if core.hasProperty(label, key):
+                restoring.callback(core.setProperty, label, key, core.getProperty(label, key))
+            self._set_property(label, key, value)
+        restoring.callback(core.setExposure, core.getExposure())
+        if self.exposure_s:
+            core.setExposure(1e3 * self.exposure_s)
+
+    @contextmanager
+    def _ours(self) -> Iterator[None]:
+        with ExitStack() as restoring:
+            if self._lent:
+                self._take_over(restoring)
+            yield
 
     def _set_property(self, label: str, key: str, value: str) -> None:
         if not self.core.hasProperty(label, key):
@@ -107,6 +144,10 @@ class MicroManagerCamera(_CoreDevice, CameraDriver):
             raise DeviceError(f"{self.name} set {key} to {kept!r}, not {value!r}")
 
     def _set_exposure(self, seconds: float) -> None:
+        with self._ours():
+            self._expose_for(seconds)
+
+    def _expose_for(self, seconds: float) -> None:
         milliseconds, label = round(seconds * 1e3, 6), self.core.getCameraDevice()
         # Out of range, some adapters keep the old exposure and say nothing.
         if self.core.hasProperty(label, "Exposure") and self.core.hasPropertyLimits(label, "Exposure"):
@@ -124,12 +165,13 @@ class MicroManagerCamera(_CoreDevice, CameraDriver):
         self.exposure_s = kept / 1e3
 
     def _set_region(self, region: Region) -> None:
-        for wanted in (region, _grown(region, self.sensor_shape)):
+        for wanted in () if self._lent else (region, _grown(region, self.sensor_shape)):
             if (taken := self._try_region(wanted)) and _covers(taken, region):
                 self.region, self._crop = taken, (slice(None), slice(None))
                 return
         # The adapter cannot take this region, or cannot say where it is. Whole frames are slow, but sure.
-        self.core.clearROI()
+        if not self._lent:
+            self.core.clearROI()
         x, y, width, height = self.region = region
         self._crop = (slice(y, y + height), slice(x, x + width))
 
@@ -151,7 +193,19 @@ class MicroManagerCamera(_CoreDevice, CameraDriver):
         return self.core.getImage()
 
     def _grab(self) -> np.ndarray:
-        return self._snap()[self._crop]
+        with self._ours():
+            if self._lent and tuple(self.core.getROI()) != self._roi:
+                raise DeviceError(
+                    f"the region or the binning of {self.name} has changed: open the bench again"
+                )
+            return self._snap()[self._crop]
+
+
+def _opened(core: Any) -> Any:
+    core = called(core, "core") if isinstance(core, str) else core
+    if not hasattr(core, "snapImage"):
+        raise InputError(f"core must be a Micro-Manager core, not {core!r:.60}")
+    return core
 
 
 def _grown(region: Region, sensor_shape: tuple[int, int]) -> Region:
@@ -168,9 +222,13 @@ def _covers(outer: Region, inner: Region) -> bool:
 
 
 class MicroManagerStage(_CoreDevice, StageDriver):
-    """Beside a Micro-Manager camera it shares that camera's configuration, which cannot be loaded twice."""
+    """Beside a Micro-Manager camera it shares that camera's configuration, which cannot be loaded twice.
+
+    core: as for the camera. The stage of such a core goes back to where it was when this closes.
+    """
 
     name = "the Micro-Manager stage"
+    _found_at_m: float | None = None
 
     def __init__(
         self,
@@ -179,17 +237,29 @@ class MicroManagerStage(_CoreDevice, StageDriver):
         device: str | None = None,
         timeout: str = "30s",
         camera: object = None,
+        core: Any = None,
     ) -> None:
         with self._opening():
-            if isinstance(camera, MicroManagerCamera) and config_file in (None, camera.config_file):
-                self._core = camera.core
+            lent = core is not None
+            if lent:
+                self._core = _opened(core)
+            elif isinstance(camera, MicroManagerCamera) and config_file in (None, camera.config_file):
+                self._core, lent = camera.core, camera.config_file is None
             elif config_file is not None:
                 self._core = self._load(config_file, adapter_folder)
             else:
                 raise InputError("the micromanager stage needs an open micromanager camera, or config_file")
             self._label = self._choose(self._core, device or self._core.getFocusDevice(), "Stage")
-            self._core.setTimeoutMs(round(parse_timeout(timeout) * 1e3))
             self.position_m = self._core.getPosition(self._label) / 1e6
+            if lent:
+                self._found_at_m = self.position_m
+            else:
+                self._core.setTimeoutMs(round(parse_timeout(timeout) * 1e3))
+
+    def _close(self) -> None:
+        if self._found_at_m is not None and self.position_m != self._found_at_m:
+            self._move_to(self._found_at_m)
+        super()._close()
 
     def _move_to(self, position_m: float) -> None:
         try:

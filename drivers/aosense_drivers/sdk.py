@@ -2,6 +2,7 @@
 
 import ctypes
 import sys
+import zipfile
 from collections.abc import Callable, Collection, Sequence
 from ctypes.util import find_library
 from importlib import import_module
@@ -10,12 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from aosense.checks import number_within
-from aosense.control.layouts import LAYOUT_NAMES, layout_positions
+from aosense.checks import number_within, real_array
+from aosense.control.layouts import LAYOUT_NAMES, UNCONFIRMED_LAYOUTS, layout_positions
 from aosense.errors import DeviceError, InputError
+from aosense.io.stacks import read_image
 from aosense.units import parse_time
 
 BITS = 8 * ctypes.sizeof(ctypes.c_void_p)
+_LOAD_WITH_ALTERED_SEARCH_PATH = 8
 
 
 def import_sdk(module: str, advice: str) -> Any:
@@ -50,8 +53,8 @@ def load_library(
         try:
             return loader(str(found))
         except FileNotFoundError:
-            # On Windows, the DLLs that this one needs were sought only beside it. This mode looks along PATH.
-            return loader(str(found), winmode=0)
+            # On Windows, the DLLs that this one needs were sought only beside it. This mode adds PATH.
+            return loader(str(found), winmode=_LOAD_WITH_ALTERED_SEARCH_PATH)
     except OSError as error:
         raise DeviceError(f"{found} does not load ({error}): {_remedy(error)}") from error
 
@@ -74,6 +77,10 @@ def declare(library: ctypes.CDLL, name: str, result: Any, *arguments: Any) -> No
 
 def vendor_layout(vendor: str, count: int) -> np.ndarray:
     """The positions of the vendor's mirror with this many actuators."""
+    if f"{vendor}-{count}" in UNCONFIRMED_LAYOUTS:
+        raise InputError(
+            f'check the manual\'s map, and give layout = "{vendor}-{count}" or your own under [mirror]'
+        )
     if f"{vendor}-{count}" not in LAYOUT_NAMES:
         raise InputError(
             f"no layout is known for {count} actuators: give layout or layout_file under [mirror]"
@@ -96,6 +103,31 @@ def existing_file(path: str | Path, name: str) -> Path:
     if not Path(path).is_file():
         raise InputError(f"{name}: there is no file {path}")
     return Path(path).absolute()
+
+
+def called(target: str, name: str) -> Any:
+    """What the lab's `module:function` returns."""
+    module_name, _, function = target.partition(":")
+    try:
+        make = getattr(import_module(module_name), function)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise InputError(f"{name} {target!r} does not load as module:function: {error}") from None
+    return make()
+
+
+def is_from_pyrtc(file: str | Path) -> bool:
+    """pyRTC saves an archive, whatever the file's suffix."""
+    if not zipfile.is_zipfile(file):
+        return False
+    with zipfile.ZipFile(file) as archive:
+        return "pyrtc_calibration.npy" in archive.namelist()
+
+
+def read_matrix(file: str | Path, name: str) -> np.ndarray:
+    if is_from_pyrtc(path := existing_file(file, name)):
+        with np.load(path) as archive:
+            return real_array(archive["data"], f"the matrix in {path}", ndim=2)
+    return real_array(read_image(path), f"the matrix in {path}", ndim=2)
 
 
 def check_flag(value: object, name: str) -> bool:

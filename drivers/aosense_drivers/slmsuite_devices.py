@@ -3,25 +3,29 @@
 import inspect
 import logging
 import math
+import sys
+from contextlib import redirect_stdout
 from importlib import import_module
 from typing import Any
 
 import numpy as np
 
+from aosense.checks import integer_within
+from aosense.control.calibration import SERIAL
 from aosense.control.devices import Region
 from aosense.errors import InputError, unknown_name
 from aosense_drivers.base import CameraDriver
 from aosense_drivers.modulator import ModulatorDriver
-from aosense_drivers.sdk import import_sdk
+from aosense_drivers.sdk import check_flag, import_sdk
 
 _LOG = logging.getLogger(__name__)
-_ADVICE = "pip install slmsuite"
+_ADVICE = "pip install slmsuite (the slmsuite extra)"
 # Class: its module, and the settings without which it would open whichever device it finds first.
 _PANELS: dict[str, tuple[str, ...]] = {
     "Hamamatsu": ("hamamatsu", "serial_number"),
     "Holoeye": ("holoeye", "preselect"),
     "Meadowlark": ("meadowlark", "slm_number"),
-    "PLM": ("texasinstruments", "display_number"),
+    "PLM": ("texasinstruments", "display_number", "model_name"),
     "Santec": ("santec", "slm_number", "display_number"),
     "ScreenMirrored": ("screenmirrored", "display_number"),
 }
@@ -65,7 +69,15 @@ def _opened(
     defaults = {name: value for name, value in offered.items() if name in taken and value is not None}
     arguments = defaults | settings
     opened = _with_its_picture(make, arguments) if device in _BLANKED_ON_OPENING else make(**arguments)
-    return opened, f"slmsuite {type(opened).__name__} {which or getattr(opened, 'name', '')}".strip()
+    name = f"slmsuite {type(opened).__name__} {which or getattr(opened, 'name', '')}".strip()
+    # These two are opened by their place on the computer, and slmsuite names them by their serial.
+    return opened, name + (f"{SERIAL}{opened.name}" if device in ("Meadowlark", "Santec") else "")
+
+
+def _load_quietly() -> object:
+    """slmsuite logs and prints to standard output, which is for our JSON."""
+    with redirect_stdout(sys.stderr):
+        return import_sdk("slmsuite", _ADVICE)
 
 
 def _with_its_picture(kind: Any, arguments: dict[str, Any]) -> Any:
@@ -97,7 +109,7 @@ class SlmsuiteModulator(ModulatorDriver):
     _panel: Any = None
 
     def __init__(self, device: Any, wavelength_m: float | None = None, **settings: Any) -> None:
-        with self._opening():
+        with self._opening(), redirect_stdout(sys.stderr):
             self._lent = not isinstance(device, str)
             wav_um = _keeping_whole_nanometres(wavelength_m and 1e6 * wavelength_m)
             for key in settings.keys() & {"wav_um", "wav_design_um"}:
@@ -116,7 +128,7 @@ class SlmsuiteModulator(ModulatorDriver):
 
     @staticmethod
     def load_sdk() -> object:
-        return import_sdk("slmsuite", _ADVICE)
+        return _load_quietly()
 
     def _show(self, phase_rad: np.ndarray) -> None:
         # A correction that slmsuite holds is left out, so that the exported one can take its place.
@@ -128,22 +140,30 @@ class SlmsuiteModulator(ModulatorDriver):
 
 
 class SlmsuiteCamera(CameraDriver):
-    """`device` and the other settings are as for the panel. Whole frames are read, and cropped here."""
+    """`device` and the other settings are as for the panel. Whole frames are read, and cropped here.
+
+    flush: drop the frames that the camera may hold before each one, which costs two more exposures.
+    """
 
     name = "the slmsuite camera"
     _camera: Any = None
 
-    def __init__(self, device: Any, **settings: Any) -> None:
-        with self._opening():
+    def __init__(
+        self, device: Any, saturation: int | None = None, flush: bool = False, **settings: Any
+    ) -> None:
+        self._flush, self._lent = check_flag(flush, "flush"), not isinstance(device, str)
+        with self._opening(), redirect_stdout(sys.stderr):
             self._camera, self.name = _opened(device, "cameras", _CAMERAS, settings)
             rows, columns = (int(side) for side in self._camera.shape)
             self.sensor_shape, self.region = (rows, columns), Region(0, 0, columns, rows)
             self.saturation = 2 ** int(self._camera.bitdepth) - 1
+            if saturation is not None:
+                self.saturation = integer_within(saturation, "saturation", 1, self.saturation)
             self.exposure_s = float(self._camera.get_exposure())
 
     @staticmethod
     def load_sdk() -> object:
-        return import_sdk("slmsuite", _ADVICE)
+        return _load_quietly()
 
     def _set_exposure(self, seconds: float) -> None:
         self._camera.set_exposure(seconds)
@@ -154,9 +174,10 @@ class SlmsuiteCamera(CameraDriver):
 
     def _grab(self) -> np.ndarray:
         x, y, width, height = self.region
-        self._camera.flush()
+        if self._flush:
+            self._camera.flush()
         return self._camera.get_image(hdr=False, averaging=1)[y : y + height, x : x + width]
 
     def _close(self) -> None:
-        if self._camera is not None:
+        if self._camera is not None and not self._lent:
             self._camera.close()

@@ -5,11 +5,10 @@ from typing import NoReturn
 
 import numpy as np
 
-from aosense.checks import number_within, real_array
+from aosense.checks import number_within
 from aosense.errors import DeviceError, InputError
-from aosense.io.stacks import read_image
 from aosense_drivers.base import MirrorDriver
-from aosense_drivers.sdk import existing_file
+from aosense_drivers.sdk import is_from_pyrtc, read_matrix
 
 
 class SlopesDriver(MirrorDriver):
@@ -25,16 +24,24 @@ class SlopesDriver(MirrorDriver):
 
     def _take_over(
         self,
-        interaction_file: str | Path,
+        interaction: str | Path | np.ndarray,
         positions: np.ndarray,
         scale: float,
         reference: np.ndarray | None = None,
+        modes_file: str | Path | None = None,
     ) -> None:
-        """`scale` is the fast loop's own command at ours of 1. `reference` is by default the present one."""
+        """`scale` is the fast loop's own command at ours of 1. `reference` is by default the present one.
+
+        interaction: [slope, actuator], or its file. With `modes_file`, it is [slope, mode].
+        """
         present = np.array(self._read_reference(), float).ravel()
         if not np.isfinite(present).all():
             raise DeviceError(f"the reference slopes of {self.name} hold NaN or infinity")
-        matrix = _interaction(interaction_file, len(present), len(positions))
+        if modes_file is None:
+            matrix = _interaction(interaction, len(present), len(positions), "actuators")
+        else:
+            to_modes = modes_per_command(modes_file, len(positions))
+            matrix = _interaction(interaction, len(present), len(to_modes), "modes") @ to_modes
         self.positions, self._slopes_per_command = positions, matrix * checked_scale(scale)
         self._reference, self._written = present if reference is None else reference, present
 
@@ -117,15 +124,30 @@ def checked_scale(scale: float) -> float:
     return number_within(scale, "scale", 1e-12, 1e12)
 
 
-def _interaction(file: str | Path, slopes: int, actuators: int) -> np.ndarray:
-    path = existing_file(file, "interaction_file")
-    matrix = real_array(read_image(path), f"the interaction matrix in {path}", ndim=2)
-    if matrix.shape not in ((slopes, actuators), (actuators, slopes)):
+def modes_per_command(file: str | Path, actuators: int) -> np.ndarray:
+    """[mode, actuator]: the inverse of a file of modes, which is [actuator, mode]."""
+    if len(modes := read_matrix(file, "modes_file")) != actuators:
         raise InputError(
-            f"the interaction matrix in {path} is {matrix.shape[0]} x {matrix.shape[1]}, but the "
-            f"reference has {slopes} slopes and the layout has {actuators} actuators. "
-            "Multiply a modal matrix by the inverse of the modes first"
+            f"modes_file must have a row for each of the {actuators} actuators, not {len(modes)}"
+        )
+    return np.linalg.pinv(modes)
+
+
+def _interaction(source: str | Path | np.ndarray, slopes: int, columns: int, kind: str) -> np.ndarray:
+    title = (
+        "the interaction matrix" if isinstance(source, np.ndarray) else f"the interaction matrix in {source}"
+    )
+    matrix = source if isinstance(source, np.ndarray) else read_matrix(source, "interaction_file")
+    if kind == "actuators" and not isinstance(source, np.ndarray) and is_from_pyrtc(source):
+        raise InputError(
+            f"{title} is pyRTC's, so it is by mode: give modes_file too, or use the pyrtc driver"
+        )
+    if matrix.shape not in ((slopes, columns), (columns, slopes)):
+        owner = "the layout" if kind == "actuators" else "modes_file"
+        raise InputError(
+            f"{title} is {matrix.shape[0]} x {matrix.shape[1]}, but the reference has {slopes} slopes and "
+            f"{owner} has {columns} {kind}{'. For a modal matrix, give modes_file' * (kind == 'actuators')}"
         )
     if not matrix.any():
-        raise InputError(f"the interaction matrix in {path} is all zeros")
-    return matrix if matrix.shape == (slopes, actuators) else matrix.T
+        raise InputError(f"{title} is all zeros")
+    return matrix if matrix.shape == (slopes, columns) else matrix.T

@@ -12,22 +12,22 @@ from aosense.control.devices import Region
 from aosense.errors import DeviceError, InputError
 from aosense.units import parse_time
 from aosense_drivers.base import CameraDriver, Driver, MirrorDriver
-from aosense_drivers.sdk import check_flag, import_sdk, parse_timeout
-from aosense_drivers.slopes import SlopesDriver, checked_scale, same_slopes, without_offset
+from aosense_drivers.sdk import check_flag, import_sdk, parse_timeout, read_matrix
+from aosense_drivers.slopes import SlopesDriver, checked_scale, modes_per_command, same_slopes, without_offset
 
 _LOG = logging.getLogger(__name__)
 # pyshmem's own default would keep a core busy on a stream that sends no notifications.
 _POLL_S = 2e-4
 
 
-class _Streams(Driver):
+class Streams(Driver):
     """Opens streams that another process made, and closes them without removing them."""
 
     _handles: ExitStack | None = None
 
     @staticmethod
     def load_sdk() -> Any:
-        return import_sdk("pyshmem", "run `pip install pyshmem`. It needs Linux or macOS")
+        return import_sdk("pyshmem", "install aosense's pyshmem extra. It needs Linux or macOS")
 
     def _attach(self, name: object, setting: str, writes: bool = False) -> Any:
         if not isinstance(name, str) or not name:
@@ -47,7 +47,7 @@ class _Streams(Driver):
             self._handles.close()
 
 
-def _after(stream: Any, writes: int, timeout_s: float) -> None:
+def wait_for_writes(stream: Any, writes: int, timeout_s: float) -> None:
     """Wait for so many more writes."""
     try:
         stream.wait_for_count(after=stream.count + writes - 1, timeout=timeout_s, poll_interval=_POLL_S)
@@ -63,11 +63,12 @@ def _write(stream: Any, values: np.ndarray, timeout_s: float) -> None:
         stream.write_locked(values.astype(stream.dtype).reshape(stream.shape))
 
 
-class StreamCamera(_Streams, CameraDriver):
+class StreamCamera(Streams, CameraDriver):
     """A camera that another process runs freely. Its exposure cannot be changed from here.
 
     in_flight: how many frames may be exposing or on their way at any moment. They are passed over.
     transpose: the stream is [x, y].
+    dark_file: what the other process has subtracted. It is added again, so that saturation shows.
     """
 
     def __init__(
@@ -78,6 +79,7 @@ class StreamCamera(_Streams, CameraDriver):
         in_flight: int = 1,
         transpose: bool = False,
         timeout: str = "3s",
+        dark_file: str | Path | None = None,
     ) -> None:
         self.name = f"camera stream {stream}"
         self.saturation = integer_within(saturation, "saturation", 1, 2**32)
@@ -90,6 +92,13 @@ class StreamCamera(_Streams, CameraDriver):
             shape = tuple(self._stream.shape)
             if len(shape) != 2 or np.dtype(self._stream.dtype).kind not in "uif":
                 raise InputError(f"the stream {stream!r} is {self._stream.dtype} {list(shape)}, not an image")
+            self._dark = None if dark_file is None else read_matrix(dark_file, "dark_file")
+            if self._dark is not None and self._dark.shape != shape:
+                raise InputError(f"dark_file is {list(self._dark.shape)}, but the stream is {list(shape)}")
+        if dark_file is None and stream.endswith("psf_short"):
+            _LOG.warning(
+                "pyRTC takes its dark off %s. Give that as dark_file, or saturation may go unseen.", stream
+            )
         self.sensor_shape = (shape[1], shape[0]) if transpose else (shape[0], shape[1])
         self.region = Region(0, 0, self.sensor_shape[1], self.sensor_shape[0])
 
@@ -100,37 +109,62 @@ class StreamCamera(_Streams, CameraDriver):
         self.region = region
 
     def _grab(self) -> np.ndarray:
-        _after(self._stream, self._writes, self._timeout_s)
+        wait_for_writes(self._stream, self._writes, self._timeout_s)
         frame, (x, y, width, height) = self._stream.read(timeout=self._timeout_s), self.region
+        frame = frame if self._dark is None else frame + self._dark
         return (frame.T if self._transpose else frame)[y : y + height, x : x + width]
 
     def _close(self) -> None:
         self._detach()
 
 
-class StreamMirror(_Streams, MirrorDriver):
-    """Writes each command, times `scale`, to a stream with one value for each actuator."""
+class StreamMirror(Streams, MirrorDriver):
+    """Writes each command, times `scale`, to a stream with one value for each actuator.
 
-    def __init__(self, stream: str, positions: np.ndarray, scale: float = 1.0, timeout: str = "3s") -> None:
+    modes_file: [actuator, mode], for a stream of modes such as pyRTC's wfc. The nearest sum is written.
+    """
+
+    def __init__(
+        self,
+        stream: str,
+        positions: np.ndarray,
+        scale: float = 1.0,
+        timeout: str = "3s",
+        modes_file: str | Path | None = None,
+    ) -> None:
         self.name, self.positions = f"mirror stream {stream}", positions
         self._scale, self._timeout_s = checked_scale(scale), parse_timeout(timeout)
+        self._to_modes = None if modes_file is None else modes_per_command(modes_file, len(positions))
         with self._opening():
             self._stream = self._attach(stream, "stream", writes=True)
-            if (count := int(np.prod(self._stream.shape))) != len(positions):
+            count = int(np.prod(self._stream.shape))
+            if self._to_modes is not None and count != len(self._to_modes):
                 raise InputError(
-                    f"the stream {stream!r} has {count} values, but the layout has {len(positions)} actuators"
+                    f"the stream {stream!r} has {count} values, and modes_file {len(self._to_modes)} modes"
+                )
+            if self._to_modes is None and count != len(positions):
+                raise InputError(
+                    f"the stream {stream!r} has {count} values, but the layout has {len(positions)} "
+                    "actuators. If they are modes, give modes_file"
+                )
+            if self._to_modes is None and f"{stream}_2d" in self.load_sdk().list_streams():
+                _LOG.warning(
+                    "%s is pyRTC's, so it holds modes. Unless those are the actuators, give modes_file.",
+                    self.name,
                 )
 
     def _send(self, command: np.ndarray) -> None:
-        _write(self._stream, self._scale * command, self._timeout_s)
+        values = command if self._to_modes is None else self._to_modes @ command
+        _write(self._stream, self._scale * values, self._timeout_s)
 
     def _close(self) -> None:
         self._detach()
 
 
-class StreamSlopes(_Streams, SlopesDriver):
+class StreamSlopes(Streams, SlopesDriver):
     """Offsets the reference slopes in `stream`, which the fast loop must read at each of its steps.
 
+    pyRTC has no such stream: see `PyrtcBridge`.
     loop_stream: one that the fast loop writes at each step. A move then waits for `settle_steps` of them.
     """
 
@@ -145,13 +179,14 @@ class StreamSlopes(_Streams, SlopesDriver):
         loop_stream: str | None = None,
         settle_steps: int = 10,
         timeout: str = "3s",
+        modes_file: str | Path | None = None,
     ) -> None:
         self.name, self._timeout_s = f"slopes stream {stream}", parse_timeout(timeout)
         self._settle_steps = integer_within(settle_steps, "settle_steps", 1, 100_000)
         with self._opening():
             self._stream = self._attach(stream, "stream", writes=True)
             self._steps = None if loop_stream is None else self._attach(loop_stream, "loop_stream")
-            self._take_over(interaction_file, positions, scale, self._left_by_a_crash())
+            self._take_over(interaction_file, positions, scale, self._left_by_a_crash(), modes_file)
             shape = 3, len(self._written)
             self._backup = self.load_sdk().create(self._backup_name, shape=shape, dtype=np.float64)
             self._backup.write(np.array([self._reference, self._written, self._written]))
@@ -195,7 +230,7 @@ class StreamSlopes(_Streams, SlopesDriver):
     def _send(self, command: np.ndarray) -> None:
         super()._send(command)
         if self._steps is not None:
-            _after(self._steps, self._settle_steps, self._timeout_s)
+            wait_for_writes(self._steps, self._settle_steps, self._timeout_s)
 
     def _close(self) -> None:
         try:

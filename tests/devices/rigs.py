@@ -3,6 +3,7 @@
 import ctypes
 import os
 import shutil
+import socket
 import subprocess
 import sys
 import threading
@@ -12,6 +13,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
+import psutil
 import pytest
 from PIL import Image
 
@@ -104,6 +106,55 @@ def micromanager_settings():
     pytest.importorskip("pymmcore", reason="pymmcore is not installed (the emulators extra)")
     adapters = pytest.importorskip("mm_test_adapters", reason="no demo adapters (the emulators extra)")
     return {"config_file": Path(adapters.device_adapter_path()) / "MMConfig_demo.cfg"}
+
+
+def open_core(package):
+    """As another program would hold it, with Micro-Manager's demo devices."""
+    config_file = micromanager_settings()["config_file"]
+    module = pytest.importorskip(package, reason=f"{package} is not installed (the emulators extra)")
+    core = module.CMMCore() if package == "pymmcore" else module.CMMCorePlus(str(config_file.parent))
+    core.enableStderrLog(False)
+    core.setDeviceAdapterSearchPaths([str(config_file.parent)])
+    core.loadSystemConfiguration(str(config_file))
+    return core
+
+
+class MicroscopeDevice:
+    """One of python-microscope's simulators: here, or with a `folder` on its device server, on loopback."""
+
+    def __init__(self, kind, folder=None, **settings):
+        simulators = pytest.importorskip("microscope.simulators", reason="needs the emulators extra")
+        self.address = self._server = None
+        if folder is None:
+            self.device = getattr(simulators, kind)(**settings)
+            return
+        import microscope.clients
+
+        with socket.create_server(("127.0.0.1", 0)) as probe:
+            port = probe.getsockname()[1]
+        (folder / "devices.py").write_text(
+            "from microscope import simulators\nfrom microscope.device_server import device\n"
+            f"DEVICES = [device(simulators.{kind}, '127.0.0.1', {port}, {settings})]\n"
+        )
+        command = [sys.executable, "-m", "microscope.device_server", "devices.py"]
+        self._server = psutil.Popen(command, cwd=folder, stderr=subprocess.DEVNULL)
+        self.address, give_up = f"PYRO:{kind}@127.0.0.1:{port}", time.monotonic() + 60
+        self.device = microscope.clients.Pyro4.Proxy(self.address)
+        while True:
+            try:
+                self.device._pyroBind()
+                return
+            except microscope.clients.Pyro4.errors.CommunicationError:
+                assert time.monotonic() < give_up
+                time.sleep(0.05)
+
+    def remove(self):
+        if self._server is None:
+            self.device.shutdown()
+        else:
+            for process in (self._server, *self._server.children(recursive=True)):
+                process.kill()
+            self._server.wait()
 
 
 class MockCore:

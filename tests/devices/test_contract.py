@@ -14,6 +14,7 @@ from aosense.estimation.setup import Setup
 from aosense.io.bench_file import load_bench
 from aosense.io.stacks import write_stack
 from tests.devices import rigs
+from tests.devices.pyrtc_rig import Pyrtc
 from tests.devices.rigs import open_driver
 
 # A camera's rig has its top count, and `show(step)`, which changes the scene and returns a test of a frame.
@@ -50,6 +51,40 @@ def micromanager_camera(folder, monkeypatch):
         return lambda frame: (frame.mean() > 300) == step % 2
 
     return Rig(device=camera, top=4095, show=show)
+
+
+def shared_core_camera(folder, monkeypatch, package="pymmcore"):
+    core = rigs.open_core(package)
+    core.setProperty("Camera", "Mode", "Noise")
+
+    def show(step):
+        core.setProperty("Camera", "Photon Flux", 50 if step % 2 else 2)
+        return lambda frame: (frame.mean() > 300) == step % 2
+
+    camera = open_driver("camera", "micromanager", core=core, properties={"BitDepth": 12})
+    return Rig(device=camera, top=4095, show=show, remove=core.unloadAllDevices)
+
+
+def shared_plus_camera(folder, monkeypatch):
+    return shared_core_camera(folder, monkeypatch, "pymmcore_plus")
+
+
+def microscope_camera(folder, monkeypatch, served=False):
+    lent = rigs.MicroscopeDevice("SimulatedCamera", folder if served else None)
+    patterns = dict(lent.device.describe_setting("image pattern")["values"])
+    lent.device.set_setting("display image number", False)
+
+    def show(step):
+        wanted = "white" if step % 2 else "black"
+        lent.device.set_setting("image pattern", next(key for key in patterns if patterns[key] == wanted))
+        return lambda frame: (frame.mean() > 100) == step % 2
+
+    camera = open_driver("camera", "microscope", device=lent.address or lent.device, saturation=255)
+    return Rig(device=camera, top=255, show=show, remove=lent.remove)
+
+
+def served_camera(folder, monkeypatch):
+    return microscope_camera(folder, monkeypatch, served=True)
 
 
 def zwo_camera(folder, monkeypatch, adapter="zwo"):
@@ -188,6 +223,23 @@ def slopes_mirror(folder, monkeypatch):
     return Rig(device=loop.open(), held=loop.held, resolution=1e-6, remove=loop.stream.remove)
 
 
+def microscope_mirror(folder, monkeypatch, served=False):
+    lent = rigs.MicroscopeDevice("SimulatedDeformableMirror", folder if served else None, n_actuators=7)
+    positions = layout_positions([2, 3, 2])
+    mirror = open_driver("mirror", "microscope", device=lent.address or lent.device, positions=positions)
+    return Rig(device=mirror, held=lambda: 2 * lent.device.get_current_pattern() - 1, remove=lent.remove)
+
+
+def served_mirror(folder, monkeypatch):
+    return microscope_mirror(folder, monkeypatch, served=True)
+
+
+def pyrtc_mirror(folder, monkeypatch):
+    rtc = Pyrtc(folder, modes=12, settle_steps=1)
+    mirror = open_driver("mirror", "pyrtc", port=rtc.bridge.port)
+    return Rig(device=mirror, held=rtc.asked_for, resolution=1e-4, remove=rtc.close)
+
+
 def example_mirror(folder, monkeypatch):
     port = folder / "port.txt"
     mirror = open_driver(
@@ -205,6 +257,11 @@ def micromanager_stage(folder, monkeypatch):
     return Rig(device=stage, target_m=25e-6, unreachable_m=1.0)
 
 
+def shared_core_stage(folder, monkeypatch):
+    stage = open_driver("stage", "micromanager", core=rigs.open_core("pymmcore"))
+    return Rig(device=stage, target_m=25e-6, unreachable_m=1.0)
+
+
 def manual_stage(folder, monkeypatch):
     monkeypatch.setattr("sys.stdin", io.StringIO("\nq\n"))
     return Rig(device=open_driver("stage", "manual"), target_m=1e-3, unreachable_m=1.0)
@@ -219,6 +276,10 @@ RIGS = {
         sim_camera,
         basler_camera,
         micromanager_camera,
+        shared_core_camera,
+        shared_plus_camera,
+        microscope_camera,
+        served_camera,
         zwo_camera,
         aravis_camera,
         genicam_camera,
@@ -237,9 +298,12 @@ RIGS = {
         thorlabs_mirror,
         pyshmem_mirror,
         slopes_mirror,
+        microscope_mirror,
+        served_mirror,
+        pyrtc_mirror,
         example_mirror,
     ],
-    "stage": [sim_stage, micromanager_stage, manual_stage, replay_stage],
+    "stage": [sim_stage, micromanager_stage, shared_core_stage, manual_stage, replay_stage],
 }
 
 

@@ -1,12 +1,17 @@
 """slmsuite's own panel classes, on our stubs of the vendors' libraries."""
 
 import codecs
+import subprocess
+import sys
+from dataclasses import replace
 from importlib import import_module
 from unittest import mock
 
 import numpy as np
 import pytest
 
+from aosense import InputError
+from aosense.control.calibration import Identity
 from aosense.units import parse_length
 from aosense_drivers.slmsuite_devices import SlmsuiteModulator, _keeping_whole_nanometres
 
@@ -71,9 +76,10 @@ def test_every_whole_nanometre_survives_and_no_other_is_moved():
 def test_a_panel_that_will_lose_its_picture_says_so_on_opening(monkeypatch, caplog, module, name):
     kind = getattr(module_of(module), name)
     stand_ins = {"__init__": lambda *_, **__: None, "shape": (16, 32), "pitch_um": 8, "close": mock.Mock()}
+    stand_ins["name"] = "7"
     for attribute, value in stand_ins.items():
         monkeypatch.setattr(kind, attribute, value, raising=False)
-    SlmsuiteModulator(name, slm_number=1, display_number=2, preselect="index:0").close()
+    SlmsuiteModulator(name, slm_number=1, display_number=2, preselect="index:0", model_name="p67").close()
     assert f"{name} " in caplog.text and "will lose its picture on closing" in caplog.text
 
 
@@ -101,3 +107,22 @@ def test_a_panel_that_came_open_is_left_open(santec, caplog):
     with mock.patch.object(own, "close") as close:
         SlmsuiteModulator(own).close()
     assert not close.called and "lose its picture" not in caplog.text
+
+
+def test_a_panels_name_has_its_serial_and_an_older_calibration_still_suits_it(santec):
+    santec.table_nm = 633
+    name = SlmsuiteModulator("Santec", 633e-9, slm_number=1, display_number=2).name
+    assert name == "slmsuite Santec 1, serial 2018021001"
+    present = Identity(name, 44, "camera", 633e-9, 2.0)
+    replace(present, mirror="slmsuite Santec 1").require(present, "it")
+    with pytest.raises(InputError, match="another set-up"):
+        replace(present, mirror="slmsuite Santec 1, serial 7").require(present, "it")
+
+
+def test_slmsuite_leaves_standard_output_to_our_json():
+    script = (
+        "from aosense_drivers.slmsuite_devices import SlmsuiteCamera; SlmsuiteCamera.load_sdk(); "
+        "import logging; logging.getLogger('slmsuite').warning('heard')"
+    )
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.stdout == "" and "heard" in done.stderr

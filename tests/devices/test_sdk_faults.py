@@ -107,7 +107,7 @@ def test_a_missing_dependency_is_not_blamed_on_the_bits(tmp_path):
 
 def test_windows_looks_in_the_vendors_folder_and_then_along_path(tmp_path, monkeypatch):
     def windows_loader(name, winmode=None):
-        if winmode != 0 or "lonely" in name:
+        if winmode != 8 or "lonely" in name:
             raise FileNotFoundError(f"Could not find module {name} (or one of its dependencies)")
         return name
 
