@@ -12,11 +12,13 @@ NAMES = (
     "loop_demo",
     "loop",
     "loop_drift",
+    "faults",
     "in_focus",
     "modulator",
     "scenes",
     "service",
     "service_soak",
+    "host",
     "files",
     "gui",
 )

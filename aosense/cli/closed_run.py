@@ -5,20 +5,23 @@ import time
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from itertools import count
 from statistics import median
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from aosense.cli.run_outputs import RunOutputs
 from aosense.control.faults import CorrectorFault, FrozenCamera
 from aosense.control.loop import TIMED, Loop
-from aosense.control.records import Step
+from aosense.control.records import Step, Stopped
 from aosense.errors import InputError
 from aosense.io.logs import event_record, step_record
 
+if TYPE_CHECKING:
+    from aosense.service.hosting import Requests
+
 _KEPT_WITHOUT_END = 1000
+_IDLE_S = 0.1
 _LINE_EVERY_S = 1.0
 _TIMED_TITLES = ("moves", "camera", "estimator", "transport", "control")
 
@@ -36,22 +39,24 @@ class ClosedRun:
         self.status, self.reason = "ok", ""
         self._shown_at = 0.0
 
-    def run(self, interval_s: float = 0.0) -> None:
-        """The last step only measures, so that the record ends with what the last correction did."""
-        loop = self._loop
+    def run(self, interval_s: float = 0.0, requests: "Requests | None" = None) -> None:
+        """The last step only measures, so that the record ends with what the last correction did.
+
+        requests: clients' commands, which are carried out between the steps.
+        """
+        loop, step, done = self._loop, None, 0
         with self._noting_the_end():
             loop.close_loop()
-            for done in count():
-                began = time.monotonic()
-                true_strehl = self.truth.strehl() if self.truth else None
-                step = loop.tick(correct=done != self._steps)
-                assert step is not None
-                if self.truth and step.dither is None and self._still_holds(step):
-                    true_strehl = self.truth.strehl()  # The loop may have gone back to its best shape.
-                self._record(step, true_strehl, last=done == self._steps or not loop.state.closed)
-                if done == self._steps or not loop.state.closed:
+            while True:
+                began, last = time.monotonic(), done == self._steps
+                with suppress(Stopped):
+                    step = self._step(last) or step
+                    done += 1
+                if last or not self._goes_on(began + interval_s, requests):
                     break
-                time.sleep(max(0.0, began + interval_s - time.monotonic()))
+            if not (last or loop.state.reason):
+                self.status, self.reason = "stopped", "a client opened the loop"
+                return
             broken = isinstance(loop.state.fault, CorrectorFault | FrozenCamera)
             if (
                 step
@@ -61,6 +66,23 @@ class ClosedRun:
             ):
                 with suppress(InputError):  # What opened the loop may also spoil this stack.
                     self._record(loop.measure(), self.truth.strehl() if self.truth else None, last=True)
+
+    def _step(self, last: bool) -> Step | None:
+        true_strehl = self.truth.strehl() if self.truth else None
+        if (step := self._loop.tick(correct=not last)) is not None:
+            if self.truth and step.dither is None and self._still_holds(step):
+                true_strehl = self.truth.strehl()  # The loop may have gone back to its best shape.
+            self._record(step, true_strehl, last=last or not self._loop.state.closed)
+        return step
+
+    def _goes_on(self, at: float, requests: "Requests | None") -> bool:
+        """Wait for the next step. A run without end also waits for a client to close the loop again."""
+        while (state := self._loop.state).closed or (requests and self._steps is None and not state.reason):
+            wait_s = min(max(at - time.monotonic(), 0.0), _IDLE_S) if state.closed else _IDLE_S
+            (requests.serve if requests else time.sleep)(wait_s)
+            if self._loop.state.closed and time.monotonic() >= at:
+                return True
+        return False
 
     def _still_holds(self, step: Step) -> bool:
         held = self._loop.state.command
@@ -77,7 +99,7 @@ class ClosedRun:
         else:
             if self._loop.state.reason:
                 self.status, self.reason = "opened", self._loop.state.reason
-            elif self.records[-1]["status"] != "ok":
+            elif self.status == "ok" and self.records and self.records[-1]["status"] != "ok":
                 self.status, self.reason = "untrusted", " ".join(self.records[-1]["warnings"])
         finally:
             if self.reason:

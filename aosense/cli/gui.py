@@ -4,6 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
+from aosense.cli import hosting
 from aosense.cli.display import window_problem
 from aosense.errors import InputError
 
@@ -33,6 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--settings", type=Path, metavar="FILE.ini", help="where the layout is remembered (default: per user)"
     )
+    hosting.add_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -61,4 +63,7 @@ def run(args: argparse.Namespace) -> int:
 
     from aosense_gui import run_window
 
-    return run_window(config, args.service, stack=stack, settings_file=args.settings)
+    with hosting.bound(args) as host:
+        if host is not None:
+            print(f"Taking commands on {host.address}", flush=True)
+        return run_window(config, args.service, stack=stack, settings_file=args.settings, host=host)

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from aosense.cli import running
+from aosense.cli import hosting, running
 from aosense.cli.options import duration, flag_type
 from aosense.errors import InputError
 from aosense.units import parse_length
@@ -15,7 +15,6 @@ from aosense.units import parse_length
 if TYPE_CHECKING:
     from aosense.cli.closed_run import ClosedRun
     from aosense.cli.run_outputs import RunOutputs
-    from aosense.control.calibration import Calibration
     from aosense.control.config import BenchConfig
     from aosense.control.loop import Loop
 
@@ -112,6 +111,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     output.add_argument(
         "--insecure", action="store_true", help="let --publish use an address beyond loopback"
     )
+    hosting.add_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -173,14 +173,19 @@ def _close_loop(config: "BenchConfig", args: argparse.Namespace) -> int:
 
     closed = None
     try:
-        with RunOutputs() as outputs:
-            outputs.open(config, args)
+        with hosting.bound(args) as host, RunOutputs() as outputs:
+            if args.publish is not None:
+                outputs.publish(args.publish, args.insecure)
+            outputs.open(config, args.log, args.record)
             with running.open_loop(config, args.service) as loop:
                 _calibrate_if_needed(loop, outputs)
                 if outputs.recording is not None:
                     loop.listen(outputs.recording)
                 closed = ClosedRun(loop, None if args.forever else args.steps, args.json, outputs)
-                closed.run(args.interval)
+                with hosting.serving(host, loop, outputs) as requests:
+                    if host is not None:
+                        running.say(f"Taking commands on {host.address}")
+                    closed.run(args.interval, requests)
     finally:
         # The mirror is safe by now. What was gained before an interruption or a fault is still kept.
         if closed is not None:
@@ -196,7 +201,6 @@ def _close_loop(config: "BenchConfig", args: argparse.Namespace) -> int:
 
 def _calibrate_if_needed(loop: "Loop", outputs: "RunOutputs") -> None:
     from aosense.io.archive import bench_folder
-    from aosense_calibration import store
 
     bench, folder = loop.bench, bench_folder(loop.config)
     if loop.state.calibration or not bench.mirror or (loop.config.loop.sharpen and not bench.modulator):
@@ -204,13 +208,9 @@ def _calibrate_if_needed(loop: "Loop", outputs: "RunOutputs") -> None:
     if loop.state.scene == "extended" and not bench.can_change_sample:
         raise InputError("the bench is not calibrated: put one bead in view, and run aosense calibrate")
 
-    def keep(calibration: "Calibration") -> None:
-        if folder is not None:
-            with outputs.unless_disk_is_full("The calibration was not stored"):
-                outputs.files["calibration"] = str(store(calibration, folder))
-
     # A calibration that nothing will keep need not be the thorough one.
-    for warning in running.calibrate_with_progress(loop, folder is None, dark=False, keep=keep).warnings:
+    calibration = running.calibrate_with_progress(loop, folder is None, False, outputs.keep_calibration)
+    for warning in calibration.warnings:
         running.say(f"Warning: {warning}")
 
 

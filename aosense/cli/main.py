@@ -19,6 +19,8 @@ COMMANDS = {
     "devices": "list the drivers, or check a bench file's devices",
     "calibrate": "measure the camera and the mirror's response",
     "loop": "close the loop without a window",
+    "host": "let other programs command a bench",
+    "send": "send one command to such a bench",
     "serve": "run the estimator service",
     "keys": "make CURVE keys for the service and its clients",
     "line": "recover a one-dimensional field from one trace",

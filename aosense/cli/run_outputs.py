@@ -1,11 +1,12 @@
-"""Where the records of `aosense loop` go: its log, its recording and its listeners."""
+"""Where the records of `aosense loop` and `aosense host` go: its log, its recording and its listeners."""
 
-import argparse
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
 from typing import Any
 
 from aosense.cli.running import say
+from aosense.control.calibration import Calibration
 from aosense.control.config import BenchConfig
 from aosense.errors import InputError
 from aosense.io.archive import bench_folder, dated_path
@@ -27,28 +28,35 @@ class RunOutputs(ExitStack):
         self.files: dict[str, str] = {}
         self.warnings: list[str] = []
         self.recording: RunRecorder | None = None
+        self._folder: Path | None = None
         self._log: StepLog | None = None
         self._publisher: Publisher | None = None
 
-    def open(self, config: BenchConfig, args: argparse.Namespace) -> None:
-        if args.publish is not None:
-            if not (is_local(args.publish) or args.insecure):
-                raise InputError(
-                    f"{args.publish} is not a loopback address: give --insecure to let anyone listen"
-                )
-            self._publisher = self.enter_context(Publisher(endpoint(args.publish, binding=True)))
-            say(f"Publishing on {self._publisher.address}")
+    def publish(self, address: str, insecure: bool) -> None:
+        if not (is_local(address) or insecure):
+            raise InputError(f"{address} is not a loopback address: give --insecure to let anyone listen")
+        self._publisher = self.enter_context(Publisher(endpoint(address, binding=True)))
+        say(f"Publishing on {self._publisher.address}")
+
+    def open(self, config: BenchConfig, log: Path | None = None, record: Path | None = None) -> None:
+        self._folder = folder = bench_folder(config)
         with self.unless_disk_is_full("The loop goes on without a log"):
-            folder = bench_folder(config)
-            if path := args.log or (folder and dated_path(folder / "logs", "loop", ".jsonl")):
+            if path := log or (folder and dated_path(folder / "logs", "loop", ".jsonl")):
                 self._log = self.enter_context(
                     StepLog(path, {"bench": config.name, "loop": vars(config.loop)})
                 )
                 self.files["log"] = str(path)
-        if args.record is not None:
+        if record is not None:
             with self.unless_disk_is_full("Nothing is recorded"):
-                self.recording = RunRecorder(args.record, {"bench": config.name})
+                self.recording = RunRecorder(record, {"bench": config.name})
                 self.callback(self._end_recording, self.recording)
+
+    def keep_calibration(self, calibration: Calibration) -> None:
+        from aosense_calibration import store
+
+        if self._folder is not None:
+            with self.unless_disk_is_full("The calibration was not stored"):
+                self.files["calibration"] = str(store(calibration, self._folder))
 
     def _end_recording(self, recording: RunRecorder) -> None:
         recording.close()

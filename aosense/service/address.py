@@ -6,6 +6,8 @@ import socket
 from ipaddress import ip_address
 from pathlib import Path
 
+import zmq
+
 from aosense.errors import InputError, ServiceError
 
 _TCP = re.compile(r"(?:tcp://)?(\[[0-9A-Fa-f:.]+\]|[\w.-]+|\*):(\d{1,5}|\*)", re.ASCII)
@@ -15,6 +17,8 @@ def endpoint(address: str, binding: bool = False) -> str:
     """`address` as ZeroMQ takes it. ZeroMQ itself would wrap a port of 70000 round to another."""
     text = str(address).strip()
     if text.startswith("ipc://"):
+        if not zmq.has("ipc"):
+            raise InputError(f"{text} does not work on this system: use one such as tcp://127.0.0.1:5555")
         if binding and Path(text.removeprefix("ipc://")).is_file():
             raise InputError(f"{text} names a file, which ZeroMQ would delete")
         return text
@@ -35,7 +39,9 @@ def check_vacant(address: str) -> None:
     transport, _, path = address.partition("://")
     if transport != "ipc" or not os.path.lexists(path):
         return
-    if not hasattr(socket, "AF_UNIX") or not Path(path).is_socket():
+    if not hasattr(socket, "AF_UNIX"):  # as on Windows, where a path cannot be asked whether it is in use
+        raise ServiceError(f"cannot listen on {address}: that path exists. Use tcp://127.0.0.1:5555 instead")
+    if not Path(path).is_socket():
         raise ServiceError(f"cannot listen on {address}: that path exists. Remove it if nothing uses it")
     with socket.socket(socket.AF_UNIX) as probe:
         probe.settimeout(1.0)

@@ -85,7 +85,7 @@ class Correction:
         if limits.max_step and "command" not in arrays:
             raise InputError("max_step needs the array command: what is on the mirror now")
         given = {key: control[key] for key in _LOOP_KEYS if key in control}
-        settings = LoopConfig(**given, target_m=_target_m(control.get("target_nm", {})))
+        settings = LoopConfig(**given, target_m=modes_m(control.get("target_nm", {}), "target_nm"))
         flat = _command(arrays, "flat_command", np.zeros(identity.actuators))
         return cls(calibration, settings, limits, _command(arrays, "command", flat), flat)
 
@@ -106,10 +106,15 @@ def _table(value: Any, name: str, known: tuple[str, ...]) -> dict[str, Any]:
     return {key: item for key, item in (value or {}).items() if item is not None}
 
 
-def _target_m(target_nm: Any) -> dict[int, float]:
-    if not isinstance(target_nm, dict) or not all(noll.isdecimal() and len(noll) < 5 for noll in target_nm):
-        raise wire.Refusal('target_nm must map Noll indices to nanometres, as in {"4": 50}')
-    return {int(noll): 1e-9 * number_within(nm, "target_nm", -1e5, 1e5) for noll, nm in target_nm.items()}
+def modes_m(sizes_nm: Any, name: str) -> dict[int, float]:
+    """From a request's nanometres by Noll index."""
+    return {noll: 1e-9 * nm for noll, nm in numbered(sizes_nm, name, "Noll indices to nanometres").items()}
+
+
+def numbered(table: Any, name: str, meaning: str) -> dict[int, float]:
+    if not isinstance(table, dict) or not all(key.isdecimal() and len(key) < 6 for key in table):
+        raise wire.Refusal(f'{name} must map {meaning}, as in {{"4": 50}}')
+    return {int(key): number_within(size, name, -1e5, 1e5) for key, size in table.items()}
 
 
 def _command(arrays: Mapping[str, np.ndarray], name: str, default: np.ndarray) -> np.ndarray:

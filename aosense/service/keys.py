@@ -121,15 +121,18 @@ class Gate:
 
     def __init__(self, front: zmq.Socket, folder: Path) -> None:
         _require_curve()
-        (secret,) = _read(folder / SERVER_FILE, "secret-key")
+        (self._secret,) = _read(folder / SERVER_FILE, "secret-key")
         if not allowed_clients(folder):
             raise InputError(f"{folder / ALLOWED_FOLDER} lists no client: add one with `aosense keys`")
         self._folder = folder
         self.socket = front.context.socket(zmq.REP)
         self.socket.bind("inproc://zeromq.zap.01")
-        front.zap_domain = b"aosense"
-        front.curve_secretkey = secret
-        front.curve_server = True
+        self.protect(front)
+
+    def protect(self, socket: zmq.Socket) -> None:
+        socket.zap_domain = b"aosense"
+        socket.curve_secretkey = self._secret
+        socket.curve_server = True
 
     def answer(self) -> None:
         # The list is read afresh each time, so clients come and go with no restart.

@@ -10,8 +10,13 @@ from aosense.errors import InputError
 from aosense.io.logs import VERSION
 
 
+def message_of(record: Mapping[str, Any]) -> list[bytes]:
+    """Two parts: the record's kind, then its JSON."""
+    return [record["kind"].encode(), json.dumps({"v": VERSION, **record}).encode()]
+
+
 class Publisher:
-    """Each message is two parts: the record's kind, then its JSON. A slow listener loses records."""
+    """A slow listener loses records."""
 
     def __init__(self, address: str) -> None:
         self._context = zmq.Context()
@@ -28,7 +33,7 @@ class Publisher:
         self.address = self._socket.getsockopt_string(zmq.LAST_ENDPOINT)
 
     def write(self, record: Mapping[str, Any]) -> None:
-        self._socket.send_multipart([record["kind"].encode(), json.dumps({"v": VERSION, **record}).encode()])
+        self._socket.send_multipart(message_of(record))
 
     def close(self) -> None:
         self._socket.close()

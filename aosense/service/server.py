@@ -12,11 +12,9 @@ import zmq
 from aosense import __version__
 from aosense.errors import ServiceError
 from aosense.service import wire
-from aosense.service.address import check_exposure, check_vacant, endpoint
-from aosense.service.connections import Connections
-from aosense.service.keys import Gate
+from aosense.service.address import check_exposure
+from aosense.service.front import Front
 from aosense.service.pool import Job, Pool, Worker
-from aosense.service.sockets import receive_parts, send_parts, split_route
 from aosense.service.stats import Stats
 
 if TYPE_CHECKING:
@@ -29,7 +27,6 @@ MAX_QUEUED_BYTES = 2 * wire.MAX_REQUEST_BYTES
 MAX_PART_BYTES = 2 * wire.MAX_REQUEST_BYTES
 _TICK_S = 0.01
 _IDLE_TICK_S = 0.1
-_FLUSH_MS = 2000
 _CLIENT_GONE = "the connection that sent the request has closed"
 
 
@@ -48,18 +45,8 @@ class Server:
     ) -> None:
         check_exposure(address, keys is not None, insecure)
         self._pool = Pool(workers, _packed(calibration))
-        self._context = zmq.Context()
-        self._context.linger = 0
-        try:
-            self._front = self._context.socket(zmq.ROUTER)
-            self._gate = Gate(self._front, keys) if keys is not None else None
-            self._connections = Connections(self._front, self._drop_requests_of)
-            self.address = _bind(self._front, endpoint(address, binding=True))
-        except BaseException:
-            self._context.destroy()
-            raise
-        doors = [self._front, self._connections.socket, *([self._gate.socket] if self._gate else [])]
-        self._doors = [(door, int(zmq.POLLIN)) for door in doors]
+        self._front = Front(address, keys, MAX_PART_BYTES, self._drop_requests_of)
+        self.address = self._front.address
         self._calibration = None if calibration is None else _described(calibration)
         self._queue: deque[Job] = deque()
         self._queue_limit = queue
@@ -81,9 +68,7 @@ class Server:
             for job in self._unanswered():
                 self._fail(job, "shutting_down", "the service was stopped")
             self._pool.close()
-            self._connections.close()
-            self._front.close(_FLUSH_MS)
-            self._context.destroy()
+            self._front.close()
 
     def _serve(self, on_ready: Callable[[], object]) -> None:
         next_tick, announced = 0.0, False
@@ -102,19 +87,16 @@ class Server:
     def _poll(self, wait_s: float) -> None:
         # Workers come before requests: one that has died must not be given the request that has just arrived.
         owners = {source: worker for worker in self._pool.workers for source in worker.watched()}
-        ready = dict(zmq.zmq_poll([*owners, *self._doors], int(1e3 * wait_s)))
-        if self._connections.socket in ready:
-            self._connections.catch_up()
+        ready = dict(zmq.zmq_poll([*owners, *self._front.watched], int(1e3 * wait_s)))
+        has_request = self._front.attend(ready)
         for (descriptor, _), worker in owners.items():
             if descriptor in ready:
                 self._on_worker(worker)
-        if self._front in ready:
+        if has_request:
             self._on_request()
-        if self._gate and self._gate.socket in ready:
-            self._gate.answer()
 
     def _on_request(self) -> None:
-        route, parts = split_route(receive_parts(self._front))
+        route, parts = self._front.receive()
         self._stats.received += 1
         try:
             request = wire.decode_request(parts)
@@ -132,7 +114,7 @@ class Server:
     def _accept(self, route: list[bytes], request: wire.Request, parts: Sequence[Any]) -> None:
         if self._stopping:
             raise ServiceError("the service is stopping", "shutting_down")
-        if (connection := self._connections.source_of(parts[0])) is None:
+        if (connection := self._front.connections.source_of(parts[0])) is None:
             raise ServiceError(_CLIENT_GONE, "cancelled")
         now = time.perf_counter()
         job = Job(route, connection, request.id, parts, sum(map(len, parts)), now, now + request.deadline_s)
@@ -234,23 +216,8 @@ class Server:
             self._stats.solved(job.arrived, job.started, job.answered)
 
     def _send(self, route: list[bytes], code: str, reply: Sequence[Any]) -> None:
-        send_parts(self._front, [*route, *reply])
+        self._front.send(route, reply)
         self._stats.outcomes[code] += 1
-
-
-def _bind(front: zmq.Socket, address: str) -> str:
-    front.maxmsgsize = MAX_PART_BYTES
-    front.rcvhwm = 16
-    front.ipv6 = "[" in address
-    # Frees the connections of clients whose machine vanished, and their workers, within half a minute.
-    front.tcp_keepalive = 1
-    front.tcp_keepalive_idle, front.tcp_keepalive_intvl, front.tcp_keepalive_cnt = 10, 2, 10
-    check_vacant(address)
-    try:
-        front.bind(address)
-    except zmq.ZMQError as error:
-        raise ServiceError(f"cannot listen on {address}: {zmq.strerror(error.errno or 0)}") from None
-    return front.getsockopt_string(zmq.LAST_ENDPOINT)
 
 
 def _packed(calibration: "Calibration | None") -> list[bytes]:

@@ -31,6 +31,20 @@ ENVELOPE_KEYS = ("v", "op", "id", "deadline_s", "arrays")
 # The server answers these itself; each has the keys that it adds to the envelope's.
 _SERVER_OPS = {"ping": (), "status": (), "progress": ("target",), "cancel": ("target",)}
 OPS = (*SOLVING_OPS, *_SERVER_OPS)
+# A hosted bench's, with their keys.
+BENCH_OPS: dict[str, tuple[str, ...]] = {
+    "ping": (),
+    "state": (),
+    "stop": (),
+    "measure": ("reply_arrays",),
+    "calibrate": ("quick",),
+    "close_loop": (),
+    "open_loop": (),
+    "set_control": ("control",),
+    "set_offsets": ("zernike_nm", "pokes"),
+    "go_flat": (),
+    "reconnect": (),
+}
 
 _TYPES = ("b1", "u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f2", "f4", "f8", "c8", "c16")
 _ITEM_BYTES = {
@@ -71,8 +85,9 @@ QUEUED = Stage("Waiting for a worker", 0.0)
 SOLVING = Stage("Solving", 0.0)  # until the worker names a step
 
 
-def decode_request(parts: Sequence[Any]) -> Request:
+def decode_request(parts: Sequence[Any], for_bench: bool = False) -> Request:
     """Check a message's form and size. What a solving op makes of its fields is its own affair."""
+    ops, keys = (tuple(BENCH_OPS), BENCH_OPS) if for_bench else (OPS, _SERVER_OPS)
     if not parts:
         raise Refusal("the message is empty: part 0 must be a JSON object")
     if len(parts[0]) > MAX_HEADER_BYTES:
@@ -81,12 +96,14 @@ def decode_request(parts: Sequence[Any]) -> Request:
     if type(header.get("v")) is not int or header["v"] != VERSION:
         raise Refusal(f'this service speaks "v": {VERSION}, not {header.get("v")!r:.40}', "bad_version")
     op = header.get("op")
-    if op not in OPS:
-        raise Refusal(str(unknown_name("op", op, OPS)), "unknown_op")
+    if op not in ops:
+        raise Refusal(str(unknown_name("op", op, ops)), "unknown_op")
     if type(header.get("id")) not in (str, int, type(None)):
         raise Refusal("id must be text or a whole number")
-    if op in _SERVER_OPS:
-        check_keys(header, (*ENVELOPE_KEYS, *_SERVER_OPS[op]))
+    if op in keys:
+        check_keys(header, (*ENVELOPE_KEYS, *keys[op]))
+    if for_bench and (len(parts) > 1 or header.get("arrays")):
+        raise Refusal("a request to a bench has no arrays")
     specs = decode_specs(header, parts[1:], MAX_REQUEST_BYTES)
     return Request(op, header.get("id"), _deadline_s(header), specs, header)
 
@@ -180,7 +197,7 @@ def salvage_id(parts: Sequence[Any]) -> str | int | None:
     return found if type(found) in (str, int) else None
 
 
-def encode_header(header: Mapping[str, Any]) -> bytes:
+def encode_header(header: Any) -> bytes:
     return _ENCODER.encode(header)
 
 

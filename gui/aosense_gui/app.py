@@ -16,7 +16,9 @@ from aosense.control.config import BenchConfig
 from aosense.control.signals import ENDING_SIGNALS
 from aosense.errors import DeviceError
 from aosense.service import Client
+from aosense.service.hosting import Host
 from aosense_gui.engine import tasks
+from aosense_gui.engine.clients import Clients
 from aosense_gui.engine.memory import Memory
 from aosense_gui.engine.session import Session
 from aosense_gui.theme import apply_theme
@@ -39,7 +41,10 @@ def application() -> QApplication:
 
 @contextmanager
 def open_window(
-    client: Client, config: BenchConfig | None = None, settings: QSettings | None = None
+    client: Client,
+    config: BenchConfig | None = None,
+    settings: QSettings | None = None,
+    host: Host | None = None,
 ) -> Iterator[Window]:
     """A window, with `config` being opened. However the block ends, the mirror is then safe."""
     application()
@@ -50,6 +55,9 @@ def open_window(
         session.config = config  # so that the first layout is the bench's
         if config is not None:
             tasks.open_bench(session, config)
+        if host is not None:
+            session.hosted_at = host.address
+            on_exit.enter_context(host).start(Clients(session))
         window = Window(session, settings)
         on_exit.callback(window.close)
         window.show()
@@ -65,6 +73,7 @@ def run(
     stack: Sequence[Path] = (),
     settings: QSettings | None = None,
     quick_calibration: bool = False,
+    host: Host | None = None,
 ) -> int:
     qt, caught = application(), []
 
@@ -78,7 +87,7 @@ def run(
             if number.name == "SIGHUP" and signal.getsignal(number) == signal.SIG_IGN:
                 continue  # under nohup, the window outlives its terminal
             on_exit.callback(signal.signal, number, signal.signal(number, interrupt))
-        window = on_exit.enter_context(open_window(client, None if stack else config, settings))
+        window = on_exit.enter_context(open_window(client, None if stack else config, settings, host))
         window.fit_screen()
         on_exit.callback(setattr, sys, "excepthook", sys.excepthook)
         sys.excepthook = lambda _type, error, _traceback: window.session.report(error)

@@ -137,6 +137,8 @@ class StatusBar(QStatusBar):
             and not (view.outdated or reading.file or reading.reference)
         ):
             parts.insert(0, f"Strehl {view.result.strehl:.3f}" if reading.ok else "Not trusted")
+        if view.hosted_at:
+            parts.insert(0, f"Takes commands on {view.hosted_at}")
         self.optics.setToolTip(_DOT.join(parts))
         while parts and self.fontMetrics().horizontalAdvance(_DOT.join(parts)) > self.optics.width() - 12:
             parts.pop()

@@ -37,8 +37,8 @@ def open_window(qtbot, client, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with ExitStack() as windows:
 
-        def opener(config=None, settings=None, service=client):
-            me = Operator(window := windows.enter_context(app.open_window(service, config, settings)))
+        def opener(config=None, settings=None, service=client, host=None):
+            me = Operator(window := windows.enter_context(app.open_window(service, config, settings, host)))
             me.session.watching = False  # A live view would cost a slow machine more than the test does.
             windows.callback(check_nothing_unforeseen, me)
             qtbot.addWidget(window)

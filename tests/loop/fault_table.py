@@ -4,7 +4,6 @@ A new sensor, corrector or fault is a line in a table here, and then meets all o
 """
 
 import errno
-from argparse import Namespace
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache
@@ -188,7 +187,7 @@ class Trial:
         self.strehl_at_start = self.truth.strehl()
         before = self.sensor.settled * (self.cell.when == "middle")
         with RunOutputs() as self.outputs:
-            self.outputs.open(self.config, Namespace(publish=None, log=None, record=None))
+            self.outputs.open(self.config)
             self.closed = ClosedRun(self.loop, before + self.sensor.patience, True, self.outputs)
             if not before:
                 self._strike()

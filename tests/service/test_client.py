@@ -101,7 +101,7 @@ def test_a_silent_or_absent_or_foreign_peer_does_not_hang_the_client():
 
 
 def test_tracking_goes_on_across_a_restart_in_mid_request(estimator, frames, monkeypatch):
-    monkeypatch.setattr("aosense.service.client.CONNECT_TIMEOUT_S", 60)
+    monkeypatch.setattr("aosense.service.requester.CONNECT_TIMEOUT_S", 60)
     with Service("--workers", 1) as old, connect(old.address) as client, ThreadPoolExecutor(1) as thread:
         first = client.estimate(estimator, frames)
         with old.frozen():

@@ -138,6 +138,7 @@ class Loop:
         """The mirror holds its shape."""
         with self.operation("opening the loop"):
             self._runs.open()
+            self._publish()  # for a caller inside a longer operation, which ends later
 
     def tick(self, correct: bool = True) -> Step | None:
         """One step of the closed loop, which may open itself (see `state.reason`). None if it is open.

@@ -28,6 +28,7 @@ class Jobs(Journal):
         self._first: deque[Callable[[Loop], object]] = deque()
         # Each job keeps the event of its time. `stop` sets it, and puts a fresh one in its place.
         self._stop = self._running_stop = threading.Event()
+        self._stopping = threading.RLock()
         self._bench = Worker("bench", self.report, idle)
         self._files = Worker("files", self.report)
 
@@ -53,6 +54,11 @@ class Jobs(Journal):
         self.dismiss()
         self._enqueue(work, self._stop, title, key)
 
+    def submit_for_client(self, work: Callable[[threading.Event], object], title: str) -> threading.Event:
+        """As `submit`, from any thread, and replacing no other job. Returns the event that `stop` sets."""
+        self._enqueue(work, stop := self._stop, title, key=object())
+        return stop
+
     def put_first(self, work: Callable[[Loop], object]) -> None:
         """Have `work` done before anything else uses the loop. Not even `stop` drops it.
 
@@ -63,7 +69,7 @@ class Jobs(Journal):
             if self._question is not None or any(job.title for job in self._bench.jobs()):
                 self.stop()
             loop.bench.cancel.set()
-            self._bench.submit(self._catch_up)
+            self._bench.submit(self.catch_up)
 
     def in_background(
         self,
@@ -88,14 +94,15 @@ class Jobs(Journal):
 
     def stop(self) -> None:
         """End whatever is running or waiting, and open the loop. The mirror holds its shape."""
-        self._stop.set()
-        self._end_measuring()
-        self._bench.clear()
-        if (loop := self.loop) is not None:
-            loop.stop()
-            # A job that was closing the loop at this very moment must not leave it closed.
-            self._bench.submit(lambda: loop.open_loop() if loop.state.closed else None)
-        self._stop = threading.Event()
+        with self._stopping:  # A client's stop comes from another thread.
+            self._stop.set()
+            self._end_measuring()
+            self._bench.clear()
+            if (loop := self.loop) is not None:
+                loop.stop()
+                # A job that was closing the loop at this very moment must not leave it closed.
+                self._bench.submit(lambda: loop.open_loop() if loop.state.closed else None)
+            self._stop = threading.Event()
 
     def _end_measuring(self) -> None:
         """End any work that is done between jobs."""
@@ -126,7 +133,7 @@ class Jobs(Journal):
                 raise Stopped("stopped")
             work(loop)
 
-    def _catch_up(self) -> None:
+    def catch_up(self) -> None:
         if self._first and (loop := self.loop) is not None:
             self._operate(loop, self._running_stop, lambda loop: None)
 

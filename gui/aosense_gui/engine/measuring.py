@@ -75,8 +75,9 @@ class Measuring(Jobs):
             self._measure_due = time.monotonic() + 0.1
 
     def stop(self) -> None:
-        if not self.closing:  # or the job that makes the mirror safe would be dropped
-            super().stop()
+        with self._stopping:
+            if not self.closing:  # or the job that makes the mirror safe would be dropped
+                super().stop()
 
     def _end_measuring(self) -> None:
         self.aligning, self._measure_due = False, inf
@@ -85,7 +86,7 @@ class Measuring(Jobs):
         stop = self._running_stop = self._stop
         if (loop := self.loop) is None or self.closing:
             return inf
-        self._catch_up()
+        self.catch_up()
         state = loop.state
         cannot_measure = state.lost or state.cannot_measure or self.service.lost
         if cannot_measure:

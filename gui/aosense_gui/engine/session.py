@@ -37,7 +37,7 @@ class Session(Measuring):
         self.actuator: int | None = None
         self.left_out: tuple[int, ...] = ()
         self.show_truth = self._waited = False
-        self.shutdown_error = self._not_opened = ""
+        self.shutdown_error = self._not_opened = self.hosted_at = ""
         self._facts: BenchFacts | None = None
         self._helpers = (
             Worker("pictures", self.report, self.live.draw_newest),
@@ -95,13 +95,16 @@ class Session(Measuring):
             before=self.readings.before,
             recorded=recorder.steps if recorder else None,
             watching=self.watching,
+            hosted_at=self.hosted_at,
             show_truth=self.show_truth and modulator is None,
             simulated_faults=truth.faults if truth else frozenset(),
         )
 
     def close(self) -> None:
         """Begin to make the mirror safe and to end the threads. A file that is being written is finished."""
-        if not self.closing:
+        with self._stopping:
+            if self.closing:
+                return
             self.stop()
             self.closing = True
             self.service.ending.set()

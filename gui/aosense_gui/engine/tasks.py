@@ -179,26 +179,30 @@ def take_dark(session: Session) -> None:
 
 
 def calibrate(session: Session, quick: bool) -> None:
+    session.request(lambda loop: calibrating(session, loop, quick, _asker(session)), CALIBRATING)
+
+
+def calibrating(session: Session, loop: Loop, quick: bool, ask: Callable[[str], bool] | None) -> Calibration:
+    """The work itself, for the bench's thread."""
+
     def progress(text: str, share: float) -> None:
         session.progress = (text, share)
 
-    def work(loop: Loop) -> None:
-        def keep(calibration: Calibration) -> None:
-            if (folder := bench_folder(loop.config)) is not None:
-                session.in_background(lambda: session.log(f"Saved {procedures.store(calibration, folder)}"))
+    def keep(calibration: Calibration) -> None:
+        if (folder := bench_folder(loop.config)) is not None:
+            session.in_background(lambda: session.log(f"Saved {procedures.store(calibration, folder)}"))
 
-        session.aligning = False
-        calibration = procedures.calibrate(loop, progress, _asker(session), quick, keep)
-        quality = "" if calibration.quality is None else f", with a quality of {calibration.quality:.0%}"
-        for warning in calibration.warnings:
-            session.log(warning, "warning")
-        if calibration.warnings:
-            session.say(f"Calibrated{quality}. {calibration.warnings[0]}", "warning")
-        else:
-            session.log(f"Calibrated{quality}", "good")
-        session.note_move()
-
-    session.request(work, CALIBRATING)
+    session.aligning = False
+    calibration = procedures.calibrate(loop, progress, ask, quick, keep)
+    quality = "" if calibration.quality is None else f", with a quality of {calibration.quality:.0%}"
+    for warning in calibration.warnings:
+        session.log(warning, "warning")
+    if calibration.warnings:
+        session.say(f"Calibrated{quality}. {calibration.warnings[0]}", "warning")
+    else:
+        session.log(f"Calibrated{quality}", "good")
+    session.note_move()
+    return calibration
 
 
 def _asker(session: Session) -> Callable[[str], bool]:

@@ -66,6 +66,7 @@ class View:
     lost: why each of "camera", "mirror", "stage", "service" and "bench" awaits a reconnection.
     counts: frames, mirror commands and solves so far, under "camera", "mirror" and "service".
     watching: whether the camera takes frames for the screen between measurements.
+    hosted_at: the address at which other programs may command the bench, or "".
     left_out: the Noll indices that the operator wants figures without.
     before: the first reading of the sample, to compare the newest with.
     recorded: how many measurements the recording holds, or None if none is being made.
@@ -98,6 +99,7 @@ class View:
     before: Reading | None
     recorded: int | None
     watching: bool
+    hosted_at: str
     show_truth: bool
     simulated_faults: frozenset[str]
 
