@@ -200,3 +200,11 @@ def test_a_bench_without_a_mirror_measures_and_says_why_it_cannot_correct():
 def test_an_uncalibrated_mirror_cannot_make_the_planes(rig):
     with pytest.raises(InputError, match="calibrated first"):
         rig(bench(source="mirror"), calibrated=False).loop.measure()
+
+
+def test_a_defocus_with_a_trace_of_high_orders_is_not_taken_for_the_wrong_unit(rig):
+    made = rig(bench(source="mirror"))
+    shape = np.zeros(135)
+    shape[[2, -1]] = 1, 0.05
+    made.loop.bench.configure(defocus_shape=shape)
+    assert np.abs(made.loop.bench.estimator.diversity).max() < 1e-6

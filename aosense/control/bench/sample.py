@@ -6,10 +6,16 @@ from typing import Any, Self
 import numpy as np
 
 from aosense.control.calibration import Calibration
-from aosense.optics.zernike import zernike_map
+from aosense.optics.zernike import pupil_coordinates, zernike_map
 
 _DIVERSITY_SAMPLES = 128
 _Z4_TO_Z6 = np.eye(5)[2:]  # as Zernikes from Z2
+
+
+def tame_corners(maps: np.ndarray) -> np.ndarray:
+    """Beyond the disc, high orders grow without bound, where no light is."""
+    most = 4 * np.abs(maps[..., np.hypot(*pupil_coordinates(maps.shape[-1])) <= 1]).max()
+    return np.clip(maps, -most, most)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,4 +54,7 @@ class Sample:
         ideal = zernike_map(_Z4_TO_Z6, _DIVERSITY_SAMPLES)
         made_m = np.tensordot(self._sizes_m(defocus_m), ideal if self.maps is None else self.maps, 1)
         defocus_m = defocus_m * (self.diversity == "defocus")
-        return {"defocus": defocus_m, "diversity": made_m - np.multiply.outer(defocus_m, ideal[0])}
+        return {
+            "defocus": defocus_m,
+            "diversity": tame_corners(made_m - np.multiply.outer(defocus_m, ideal[0])),
+        }

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from aosense.control.bench.sample import Sample
+from aosense.control.bench.sample import Sample, tame_corners
 from aosense.control.calibration import Calibration, Dark
 from aosense.control.config import BenchConfig, LoopConfig, Planes
 from aosense.control.devices import Region
@@ -176,7 +176,8 @@ class Sensing:
         arguments["defocus"] = defocus_m = self.planes.defocus_m(self.optics)
         if self.defocus_shape is not None:
             departure = self.defocus_shape - resized(np.array([0.0, 0.0, 1.0]), len(self.defocus_shape))
-            arguments["diversity"] = np.multiply.outer(defocus_m, zernike_map(departure, _DIVERSITY_SAMPLES))
+            shape = tame_corners(zernike_map(departure, _DIVERSITY_SAMPLES))
+            arguments["diversity"] = np.multiply.outer(defocus_m, shape)
         return Estimator(**arguments)
 
     def dark_counts(self, region: Region, exposure_s: float) -> np.ndarray | None:
