@@ -81,3 +81,15 @@ def test_a_damaged_or_foreign_state_costs_only_time():
         assert ref.error_nm(result, truth) < 1
     with pytest.raises(aosense.InputError, match="start"):
         estimator.estimate(frames, start="last")
+
+
+@pytest.mark.parametrize(
+    "spoil", [lambda f: f[[1, 0, 2]], lambda f: f[[1, 1, 1]], lambda f: np.abs(f) ** 0.6]
+)
+def test_a_bad_stack_on_the_way_does_not_change_the_later_answers(spoil):
+    estimator, frames, _ = faults.gaussian_beam(1)
+    result = cold = estimator.estimate(frames)
+    for stack in (spoil(frames), frames, frames):
+        result = estimator.estimate(stack, start=result)
+        if stack is frames:
+            assert result.status == "ok" and ref.error_nm(result, cold.zernike_nm) < 2 * cold.error_nm
