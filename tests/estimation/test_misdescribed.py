@@ -19,7 +19,7 @@ def test_the_fault_is_found_and_the_wavefront_is_right(seed, block):
     assert ref.error_nm(result, truth) < 10
 
 
-@pytest.mark.parametrize("seed", [100081, 100146, 100677])
+@pytest.mark.parametrize("seed", [100081, 100146, 100677, 200095, 200281, 200420])
 def test_a_false_minimum_that_fits_well_is_left_or_is_not_ok(seed):
     estimator, frames, truth = misdescribed_bench(seed)
     result = estimator.estimate(frames)

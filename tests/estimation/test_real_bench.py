@@ -232,3 +232,9 @@ def test_stacks_fitted_together_show_the_bench_better_than_any_one():
     assert together.variances["oval"].sum() < alone.variances["oval"].sum() / 3
     with pytest.raises(aosense.InputError, match="one start for each"):
         estimator.learn_bench(stacks, [None])
+
+
+@pytest.mark.parametrize("seed", [7003, 7031])
+def test_a_fine_map_does_not_hold_a_steep_rim_in_a_false_minimum(seed):
+    bench = Bench("far", seed)
+    assert bench.error_nm(estimator_for(bench).estimate(bench.stack()).zernike_nm) < 15

@@ -50,7 +50,9 @@ def score_test(fit: SpotFit, name: str, numbers: np.ndarray) -> tuple[float, flo
     information = np.vdot(weights * change, change) + step @ (step / variance)
     pull = np.vdot(weights * change, fit.observation.signal - rendered.frames)
     pull += step @ ((fit.vector - mean) / variance)
-    return float(pull / information), float(pull / (information * fit.dispersion) ** 0.5)
+    return float(pull / information), float(
+        pull / (information * fit.dispersion * min(fit.chi_square, 1)) ** 0.5
+    )
 
 
 def probed(fit: SpotFit, tried: Collection[str]) -> Values:
@@ -66,11 +68,11 @@ def probed(fit: SpotFit, tried: Collection[str]) -> Values:
 
 
 def with_shadow(
-    fit: SpotFit, values: Values, tried: Collection[str], allowed: float
+    fit: SpotFit, values: Values, tried: Collection[str], least_sigma: float
 ) -> tuple[str, Values] | None:
     """The likeliest shadow not yet `tried`, and `values` with it in place of the beam's fine shape.
 
-    `allowed` is the share of the misfit that the fit took for the model's error.
+    Its score must reach `least_sigma`.
     """
     geometry, grid = fit.geometry, fit.model.grid
     smooth = without(values, "fine_amplitude")
@@ -95,7 +97,7 @@ def with_shadow(
             depth, score = score_test(fit, name, starts[best])
             found += [(score, name, starts[best])] * (depth > thresholds.SHADOW_SHARE)
     score, name, start = max(found, key=lambda each: each[0], default=(0.0, "", beam))
-    return (name, smooth | {name: start}) if score * allowed**0.5 > thresholds.SHADOW_SIGMA else None
+    return (name, smooth | {name: start}) if score > least_sigma else None
 
 
 def _lacking_amplitude(fit: SpotFit, values: Values) -> tuple[np.ndarray, np.ndarray]:

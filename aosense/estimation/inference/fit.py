@@ -172,6 +172,13 @@ class Fit(ABC):
         return lit & (logarithm < smooth - np.log(2))
 
     @property
+    def faint_share(self) -> float:
+        """Of the lit pupil, where the beam is too faint to show its phase well."""
+        pupil = self.rendered.pupil
+        shading = pupil.shading[pupil.outline > 0.5 * pupil.outline.max()]
+        return float(np.mean(shading < thresholds.FAINT_AMPLITUDE * shading.max())) if shading.size else 0.0
+
+    @property
     def dim_share(self) -> float:
         return np.count_nonzero(self.dim_cells) / np.count_nonzero(self.model.grid.aperture)
 

@@ -96,7 +96,11 @@ def _proposed(fit: SpotFit, values: Values, tried: set[str], allowed: float) -> 
         return None, {}
     suspect = bool(fit.excess or fit.amplitude_ripple)
     rough = allowed < 1 and fit.unexplained_rad < thresholds.CLOSE_FIT_RAD  # its next round will explain that
-    if suspect and not rough and (shadow := with_shadow(fit, values, tried, allowed)):
+    if (
+        suspect
+        and not rough
+        and (shadow := with_shadow(fit, values, tried, thresholds.SHADOW_SIGMA / allowed**0.5))
+    ):
         return shadow[1], only(shadow[1], shadow[0])
     more = probed(fit, tried) if suspect and allowed > 0.1 and fit.is_evidence else {}
     if "second_source" not in tried and (ghost := ghost_in(fit)) is not None:

@@ -173,6 +173,11 @@ class SpotFit(Fit):
         smooth = min(2 * products - self.chance_excess, max(squares - 0.7 * count, 0.05 * count))
         return max(smooth, squares - 1.3 * count, 0.0)
 
+    @property
+    def misfit_under_rounding(self) -> bool:
+        """Rounding to a few bits is allowed for amply, and can hide a misfit that is much of the residual."""
+        return self.chi_square < 1 and self.excess > self.squares[0] / 3
+
     def as_field_rad(self, chi_square: float) -> float:
         """The RMS error in the pupil field, relative to its size, that would leave this much misfit."""
         return float(np.sqrt(chi_square / (4 * self.telling_photons))) if chi_square else 0.0
@@ -305,6 +310,15 @@ class SpotFit(Fit):
             f"With about {float(f'{self.photons / geometry.planes:.2g}'):,.0f} photons a plane, noise leaves "
             f"{error_rad * geometry.nm_per_rad:.0f} nm RMS: lengthen the exposure or sum more frames.",
         )
+
+
+def evidence_costs(fits: Sequence[SpotFit]) -> list[tuple[float, float]]:
+    """As `Problem.costs`, for fits in one window."""
+    closest = min(fits, key=lambda fit: fit.roughness_rad)
+    weights = closest.weights
+    margin = thresholds.DRAW + 0.25 * closest.excess * float(np.mean(closest.observation.counted))
+    misfits = (np.sum(weights * np.square(fit.observation.signal - fit.rendered.frames)) for fit in fits)
+    return [(float(misfit) + fit.complexity, margin) for misfit, fit in zip(misfits, fits, strict=True)]
 
 
 def saturation_in(fits: Sequence[SpotFit]) -> Finding | None:

@@ -97,6 +97,7 @@ def leaves_no_fault(fit: SpotFit) -> bool:
     oval = fit.sigma("oval").max() if "oval" in fit.free else 0.0
     return (
         fit.unexplained_rad < thresholds.TIGHT_FIT_RAD
+        and not fit.misfit_under_rounding
         and fit.amplitude_ripple < thresholds.RIPPLED
         and fit.fine_rad < thresholds.NEAR_RAD
         and oval < 5 * thresholds.ROUND_WITHIN

@@ -27,7 +27,7 @@ from aosense.estimation.inference.prior import Prior
 from aosense.estimation.inference.refine import refine
 from aosense.estimation.inference.residuals import cleaned, without_outliers
 from aosense.estimation.inference.search import Guess, Problem, Search, search
-from aosense.estimation.inference.spot_fit import SpotFit
+from aosense.estimation.inference.spot_fit import SpotFit, evidence_costs
 from aosense.estimation.model.values import CORE_BLOCKS, distance_rad, lasting, only, without
 from aosense.estimation.points.certainty import beyond_doubt, sure_but_for_rim
 from aosense.estimation.points.faults import (
@@ -202,11 +202,7 @@ class PointProblem(Problem[SpotFit]):
         return fit.values
 
     def costs(self, fits: list[SpotFit]) -> list[tuple[float, float]]:
-        closest = min(fits, key=lambda fit: fit.roughness_rad)
-        seen, weights = closest.observation, closest.weights
-        margin = thresholds.DRAW + 0.25 * closest.excess * float(np.mean(seen.counted))
-        misfits = (np.sum(weights * np.square(fit.observation.signal - fit.rendered.frames)) for fit in fits)
-        return [(float(misfit) + fit.complexity, margin) for misfit, fit in zip(misfits, fits, strict=True)]
+        return evidence_costs(fits)
 
     def slack(self, deepest: Guess) -> float:
         return 0.3 * max(deepest.cost - self.observation.signal.size, 0) + 10 * thresholds.DRAW
@@ -218,7 +214,7 @@ class PointProblem(Problem[SpotFit]):
         return self._widened[fit]
 
     def is_certain(self, fit: SpotFit) -> bool:
-        if fit.geometric and fit.unexplained_rad < thresholds.POOR_FIT_RAD:
+        if fit.geometric and fit.unexplained_rad < thresholds.POOR_FIT_RAD and not fit.misfit_under_rounding:
             return True
         if not (self._faults_tried or leaves_no_fault(fit)):
             return False

@@ -17,8 +17,8 @@ from aosense.estimation.inference.learning import learn
 from aosense.estimation.inference.posterior import Posterior
 from aosense.estimation.inference.refine import refine, refit
 from aosense.estimation.inference.residuals import cleaned
-from aosense.estimation.inference.spot_fit import SpotFit
-from aosense.estimation.model.values import distance_rad, lasting
+from aosense.estimation.inference.spot_fit import SpotFit, evidence_costs
+from aosense.estimation.model.values import distance_rad, lasting, without
 from aosense.estimation.progress import announce, checkpoint
 from aosense.optics.zernike import zernike_basis
 
@@ -50,7 +50,7 @@ def hidden_rim(fit: SpotFit) -> bool:
     A steep rim spreads its light too thinly to tell, even where the window holds it.
     """
     lost, rough_rad = fit.rays_lost, fit.roughness_rad
-    if has_cliff(fit):
+    if has_cliff(fit) or (lost > 2 * thresholds.SPILLING and fit.faint_share > thresholds.MOST_DIM):
         return True
     if _finer_rad(fit) < thresholds.CLOSE_FIT_RAD:
         return False
@@ -78,16 +78,22 @@ def with_rim_settled(solution: Posterior[SpotFit]) -> Posterior[SpotFit]:
         return solution
     announce("Settling the pupil's rim", 0.75)
     if bench := lasting(fit.free, "bench"):
-        free = lasting(fit.free, "stack", "frame")
+        # Without the maps, which have bent to this rim and would hold the hops to it
+        free, bench = lasting(fit.free, "stack", "frame"), without(bench, "fine_phase", "fine_amplitude")
         held = refine(
             fit.geometry, fit.observation, free, fit.prior, held=bench, samples=fit.model.grid.samples
         )
     settled, rim_rad = _settled(held)
-    if settled is not held:
-        fit = learn(settled, fresh=False) if bench else settled
+    if held is fit:
+        fit = settled
+    elif distance_rad(settled.values, fit.values) > fit.noise_rad:
+        other = learn(settled, fresh=False)
+        (cost, margin), (other_cost, _) = evidence_costs([fit, other])
+        if abs(cost - other_cost) < margin:
+            rim_rad = max(rim_rad, distance_rad(fit.values, other.values))
+        fit = other if other_cost < cost else fit
     checkpoint()
-    # The hops hold the fine map, which could make up for as much again.
-    return replace(solution, fit=fit, rim_rad=rim_rad * (2 if "fine_phase" in fit.values else 1))
+    return replace(solution, fit=fit, rim_rad=rim_rad)
 
 
 def _settled(fit: SpotFit) -> tuple[SpotFit, float]:

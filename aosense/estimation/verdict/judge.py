@@ -7,8 +7,6 @@ Causes are named apart from that, and only on evidence of their own.
 from collections.abc import Iterable
 from typing import NamedTuple
 
-import numpy as np
-
 from aosense.estimation import thresholds
 from aosense.estimation.blocks.wavefront import CORE_NOLL
 from aosense.estimation.findings import STATUSES, Finding, note
@@ -108,17 +106,9 @@ def _outline_in_doubt(fit: Fit) -> bool:
     """Ripple beside a dim part of the pupil may stand for an edge, past which the phase is a guess."""
     if fit.amplitude_ripple < thresholds.RIPPLED / 2:
         return False
-    pupil = fit.rendered.pupil
-    shading = pupil.shading[pupil.outline > 0.5 * pupil.outline.max()]
-    if not shading.size:
-        return False
     if dark_share(fit) > thresholds.WIDELY_DARK and fit.amplitude_ripple > 0.75 * thresholds.RIPPLED:
         return True
-    faint = (
-        np.mean(shading < thresholds.FAINT_AMPLITUDE * shading.max())
-        if fit.amplitude_ripple > 2 * thresholds.RIPPLED
-        else 0
-    )
+    faint = fit.faint_share * (fit.amplitude_ripple > 2 * thresholds.RIPPLED)
     return fit.amplitude_ripple > thresholds.RIPPLED and max(fit.dim_share, faint) > thresholds.MOST_DIM
 
 
