@@ -32,7 +32,7 @@ RIVAL_RAD = 0.25
 
 # One ladder of misfits steers the search.
 MODEL_ERROR_RAD = 0.006  # what the pupil grid leaves, however much light there is
-TIGHT_FIT_RAD = 0.03  # what noise can hide on an ordinary bench. Finer maps would not repay their time.
+TIGHT_FIT_RAD = 0.03  # what noise can hide on an ordinary bench
 CLOSE_FIT_RAD = 0.06  # on a plain bench, a false minimum leaves several times this
 FAIR_FIT_RAD = 0.1  # what a good model leaves of a measured stack. Above it, its parameters are no evidence.
 POOR_FIT_RAD = 0.21  # more than ordinary faults leave: the beam's shape, a blur or the minimum is wrong

@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import pytest
+
 from aosense.control import Loop
 from aosense.io.bench_file import load_bench
 from aosense_calibration import calibrate, prepare, store, summary
@@ -47,3 +49,12 @@ def test_what_the_first_flattening_leaves_is_removed_with_the_measured_response(
         shape = calibrate(loop, quick=True).raw["working_point"]
         loop.bench.devices.mirror.send(shape)
         assert truth.strehl() > 0.85
+
+
+def test_a_mirrors_ripple_in_bright_light_does_not_lower_the_reported_strehl_ratio():
+    with Loop(load_bench("sim")) as loop:
+        prepare(loop)
+        calibrate(loop, quick=True)
+        loop.close_loop()
+        last = [loop.tick() for _ in range(6)][-1]
+        assert last.result.strehl == pytest.approx(loop.bench.devices.truth.strehl(), abs=0.02)

@@ -8,7 +8,10 @@ from hypothesis import strategies as st
 from scipy.special import j1
 
 import aosense
+from aosense import Optics
+from aosense.estimation.geometry import Geometry
 from aosense.estimation.model.imaging import Imager
+from aosense.estimation.setup import Setup
 from aosense.optics.pixels import PixelAxis
 from aosense.optics.propagation import propagator
 from aosense.optics.pupil import sample_pupil
@@ -70,7 +73,8 @@ def test_a_fringe_loses_the_contrast_that_a_pixel_and_a_disc_take(sampling, diam
     def fringe(positions):
         return np.cos(2 * np.pi * (along_y * positions[:, None] + along_x * positions))
 
-    imager = Imager(axis, axis, (sampling, sampling), diameter, np.zeros(1), padding=0)
+    optics = Optics(500e-9, f_number=2 * sampling, pixel_size=1e-6, source_size=diameter * sampling * 1e-6)
+    imager = Imager(axis, axis, Geometry(Setup(optics, [0.0])), padding=0)
     blurred = imager.from_spectrum(imager.spectrum_of(fringe(axis.grid)) * imager.transfer({})[0][0])
     argument = np.pi * np.hypot(0.2, 0.25) * diameter
     contrast = np.sinc(along_y) * np.sinc(along_x) * (2 * j1(argument) / argument if diameter else 1)

@@ -32,7 +32,7 @@ class RippleMap(Block):
         sizes, present = fit.most_ripples(self.cycles), len(fit.values.get(self.name, ()))
         if "pixels" in fit.geometry.setup.fit:
             return sizes[-1]
-        worthwhile = fit.crisp and fit.unexplained_rad > thresholds.TIGHT_FIT_RAD / 1.5
+        worthwhile = fit.crisp and fit.unexplained_rad > thresholds.MODEL_ERROR_RAD
         if worthwhile and present >= sizes[0] and fit.resolves_finest(self.name):
             return next((size for size in sizes if size > present), present)
         return max(sizes[0], present)

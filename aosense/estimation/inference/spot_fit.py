@@ -96,18 +96,16 @@ class SpotFit(Fit):
 
     @cached_property
     def cliff_rad(self) -> float:
-        """The RMS owed to places that stand far above the rest, and whose rays are lost even in focus."""
-        grid, variance = self.model.grid, 0.0
+        """The RMS owed to places that stand far above the rest, if the way up loses rays even in focus."""
+        grid = self.model.grid
         ends, shares = _rays_of(grid, self.rendered.pupil)
         phases = (self.rendered.phase[0] - grid.known_phase[0]).take(ends, mode="wrap")
         far = np.abs(phases[0] - phases[1]) * grid.samples / (2 * np.pi)
         heights = phases.mean(axis=0) - np.median(phases)
         heights *= np.abs(heights) > thresholds.CLIFF_OVER_MEDIAN * np.median(np.abs(heights))
-        along = slice(len(shares[0])), slice(len(shares[0]), None)
-        edges = np.divide(self.observation.window.shape, self.geometry.samplings) / 2
-        for axis, light, edge in zip(along, shares, edges, strict=True):
-            variance += float(((far[axis] > edge) * heights[axis] ** 2) @ light)
-        return variance**0.5
+        edges = np.repeat(np.divide(self.window.shape, self.geometry.samplings) / 2, list(map(len, shares)))
+        light = np.concatenate(shares) / 2
+        return float(heights**2 @ light) ** 0.5 if (far > edges) @ light else 0.0
 
     @cached_property
     def residuals(self) -> np.ndarray:
