@@ -17,10 +17,10 @@ def endpoint(address: str, binding: bool = False) -> str:
     """`address` as ZeroMQ takes it. ZeroMQ itself would wrap a port of 70000 round to another."""
     text = str(address).strip()
     if text.startswith("ipc://"):
-        if not zmq.has("ipc"):
-            raise InputError(f"{text} does not work on this system: use one such as tcp://127.0.0.1:5555")
         if binding and Path(text.removeprefix("ipc://")).is_file():
             raise InputError(f"{text} names a file, which ZeroMQ would delete")
+        if not zmq.has("ipc"):
+            raise InputError(f"{text} does not work on this system: use one such as tcp://127.0.0.1:5555")
         return text
     match = _TCP.fullmatch(text)
     if not match:
