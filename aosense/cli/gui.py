@@ -57,13 +57,13 @@ def run(args: argparse.Namespace) -> int:
         if stack or config is None or not config.simulated:
             raise InputError("--seed is for a simulated bench")
         config = config.with_simulation(seed=args.seed)
-    if problem := window_problem(unseen_ok=True):
-        print(f"aosense: {problem}", file=sys.stderr)
-        return 1
-
-    from aosense_gui import run_window
-
     with hosting.bound(args) as host:
+        if problem := window_problem(unseen_ok=True):
+            print(f"aosense: {problem}", file=sys.stderr)
+            return 1
+
+        from aosense_gui import run_window
+
         if host is not None:
             print(f"Taking commands on {host.address}", flush=True)
         return run_window(config, args.service, stack=stack, settings_file=args.settings, host=host)

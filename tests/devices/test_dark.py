@@ -134,7 +134,7 @@ def test_on_windows_only_a_console_is_a_terminal(monkeypatch, has_console):
 def test_the_end_of_the_input_does_not_say_that_the_beam_is_blocked(monkeypatch):
     monkeypatch.setattr(sys, "stdin", Nul())
     monkeypatch.setattr("aosense.cli.waiting.is_terminal", lambda stream: True)
-    monkeypatch.setattr("aosense_calibration.calibrate", lambda loop, show, ask, quick: take_dark(loop, ask))
+    monkeypatch.setattr("aosense_calibration.calibrate", lambda loop, show, ask, *_: take_dark(loop, ask))
     with Loop(bench()) as loop:
         loop.bench.devices.camera.set_shutter = None
         assert running.calibrate_with_progress(loop, quick=True) is None

@@ -8,7 +8,6 @@ import threading
 import time
 from contextlib import contextmanager, suppress
 
-import psutil
 import zmq
 
 from aosense import DeviceError, InputError, ServiceError
@@ -62,10 +61,10 @@ def command(*words, cwd=None, announces="stdout"):
         line = next(line for line in getattr(process, announces) if "commands on" in line)
         yield process, "tcp://" + line.partition("tcp://")[2].split()[0].rstrip(".")
     finally:
-        with suppress(psutil.NoSuchProcess):
-            for each in [*psutil.Process(process.pid).children(recursive=True), process]:
-                each.kill()
-        process.communicate()
+        process.kill()  # Its private service ends with it.
+        process.wait()
+        for pipe in filter(None, (process.stdout, process.stderr)):
+            pipe.close()
 
 
 class Plain:
