@@ -5,6 +5,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")
+# Once another test has started Qt, pymmcore-plus would want Qt's signals.
+os.environ.setdefault("PYMM_SIGNALS_BACKEND", "psygnal")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 settings.register_profile(

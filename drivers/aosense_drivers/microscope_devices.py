@@ -60,6 +60,14 @@ def _is_loopback(uri: str) -> bool:
         return False
 
 
+class _Receiver:
+    def __init__(self) -> None:
+        self.frames: queue.SimpleQueue[Any] = queue.SimpleQueue()
+
+    def receiveData(self, data: Any, _timestamp: float) -> None:
+        self.frames.put(data)
+
+
 class MicroscopeCamera(_Borrowed, CameraDriver):
     """device: an open camera, `module:function` that returns one, or a `PYRO:Class@host:port` address.
 
@@ -74,6 +82,15 @@ class MicroscopeCamera(_Borrowed, CameraDriver):
         with self._opening():
             camera = self._camera = self._borrow(device, trusted, self._timeout_s)
             assert self._restoring is not None
+            self._client: Any = (receiver := _Receiver())
+            self._receiver = receiver
+            if hasattr(camera, "_pyroUri"):  # The server calls back, on the interface that reaches it.
+                pyro = import_sdk("Pyro4", _ADVICE)
+                daemon = pyro.Daemon(host=camera._pyroConnection.sock.getsockname()[0])
+                threading.Thread(target=daemon.requestLoop, name="aosense frames", daemon=True).start()
+                self._restoring.callback(daemon.shutdown)
+                pyro.expose(_Receiver.receiveData)
+                self._client = daemon.register(receiver)
             self.exposure_s = float(camera.get_exposure_time())
             self._restoring.callback(camera.set_exposure_time, self.exposure_s)
             if not camera.get_is_enabled():
@@ -97,23 +114,18 @@ class MicroscopeCamera(_Borrowed, CameraDriver):
         return frame[y : y + height, x : x + width]
 
     def _frame(self) -> np.ndarray:
-        """python-microscope would wait for a lost frame for ever, so it waits on a thread of its own."""
-        answers: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        wait_s = self._timeout_s + self.exposure_s
-
-        def fetch() -> None:
-            try:
-                answers.put(self._camera.grab_next_data()[0])
-            except Exception as error:
-                answers.put(error)
-
-        if hasattr(self._camera, "_pyroUri"):
-            self._camera._pyroTimeout = wait_s
-        threading.Thread(target=fetch, name="aosense frame", daemon=True).start()
+        """Its `grab_next_data` waits for ever, and keeps a lock that its owner's next call would wait for."""
+        frames, wait_s = self._receiver.frames, self._timeout_s + self.exposure_s
+        while not frames.empty():
+            frames.get()
+        self._camera.set_client(self._client)
         try:
-            answer = answers.get(timeout=wait_s)
+            self._camera.trigger()
+            answer = frames.get(timeout=wait_s)
         except queue.Empty:
             raise DeviceError(f"{self.name} sent no frame within {wait_s:g} s") from None
+        finally:
+            self._camera.set_client(None)  # Frames go to its owner again.
         if isinstance(answer, Exception):  # A camera's own failure comes in place of the frame too.
             raise answer
         return np.asarray(answer)

@@ -73,6 +73,7 @@ def test_a_microscope_camera_keeps_its_exposure_and_its_state_and_never_hangs():
     lent.device.set_exposure_time(0.02)
     camera = open_driver("camera", "microscope", device=lent.device, saturation=255, timeout="0.5s")
     camera.set_exposure(0.001)
+    assert camera.grab().shape == lent.device.grab_next_data()[0].shape
     lent.device.trigger = lambda: None
     with pytest.raises(DeviceError, match="sent no frame"):
         camera.grab()
